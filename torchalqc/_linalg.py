@@ -1,0 +1,112 @@
+"""Batched linear algebra for control. Iteration counts are fixed, so members never interact."""
+
+import torch
+from torch import Tensor
+
+TINY = 1e-150
+
+
+def eye_like(matrix: Tensor) -> Tensor:
+    """Identities with the batch shape and the number of columns of `matrix`."""
+    size = matrix.shape[-1]
+    identity = torch.eye(size, dtype=matrix.dtype, device=matrix.device)
+    return identity.expand(*matrix.shape[:-2], size, size)
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def outer(vector: Tensor) -> Tensor:
+    return vector.unsqueeze(-1) * vector.unsqueeze(-2)
+
+
+def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The trace of leftᵀ right."""
+    return (left * right).sum((-2, -1))
+
+
+def symmetric(matrix: Tensor) -> Tensor:
+    return (matrix + matrix.mT) / 2
+
+
+def finite(values: Tensor) -> Tensor:
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
+def root(matrix: Tensor) -> Tensor:
+    """The lower Cholesky factor, with no error check and so no read from the device."""
+    return torch.linalg.cholesky_ex(matrix).L
+
+
+def invert_lower(lower: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(lower, eye_like(lower), upper=False)
+
+
+def invert_positive(matrix: Tensor) -> Tensor:
+    """The inverse of a positive definite matrix, accurate whatever the units of its rows."""
+    half = invert_lower(root(matrix))
+    return half.mT @ half
+
+
+def log_determinant(matrix: Tensor) -> Tensor:
+    return 2 * diagonal(root(matrix)).log().sum(-1)
+
+
+def spectral_radius(matrix: Tensor) -> Tensor:
+    return torch.linalg.eigvals(finite(matrix)).abs().amax(-1)
+
+
+def clip_radius(matrix: Tensor, most: float) -> Tensor:
+    return matrix * (most / spectral_radius(matrix).clamp(min=most))[..., None, None]
+
+
+def lyapunov(loop: Tensor, source: Tensor, doublings: int = 10) -> Tensor:
+    """The sum of loopᵏ source loopᵏᵀ over k < 2^doublings."""
+    for _ in range(doublings):
+        source = source + loop @ source @ loop.mT
+        loop = loop @ loop
+    return source
+
+
+def matrix_powers(matrix: Tensor, count: int) -> Tensor:
+    """I, A, A², ... along a new axis before the last two."""
+    size = matrix.shape[-1]
+    powers = eye_like(matrix)
+    while powers.shape[-2] < count * size:
+        powers = torch.cat([powers, powers @ matrix], -2)
+        matrix = matrix @ matrix
+    return powers[..., : count * size, :].unflatten(-2, (count, size))
+
+
+def with_gain(gain: Tensor) -> Tensor:
+    """The map from x to z = (x, K x)."""
+    return torch.cat([eye_like(gain), gain], -2)
+
+
+def riccati_gain(dynamics: Tensor, weights: Tensor, doublings: int = 10) -> Tensor:
+    """The gain K of u = K x that minimises zᵀ weights z, for dynamics (A B) and z = (x, u).
+
+    Uses the structured doubling algorithm. `weights` must have a positive diagonal.
+    """
+    dx = dynamics.shape[-2]
+    unit = diagonal(weights).rsqrt()
+    weights = weights * outer(unit)
+    dynamics = dynamics * unit[..., None, :] / unit[..., :dx, None]
+    B, price = dynamics[..., dx:], invert_positive(weights[..., dx:, dx:])
+    cross = price @ weights[..., dx:, :dx]
+    loop, reach = dynamics[..., :dx] - B @ cross, B @ price @ B.mT
+    value = weights[..., :dx, :dx] - weights[..., :dx, dx:] @ cross
+    identity = eye_like(loop)
+    for _ in range(doublings):
+        both = torch.linalg.solve_ex(identity + reach @ value, torch.cat([loop, reach], -1)).result
+        ahead = loop @ both
+        value = value + loop.mT @ value @ both[..., :dx]
+        loop, reach = ahead[..., :dx], reach + ahead[..., dx:] @ loop.mT
+    total = weights + dynamics.mT @ value @ dynamics
+    gain = -torch.linalg.solve_ex(total[..., dx:, dx:], total[..., dx:, :dx]).result
+    return gain * unit[..., dx:, None] / unit[..., None, :dx]

@@ -1,0 +1,3 @@
+from .adaptive import AdaptiveController
+from .paper import PaperController
+from .stabilized import Stabilized

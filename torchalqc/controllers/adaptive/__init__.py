@@ -1,0 +1,3 @@
+from .controller import AdaptiveController
+
+__all__ = ["AdaptiveController"]

@@ -1,0 +1,186 @@
+"""A few optimistic experts, stacked, each taking Gauss-Newton steps on the averaged surrogate."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY, diagonal, finite, invert_lower, invert_positive, root
+from ...nn.part import Members, Part
+from .identification import Fit
+from .planning import Loop
+from .response import Response, lag_count, replayed_covariance
+from .tuning import Tuning
+
+
+class Forecast(NamedTuple):
+    """Where each expert would keep z. The leading axis runs over members and experts."""
+
+    response: Tensor  # from whitened noise to z: (·, dx · lags, dz)
+    excited: Tensor  # the same, times the noise's covariance
+    root: Tensor  # of the covariance of z
+
+
+class Experts(Part):
+    """`M[b, e * dx + i, h * du + j]` is expert e's tap from whitened noise i, h rounds old, to u_j."""
+
+    def __init__(self, batch: int, dx: int, du: int, memory: int, tuning: Tuning) -> None:
+        super().__init__(batch)
+        self.dx, self.du, self.dz, self.memory = dx, du, dx + du, memory
+        self.count, self.tuning = len(tuning.rates), tuning
+        rows, taps, self.lags = self.count * dx, memory * du, lag_count(dx, memory)
+        self.M = self.keep("M", rows, taps)
+        self.free = self.keep("free", rows, self.lags * self.dz)
+        self.forced = self.keep("forced", taps, self.lags * self.dz)
+        self.descent = self.keep("descent", self.lags * self.dz, taps)  # gradient to Newton step
+        self.metric = self.keep("metric", taps, taps)
+        self.bonus = self.keep("bonus", rows, taps)
+        self.tilt = self.keep("tilt", rows, taps)  # the bonus as a Newton step
+        self.caution = self.keep("caution", self.dz, self.dz)
+        self.ball = self.keep("ball", 1, 1)
+        self.whiten = self.keep("whiten", dx, dx)
+        self.jitter = self.keep("jitter", 1, self.dz, self.dz)
+        self.coloured = self.keep("coloured", dtype=torch.bool)
+        self.replayed = self.keep("replayed", dx * self.lags, dx * self.lags)
+        diagonal(self.jitter).fill_(TINY)
+        diagonal(self.replayed).fill_(1)
+        self.refresh()
+
+    def refresh(self) -> None:
+        self._any_coloured = bool(self.coloured.any())
+        self._rates = self.M.new_tensor(self.tuning.rates).view(1, -1, 1)
+        self._everyone = torch.arange(self.batch, device=self.M.device)
+
+    def _by_expert(self, values: Tensor) -> Tensor:
+        return values.view(len(values), self.count, -1)
+
+    def _excite(self, response: Tensor) -> Tensor:
+        if not self._any_coloured:
+            return response
+        stacked = response.view(self.batch, self.count, -1, self.dz).transpose(1, 2)
+        excited = torch.bmm(self.replayed, stacked.flatten(2)).view(stacked.shape)
+        return excited.transpose(1, 2).reshape(response.shape)
+
+    def forward(self) -> Forecast:
+        shape = (self.batch * self.count, -1, self.dz)
+        response = torch.baddbmm(self.free, self.M, self.forced).view(shape)
+        excited = self._excite(response)
+        covariance = torch.bmm(response.mT, excited)
+        diagonal(covariance).mul_(1 + 1e-9)
+        covariance.view(self.batch, self.count, self.dz, self.dz).add_(self.jitter)
+        return Forecast(response, excited, root(covariance))
+
+    def step(self, forecast: Forecast, values: Tensor, stein: Tensor, curvature: Tensor) -> Tensor:
+        """Step every expert, and return the losses that they had before.
+
+        `values` is each expert's mean cost over z = centre + root · e, `stein` its mean of
+        e ∇cᵀ, and `curvature` this round's Hessian of the cost, (batch, dz, dz).
+        """
+        batch, dz = self.batch, self.dz
+        hessian = torch.linalg.solve_triangular(forecast.root.mT, stein, upper=True)
+        pull = torch.bmm(forecast.excited, hessian).view(batch, -1, dz)
+        wary = torch.bmm(forecast.excited.view(batch, -1, dz), self.caution)
+        risk = self._by_expert(wary * forecast.response.view(wary.shape)).sum(-1)
+        losses = values + risk - self._by_expert(self.bonus * self.M).sum(-1)
+        pull = pull.add_(wary, alpha=2).view(self.free.shape)
+        direction = torch.baddbmm(self.tilt, pull, self.descent, beta=-1)
+
+        # The metric dates from the epoch's start. If the cost has since stiffened, shorten the step.
+        change = torch.bmm(direction, self.forced).view(forecast.response.shape)
+        bent = torch.bmm(change.view(batch, -1, dz), curvature.add(self.caution, alpha=2))
+        actual = self._by_expert(bent * self._excite(change).view(bent.shape)).sum(-1, keepdim=True)
+        rate = self._rates.minimum(self._price(direction).div_(2 * actual.abs_().add_(TINY)))
+        M = self._by_expert(self.M)
+        M.addcmul_(rate, self._by_expert(direction), value=-1)
+        M.mul_((self.ball / self._price(self.M).add_(TINY)).clamp_(0, 1).sqrt_())
+        self.M.nan_to_num_(0.0, 0.0, 0.0)
+        return losses
+
+    def _price(self, M: Tensor) -> Tensor:
+        return self._by_expert(torch.bmm(M, self.metric) * M).sum(-1, keepdim=True)
+
+    def taps(self, expert: Tensor) -> Tensor:
+        """One expert's policy on the noise itself: (batch, memory, du, dx)."""
+        M = self.M.view(self.batch, self.count, self.dx, -1)[self._everyone, expert]
+        return torch.bmm(M.mT, self.whiten).view(self.batch, self.memory, self.du, self.dx)
+
+    def begin_epoch(
+        self,
+        members: Members,
+        fit: Fit,
+        loop: Loop,
+        *,
+        weights: Tensor,
+        caution: Tensor,
+        taps: Tensor,
+        gain_change: Tensor,
+        frozen: Tensor,
+        optimism: Tensor,
+        draws: Tensor,
+    ) -> Tensor:
+        """Rebuild the state map, and start every expert from `taps`. Returns the spread of z."""
+        dx, dz, lags = self.dx, self.dz, self.lags
+        response = Response.unroll(fit, loop, self.memory)
+        free, forced, size = response.free, response.forced, len(taps)
+        excited_free, excited_forced = free, forced
+        if len(which := fit.coloured.nonzero()[:, 0]):
+            replayed = replayed_covariance(fit, response, which)
+            by_lag = diagonal(replayed.view(-1, dx, lags, dx, lags).permute(0, 2, 4, 1, 3)).mean(-1)
+            excited_free, excited_forced = free.clone(), forced.clone()
+            excited_free[which] = (replayed @ free[which].view(len(which), -1, dz)).view_as(free[which])
+            excited_forced[which] = (
+                by_lag.unsqueeze(1) @ forced[which].unflatten(2, (lags, dz))
+            ).flatten(2)
+        chosen = self._everyone[members]
+        if len(cleared := chosen[self.coloured[members] & ~fit.coloured]):
+            self.replayed[cleared] = torch.eye(dx * lags, dtype=free.dtype, device=free.device)
+        if len(which):
+            self.replayed[chosen[which]] = replayed
+        spread = (free * excited_free).view(size, -1, dz).sum(1).sqrt()
+
+        priced = (forced.view(size, -1, dz) @ (2 * (weights + caution))).view_as(forced)
+        metric = priced @ excited_forced.mT
+        diagonal(metric).mul_(1 + 1e-9)
+        newton = finite(invert_positive(metric))
+
+        # The taps take over what the base gain no longer does, so the policy barely moves.
+        M = (taps.flatten(1, 2) @ response.colour).mT
+        states = torch.baddbmm(free, M, forced).view(size, dx, lags, dz)[:, :, : self.memory, :dx]
+        M = M - (states @ gain_change.mT.unsqueeze(1)).flatten(2)
+        bonus = self._draw_bonus(fit, loop, response, draws) * optimism[:, None, None]
+        tilt = bonus @ newton
+        price = self._by_expert(tilt * bonus).sum(-1, keepdim=True) + TINY
+        scale = 2 * loop.cost[:, None, None]
+        shrink = (self.tuning.bonus_cost * scale / price).clamp(0, 1).sqrt()
+
+        self.M[members] = finite(M * ~frozen[:, None, None]).repeat(1, self.count, 1)
+        self.free[members] = free.repeat(1, self.count, 1)
+        self.forced[members] = forced
+        self.descent[members] = forced.mT @ newton
+        self.metric[members] = metric
+        self.bonus[members] = (self._by_expert(bonus) * shrink).view_as(bonus)
+        self.tilt[members] = (self._by_expert(tilt) * shrink).view_as(tilt)
+        self.caution[members] = caution
+        self.ball[members] = self.tuning.policy_cost * scale * ~frozen[:, None, None]
+        self.whiten[members] = invert_lower(response.colour)
+        self.jitter[members, 0] = (1e-8 * spread.square() + TINY).diag_embed()
+        self.coloured[members] = fit.coloured
+        self.refresh()
+        return spread
+
+    def _draw_bonus(self, fit: Fit, loop: Loop, response: Response, draws: Tensor) -> Tensor:
+        """One random signed entry of V^−½ · (noise → z) for each pair of experts, as in the paper.
+
+        It is sized by what a unit of model error costs. `draws` is (members, pairs, du + dx).
+        """
+        du, dx, dz = self.du, self.dx, self.dz
+        ignorance = root(fit.doubt[..., dx:].mT @ fit.doubt[..., dx:])
+        row = torch.nn.functional.normalize(draws[..., :du], dim=-1)
+        row = row @ invert_lower(ignorance) @ fit.doubt[..., dx:].mT @ fit.doubt
+        column = (draws[..., du:] / diagonal(loop.covariance).sqrt().unsqueeze(1)) @ response.colour
+        column = torch.nn.functional.normalize(column, dim=-1)
+        at_lag = response.forced.unflatten(2, (self.lags, dz))[:, :, 0]
+        bonus = column.unsqueeze(-1) * (row @ at_lag.mT).unsqueeze(-2)
+        stake = torch.linalg.matrix_norm(fit.colour.mT @ loop.value @ response.colour) * 2
+        bonus = torch.stack([bonus, -bonus], 2).flatten(1, 2)[:, : self.count].flatten(1, 2)
+        return finite(bonus * stake[:, None, None])

@@ -1,0 +1,31 @@
+"""The default controller's constants. None has a unit, so one setting serves every plant."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """Costs here are shares of the expected cost of a round. benchmarks/ablation.py varies them."""
+
+    # Experts
+    rates: tuple[float, ...] = (0.2, 0.2, 0.05, 0.05)  # Newton step of each expert
+    bonus_cost: float = 0.05  # the most that chasing a bonus may cost
+    policy_cost: float = 0.5  # the most that a policy may add to the base gain
+    select: bool = True  # let BFPL* choose; otherwise the first expert plays
+
+    # Base gain
+    move_gain: bool = True
+    cautions: tuple[float, ...] = (1.0, 4.0, 16.0, 64.0)  # weights of model error to try
+    plausible_models: int = 16
+
+    # Probes
+    exploration: float = 1.0  # information sought, relative to the estimated optimum
+    probe_cost: float = 0.5  # the most that a round's probes may cost
+    probe_budget: float = 0.02  # the most that they may cost on average
+
+    # Epochs
+    longest_epoch: int = 256
+    curvature_window: int = 300
+
+    replay: bool = True  # look for coloured noise
+    alarm: float = 12.0  # fall back when costs reach this multiple of the forecast

@@ -1,0 +1,170 @@
+"""The two calls that every controller answers."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import integer, per_member, real_tensor, require_room
+from .._gradients import CostFunction, CostProbe
+from ..nn.part import Part
+from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
+
+MAX_SIZE = 2000
+UNLIMITED = torch.finfo(torch.float64).max
+
+
+class Transition(NamedTuple):
+    """One round's data, in float64 with a leading batch axis."""
+
+    row: Tensor  # x, u, context and x_next, joined
+    z: Tensor  # x and u, joined
+    x: Tensor
+    u: Tensor
+    context: Tensor
+    x_next: Tensor
+
+
+class Given(Part):
+    """What the user knows of the plant: a stabilising gain and the limits of the action."""
+
+    def __init__(self, dx: int, du: int, gain: Any, limits: Any, batch: int | None) -> None:
+        super().__init__(batch or 1)
+        self.gain = self.keep("gain", du, dx)
+        self.low = self.keep("low", du, fill=-UNLIMITED)
+        self.high = self.keep("high", du, fill=UNLIMITED)
+        self._limits_are_own = limits is not None
+        if gain is not None:
+            self.gain.copy_(per_member("gain", gain, (du, dx), batch))
+        if limits is not None:
+            self._set_limits(limits)
+
+    def _set_limits(self, limits: Any) -> None:
+        if not hasattr(limits, "__len__") or len(limits) != 2:
+            raise ValueError(f"limits must be a pair (low, high), got {limits!r:.60}")
+        for bound, value in zip((self.low, self.high), limits, strict=True):
+            if value is None:
+                continue
+            value = real_tensor("limits", value)
+            if value.shape not in ((), (1,), bound.shape[1:], bound.shape) or value.isnan().any():
+                raise ValueError(
+                    f"limits must be numbers or have shape ({bound.shape[1]},), with no NaN, "
+                    f"got {value.tolist()!r:.60}"
+                )
+            bound.copy_(value.clamp(-UNLIMITED, UNLIMITED))
+        if (self.low > self.high).any():
+            raise ValueError("limits must be (low, high) with low ≤ high")
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Limits protect hardware, so a checkpoint never replaces those given to the constructor.
+        if self._limits_are_own:
+            state_dict = {**state_dict, f"{prefix}low": self.low, f"{prefix}high": self.high}
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def inner_limits(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The limits rounded inward, so that an action stays within them when cast to `dtype`."""
+        most = torch.finfo(dtype).max
+        low, high = (bound.clamp(-most, most).to(dtype) for bound in (self.low, self.high))
+        low, high = (
+            low.where(low >= self.low, low.nextafter(high)),
+            high.where(high <= self.high, high.nextafter(low)),
+        )
+        return low.double(), high.double()
+
+
+class Controller(Learner):
+    """`u = controller(x)` acts and changes nothing. `controller.update(...)` learns."""
+
+    def __init__(
+        self,
+        dx: int,
+        du: int,
+        *,
+        gain: Any = None,
+        limits: Any = None,
+        context_dim: int = 0,
+        batch: int | None = None,
+        seed: int | None = None,
+        dtype: torch.dtype | None = None,
+        **dimensions: int,
+    ) -> None:
+        dx, du = integer("dx", dx, most=MAX_SIZE), integer("du", du, most=MAX_SIZE)
+        context_dim = integer("context_dim", context_dim, 0, MAX_SIZE)
+        sizes = {"dx": dx, "du": du, "context_dim": context_dim, **dimensions}
+        super().__init__(sizes, batch, seed, dtype)
+        self.dx, self.du, self.context_dim = dx, du, context_dim
+        require_room("the gains", self.batch * dx * du, "use a smaller batch")
+        self.given = Given(dx, du, gain, limits, batch)
+
+    def forward(self, x: Any, context: Any = None) -> Tensor:
+        """The action at state `x`, of shape (du,) or (batch, du).
+
+        In a batch, a member whose input is not finite gets the action for zero input.
+        """
+        with self._internal():
+            inputs = {"x": self._vector("x", x, self.dx), **self._context(context)}
+            known = torch.cat(list(inputs.values()), -1)
+            usable = known.abs().amax(-1, keepdim=True) < LARGEST_INPUT
+            if self.batched:
+                known = known.where(usable, 0.0)
+            elif not usable.item():
+                for name, value in inputs.items():
+                    require_usable(name, value[0])
+            action = self._act(known).clamp(self._low, self._high)
+        return self._output(action)
+
+    def update(
+        self, x: Any, u: Any, x_next: Any, cost: CostFunction, context: Any = None
+    ) -> Record:
+        """Learn from one round: `u` as it was applied at `x`, the next state, and `cost(x, u)`.
+
+        Bad input raises and changes nothing. In a batch, a member whose input or cost is not
+        finite is left unchanged and marked `skipped`, and the others go on.
+        """
+        inputs = {
+            "x": self._vector("x", x, self.dx),
+            "u": self._vector("u", u, self.du),
+            **self._context(context),
+            "x_next": self._vector("x_next", x_next, self.dx),
+        }
+        probe = CostProbe(cost, (self.dx, self.du), self.dtype, self.batched)
+
+        def assess(row: Tensor) -> Assessment:
+            parts = row.split_with_sizes((self.dx, self.du, self.context_dim, self.dx), -1)
+            return self._assess(Transition(row, row[:, : self.dx + self.du], *parts), probe)
+
+        return self._round(inputs, assess)
+
+    def reset(self) -> None:
+        """Begin a new episode, or bridge a gap in the measurements. What was learned stays."""
+
+    def model(self) -> tuple[Tensor, Tensor] | None:
+        """The current estimate of (A, B), or None for a controller that has none."""
+        dynamics = self._dynamics()
+        if dynamics is None:
+            return None
+        dynamics = dynamics if self.batched else dynamics[0]
+        return dynamics[..., : self.dx].clone(), dynamics[..., self.dx :].clone()
+
+    def _context(self, context: Any) -> dict[str, Tensor]:
+        if context is None and self.context_dim:
+            raise ValueError(f"context is required, since context_dim={self.context_dim}")
+        if context is not None and not self.context_dim:
+            raise ValueError("context was given, but the controller has no context_dim")
+        if context is None:
+            return {}
+        return {"context": self._vector("context", context, self.context_dim)}
+
+    def _refresh(self) -> None:
+        self._low, self._high = self.given.inner_limits(self.dtype)
+        self._limited = bool((self.given.low > -UNLIMITED).any() | (self.given.high < UNLIMITED).any())
+
+    def _act(self, known: Tensor) -> Tensor:
+        """The action before limits, from x and the context joined."""
+        raise NotImplementedError
+
+    def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
+        raise NotImplementedError
+
+    def _dynamics(self) -> Tensor | None:
+        return None

@@ -1,0 +1,344 @@
+"""Algorithm 1 of Cassel, Cohen and Koren, line by line."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import (
+    covariance_root,
+    integer,
+    per_member,
+    positive,
+    probability,
+    real_tensor,
+    require_finite,
+)
+from .._gradients import CostProbe
+from .._linalg import apply
+from ..nn import (
+    BFPL,
+    DisturbanceActionPolicy,
+    DoublingEpochs,
+    ExpertBank,
+    NoiseEstimator,
+    RidgeEstimator,
+    TruncatedStateMap,
+)
+from ..nn.bank import Surrogate
+from ..nn.part import EVERYONE, Members, Part
+from ..nn.streams import RandomStream
+from ..theory import ControlTheorem, gaussian_noise_bound
+from .base import Controller, Transition
+from .learner import Assessment, Outcome
+from .stabilized import reduction_scale
+
+NoiseSampler = Callable[[torch.Generator], Any]
+
+
+class _Constants(Part):
+    """The algorithm's inputs, kept as buffers so that a checkpoint is complete."""
+
+    def __init__(
+        self, optimism: float, rate: float, radius: float, noise_root: Tensor, cost_scale: Tensor
+    ) -> None:
+        super().__init__(len(noise_root))
+        self.optimism = self.keep("optimism", fill=positive("optimism", optimism, or_zero=True))
+        self.learning_rate = self.keep("learning_rate", fill=positive("learning_rate", rate))
+        self.radius = self.keep("radius", fill=positive("radius", radius))
+        self.noise_root = self.keep("noise_root", *noise_root.shape[1:]).copy_(noise_root)
+        self.cost_scale = self.keep("cost_scale").copy_(cost_scale)
+
+
+class _History(Part):
+    """The last actions and disturbances, oldest first, and the place in the epoch."""
+
+    def __init__(self, dx: int, du: int, memory: int, batch: int) -> None:
+        super().__init__(batch)
+        self.actions = self.keep("actions", memory, du)
+        self.estimated_noise = self.keep("estimated_noise", memory, dx)
+        self.simulated_noise = self.keep("simulated_noise", 2 * memory, dx)
+        self.age = self.keep("age", dtype=torch.int64)  # t − τ
+        self.loss_scale = self.keep("loss_scale", fill=1)
+
+
+def _push(window: Tensor, newest: Tensor) -> None:
+    window.copy_(torch.cat([window[:, 1:], newest.unsqueeze(1)], 1))
+
+
+class PaperController(Controller):
+    """Algorithm 1, with the full bank of experts. `from_theorem` gives the proved parameters.
+
+    The defaults here are only a place to start tuning from; no guarantee covers them.
+
+    Args:
+        horizon: The number of rounds T.
+        memory, radius: H and R_M, which define the policy class.
+        optimism, learning_rate: α and η_G. The latter defaults to R_M / √T.
+        model_ridge, noise_ridge: λ_Ψ and λ_w.
+        noise_bound: W. Defaults to the Gaussian truncation bound for `covariance`.
+        covariance: Σ as a matrix, or σ² as a number. Any Σ̂ with Σ ⪯ Σ̂ ⪯ 2Σ will do.
+        noise_sampler: Draws one disturbance of shape (dx,) from the CPU generator that it is
+            given, for noise of a known bounded distribution. By default w̃ ~ N(0, Σ).
+        cost_scale: Costs are divided by this, to make them 1-Lipschitz.
+        gain, kappa: A stabilising K0 for u = K0 x. The paper's reduction is then applied, which
+            also divides the cost by 2κ.
+    """
+
+    @torch.inference_mode(False)
+    def __init__(
+        self,
+        dx: int,
+        du: int,
+        horizon: int,
+        *,
+        memory: int = 3,
+        radius: float = 2.0,
+        optimism: float = 1.0,
+        learning_rate: float | None = None,
+        model_ridge: float = 100.0,
+        noise_ridge: float = 1.0,
+        noise_bound: float | None = None,
+        covariance: Any = 1.0,
+        noise_sampler: NoiseSampler | None = None,
+        cost_scale: float = 1.0,
+        delta: float = 0.05,
+        gain: Any = None,
+        kappa: float | None = None,
+        limits: Any = None,
+        batch: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        memory = integer("memory", memory)
+        super().__init__(
+            dx, du, gain=gain, limits=limits, batch=batch, seed=seed, dtype=dtype, memory=memory
+        )
+        self.memory, self.horizon = memory, integer("horizon", horizon)
+        self.theorem: ControlTheorem | None = None
+        if noise_sampler is not None and noise_bound is None:
+            raise ValueError("noise_bound is required with noise_sampler")
+        self._noise_sampler = noise_sampler
+        covariance = _covariance(covariance, dx, batch)
+        if noise_bound is None:
+            noise_bound = _gaussian_bound(covariance, horizon, delta)
+        if learning_rate is None:
+            learning_rate = positive("radius", radius) / math.sqrt(horizon)
+        scale = self.given.gain.new_full((self.batch,), positive("cost_scale", cost_scale))
+        if gain is not None:
+            scale = scale * reduction_scale(self.given.gain, kappa)
+        noise_root = covariance_root("covariance", covariance)
+        self.constants = _Constants(optimism, learning_rate, radius, noise_root, scale)
+
+        # The bank comes first: it refuses a size that nothing else should be allocated for.
+        self.bank = ExpertBank(du, memory, noise_root.clone(), dtype=self._bank_dtype)
+        placed: dict[str, Any] = {"batch": self.batch, "device": "cpu", "dtype": torch.float64}
+        self.policy = DisturbanceActionPolicy(dx, du, memory, **placed)
+        self.state_map = TruncatedStateMap(dx, du, memory, **placed)
+        self.history = _History(dx, du, memory, self.batch)
+        self.noise_estimator = NoiseEstimator(
+            dx,
+            du,
+            positive("noise_ridge", noise_ridge),
+            positive("noise_bound", noise_bound),
+            batch=self.batch,
+        )
+        width = self.state_map.unrolled.shape[-1]
+        ridge = positive("model_ridge", model_ridge)
+        self.model_estimator = RidgeEstimator(width, dx, ridge, batch=self.batch)
+        self.epochs = DoublingEpochs(self.model_estimator.gram)
+        self.stream = RandomStream(self.batch, self._seed)
+        confidence = probability("delta", delta) / 6
+        self.selector = BFPL(self.bank.n_experts, horizon, confidence, self._seed, batch=self.batch)
+        self._settings |= {
+            "horizon": horizon,
+            "radius": radius,
+            "optimism": optimism,
+            "learning_rate": learning_rate,
+            "model_ridge": model_ridge,
+            "noise_ridge": noise_ridge,
+            "noise_bound": noise_bound,
+            "cost_scale": cost_scale,
+            "delta": delta,
+        }
+        with torch.no_grad():
+            self._begin_epoch(EVERYONE)
+        self._place(device)
+
+    @classmethod
+    def from_theorem(
+        cls,
+        dx: int,
+        du: int,
+        horizon: int,
+        *,
+        kappa: float,
+        gamma: float,
+        input_bound: float = 1.0,
+        radius: float = 1.0,
+        covariance: Any = 1.0,
+        noise_bound: float | None = None,
+        quadratic: bool = False,
+        delta: float = 0.05,
+        **options: Any,
+    ) -> "PaperController":
+        """Every parameter from the full theorem, which is kept as `.theorem`.
+
+        (κ, γ) describe A, or A + B K0 if `gain` is among the `options`, and `input_bound` ≥ ‖B‖.
+        Without `noise_bound` the noise is taken to be Gaussian. Costs must be 1-Lipschitz, or with
+        `quadratic` of the form xᵀQx + uᵀRu for ‖Q‖, ‖R‖ ≤ 1.
+        """
+        if noise_bound is None:
+            if options.get("noise_sampler") is not None:
+                raise ValueError("noise_bound is required with noise_sampler")
+            matrices = _covariance(covariance, integer("dx", dx), options.get("batch"))
+            noise_bound = _gaussian_bound(matrices, horizon, delta)
+        theorem = ControlTheorem(
+            dx=dx,
+            du=du,
+            horizon=horizon,
+            kappa=kappa,
+            gamma=gamma,
+            # A bound below 1 is still a bound when raised to the 1 that the theorem asks for.
+            noise_bound=max(1.0, positive("noise_bound", noise_bound)),
+            input_bound=max(1.0, positive("input_bound", input_bound)),
+            radius=radius,
+            delta=delta,
+        )
+        # Under the reduction the cost sees u + K0 x, which is up to 2κ times as far out.
+        reach = theorem.reach * (1 if options.get("gain") is None else 2 * kappa)
+        controller = cls(
+            dx,
+            du,
+            horizon,
+            memory=theorem.memory,
+            radius=radius,
+            optimism=theorem.optimism,
+            learning_rate=theorem.learning_rate,
+            model_ridge=theorem.model_ridge,
+            noise_ridge=theorem.noise_ridge,
+            noise_bound=theorem.noise_bound,
+            covariance=covariance,
+            cost_scale=2 * reach if quadratic else 1.0,
+            delta=delta,
+            kappa=kappa,
+            **options,
+        )
+        controller.theorem = theorem
+        return controller
+
+    def reset(self) -> None:
+        with self._internal():
+            self.history.actions.zero_()
+            self.history.estimated_noise.zero_()
+
+    @property
+    def _bank_dtype(self) -> torch.dtype:
+        return torch.promote_types(self.dtype, torch.float32)
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        self.bank.to(self._bank_dtype)
+
+    def _active_expert(self) -> Tensor:
+        return self.selector.leader
+
+    def _dynamics(self) -> Tensor:
+        loop, B = self.noise_estimator.dynamics().split([self.dx, self.du], -1)
+        return torch.cat([loop - B @ self.given.gain, B], -1)
+
+    def _act(self, known: Tensor) -> Tensor:
+        return apply(self.given.gain, known) + self.policy(self.history.estimated_noise)
+
+    def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
+        history, gain = self.history, self.given.gain
+        own_action = step.u - apply(gain, step.x)
+        past = (history.actions[:, 1:], own_action, history.estimated_noise[:, 1:])
+        observation = torch.cat([part.flatten(1) for part in past], -1)  # ρ_t
+        doubled = self.epochs(self.model_estimator.gram, observation)
+        stepping = ~doubled & (history.age >= 2 * self.memory)
+
+        surrogate = self.bank(self.state_map, history.simulated_noise)
+        x, u = surrogate.points.split([self.dx, self.du], -1)
+        gain = gain.to(x.dtype)
+        points = torch.cat([x, u + torch.einsum("bux,nbx->nbu", gain, x)], -1)
+        values, slopes = cost.gradients(torch.cat([step.z.to(x.dtype).unsqueeze(0), points]))
+        slopes = slopes[1:]
+        slopes[..., : self.dx] += torch.einsum("bux,nbu->nbx", gain, slopes[..., self.dx :])
+        sampled = None if self._noise_sampler is None else self._sample(self._noise_sampler)
+
+        def commit(any_member: dict[str, bool]) -> Outcome:
+            before = self.selector.leader.clone()
+            self.model_estimator.update(observation, step.x_next)
+            _push(history.actions, own_action)
+            noise = self.noise_estimator.update(step.x, own_action, step.x_next)
+            _push(history.estimated_noise, noise)
+            gaussian = apply(self.constants.noise_root, self.stream.normal(self.dx))
+            _push(history.simulated_noise, gaussian if sampled is None else sampled)
+            history.age.add_(1)
+            if any_member["stepping"]:
+                self._step_experts(surrogate, values[1:].T, slopes, stepping, any_member["spent"])
+            switched = self.selector.leader != before
+            if any_member["doubled"]:
+                members = doubled.nonzero()[:, 0]
+                self._begin_epoch(members)
+                self.selector.restart(members)
+            return Outcome(switched=switched, new_epoch=doubled)
+
+        questions = {"doubled": doubled, "stepping": stepping, "spent": self.selector.spent()}
+        return Assessment(values.double(), questions, commit)
+
+    def _sample(self, sampler: NoiseSampler) -> Tensor:
+        seeds = self.stream.position.tolist()
+        draws = [sampler(torch.Generator("cpu").manual_seed(seed)) for seed in seeds]
+        noise = real_tensor("noise_sampler's result", draws, self.device)
+        if noise.shape[1:] != (self.dx,):
+            raise ValueError(
+                f"noise_sampler must return shape ({self.dx},), got {tuple(noise.shape[1:])}"
+            )
+        require_finite("noise_sampler's result", noise)
+        return noise
+
+    def _step_experts(
+        self, surrogate: Surrogate, costs: Tensor, slopes: Tensor, stepping: Tensor, spent: bool
+    ) -> None:
+        constants = self.constants
+        losses = costs / constants.cost_scale[:, None] - self.bank.bonuses()
+        slopes = slopes / constants.cost_scale[:, None].to(slopes.dtype)
+        radius = constants.radius.where(stepping, torch.inf)
+        self.bank.descend(surrogate, slopes, constants.learning_rate * stepping, radius)
+        self.selector.step(losses * (stepping / self.history.loss_scale)[:, None], spent)
+        everyone = torch.arange(self.batch, device=self.device)
+        chosen = self.bank.M[everyone, self.selector.leader]
+        self.policy.M.copy_(chosen * stepping.view(-1, 1, 1, 1))
+
+    def _begin_epoch(self, members: Members) -> None:
+        constants, H = self.constants, self.memory
+        unrolled = self.model_estimator(members)
+        optimism, radius = constants.optimism[members], constants.radius[members]
+        self.state_map.unrolled[members] = unrolled
+        self.epochs.begin(self.model_estimator.gram[members], members)
+        weights = optimism[:, None, None] * self.model_estimator.inverse_root(members)
+        self.bank.set_bonus(weights, members)
+        bound = self.noise_estimator.bound[members, 0]
+        loss_scale = math.sqrt(8) * bound * radius * H * torch.linalg.matrix_norm(unrolled)
+        loss_scale += optimism * math.sqrt(2 / H) * (2 + math.sqrt(self.dx) / radius)
+        # C_M is zero only with Ψ = 0 and no optimism, when all experts are alike.
+        self.history.loss_scale[members] = loss_scale.where(loss_scale > 0, 1.0)
+        self.history.age[members] = 0
+        self.policy.M[members] = 0
+
+
+def _covariance(covariance: Any, dx: int, batch: int | None) -> Tensor:
+    matrix = real_tensor("covariance", covariance)
+    if matrix.ndim == 0:
+        matrix = positive("covariance", matrix) * torch.eye(dx, dtype=matrix.dtype, device="cpu")
+    return per_member("covariance", matrix, (dx, dx), batch)
+
+
+def _gaussian_bound(covariances: Tensor, horizon: int, delta: float) -> float:
+    widest = torch.linalg.matrix_norm(covariances, 2).argmax()
+    return gaussian_noise_bound(covariances[widest], horizon, delta)

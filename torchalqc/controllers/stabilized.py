@@ -1,0 +1,79 @@
+"""The paper's reduction from an unstable plant to a stable one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import finite_tensor, positive, real_tensor
+from .._gradients import CostFunction
+from .._linalg import apply
+from ..nn.part import Part
+from .learner import Record
+
+
+def reduction_scale(gain: Tensor, kappa: float | None) -> Tensor:
+    """2κ for each member. Without `kappa`, κ = max(1, ‖K0‖), the least that the proof allows."""
+    least = torch.linalg.matrix_norm(gain, 2).clamp(min=1)
+    if kappa is None:
+        return 2 * least
+    if positive("kappa", kappa) < least.max() * (1 - 1e-9):
+        raise ValueError(f"kappa must be at least max(1, ‖gain‖) = {least.max():.6g}, got {kappa}")
+    return torch.full_like(least, 2 * kappa)
+
+
+class Stabilized(Part):
+    """Plays u = K0 x + controller(x), and shows `controller` the cost c(x, u + K0 x) / 2κ.
+
+    The inner controller then faces the stable plant (A + B K0, B). It can be any module that
+    answers the two calls. `gain` has shape (du, dx), or (batch, du, dx). Limits of the inner
+    controller bound its own share of the action only.
+    """
+
+    gain: Tensor
+    scale: Tensor
+
+    def __init__(self, controller: nn.Module, gain: Any, *, kappa: float | None = None) -> None:
+        super().__init__(getattr(controller, "batch", 1))
+        gain = finite_tensor("gain", gain, getattr(controller, "device", torch.device("cpu")))
+        if gain.ndim not in (2, 3):
+            raise ValueError(f"gain must have shape (du, dx), got {tuple(gain.shape)}")
+        self.du = getattr(controller, "du", gain.shape[-2])
+        self.dx = getattr(controller, "dx", gain.shape[-1])
+        self.batched = getattr(controller, "batched", gain.ndim == 3)
+        if gain.shape[-2:] != (self.du, self.dx):
+            raise ValueError(f"gain must have shape {(self.du, self.dx)}, got {tuple(gain.shape)}")
+        self.controller: Any = controller
+        self.register_buffer("gain", gain)
+        self.register_buffer("scale", reduction_scale(gain, kappa))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Stabilized":
+        self.controller._apply(fn)
+        return super()._apply(fn, recurse=False)
+
+    def _checked(self, name: str, value: Any, size: int) -> Tensor:
+        tensor = real_tensor(name, value, self.gain.device)
+        if tensor.shape[-1:] != (size,):
+            raise ValueError(f"{name} must end in an axis of {size}, got {tuple(tensor.shape)}")
+        return tensor
+
+    def forward(self, x: Any, **options: Any) -> Tensor:
+        inner = self.controller(x, **options)
+        return (apply(self.gain, self._checked("x", x, self.dx)) + inner).to(inner.dtype)
+
+    def update(self, x: Any, u: Any, x_next: Any, cost: CostFunction, **options: Any) -> Any:
+        def reduced(x: Tensor, u: Tensor) -> Tensor:
+            return cost(x, u + apply(self.gain.to(x.dtype), x)) / self.scale.to(x.dtype)
+
+        share = self._checked("u", u, self.du) - apply(self.gain, self._checked("x", x, self.dx))
+        record = self.controller.update(x, share, x_next, reduced, **options)
+        if isinstance(record, Record):
+            return record._replace(cost=record.cost * self.scale)
+        return record
+
+    def reset(self) -> None:
+        self.controller.reset()
+
+    def settings(self) -> dict[str, Any]:
+        inner = self.controller.settings() if hasattr(self.controller, "settings") else {}
+        return {**inner, "controller": f"Stabilized({type(self.controller).__name__})"}
