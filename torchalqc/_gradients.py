@@ -10,6 +10,24 @@ from torch.overrides import TorchFunctionMode
 CostFunction = Callable[..., Tensor]
 
 
+class internal:
+    """A context with no graph and no autocast, whatever the caller has switched on."""
+
+    def __init__(self, device: torch.device) -> None:
+        self.kind, self.inference = device.type, torch.inference_mode()
+
+    def __enter__(self) -> None:
+        self.autocast = torch.is_autocast_enabled(self.kind)
+        self.inference.__enter__()
+        if self.autocast:
+            torch.set_autocast_enabled(self.kind, False)
+
+    def __exit__(self, *error: Any) -> None:
+        if self.autocast:
+            torch.set_autocast_enabled(self.kind, True)
+        self.inference.__exit__(*error)
+
+
 class CostError(ValueError, RuntimeError):
     """Torch failed inside the user's cost."""
 
@@ -79,7 +97,7 @@ class CostProbe:
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. A gradient that is not finite, as of a root at 0, counts as 0."""
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
             value = call_cost(self.cost, leaves)
             slopes: Sequence[Tensor | None] = ()

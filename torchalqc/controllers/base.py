@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, per_member, real_tensor, require_room
-from .._gradients import CostFunction, CostProbe
+from .._gradients import CostFunction, CostProbe, internal
 from ..nn.part import Part
 from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
 
@@ -101,16 +101,15 @@ class Controller(Learner):
 
         In a batch, a member whose input is not finite gets the action for zero input.
         """
-        with self._internal():
+        with internal(self.device):
             inputs = {"x": self._vector("x", x, self.dx), **self._context(context)}
-            known = torch.cat(list(inputs.values()), -1)
-            usable = known.abs().amax(-1, keepdim=True) < LARGEST_INPUT
+            known = torch.cat(list(inputs.values()), -1) if self.context_dim else inputs["x"]
             if self.batched:
-                known = known.where(usable, 0.0)
-            elif not usable.item():
+                known = known.where(known.abs().amax(-1, keepdim=True) < LARGEST_INPUT, 0.0)
+            elif not known.abs().max().item() < LARGEST_INPUT:
                 for name, value in inputs.items():
                     require_usable(name, value[0])
-            action = self._act(known).clamp(self._low, self._high)
+            action = self._act(known).clamp_(self._low, self._high)
         return self._output(action)
 
     def update(
@@ -146,11 +145,14 @@ class Controller(Learner):
         dynamics = dynamics if self.batched else dynamics[0]
         return dynamics[..., : self.dx].clone(), dynamics[..., self.dx :].clone()
 
-    def _context(self, context: Any) -> dict[str, Tensor]:
+    def _require_context(self, context: Any) -> None:
         if context is None and self.context_dim:
             raise ValueError(f"context is required, since context_dim={self.context_dim}")
         if context is not None and not self.context_dim:
             raise ValueError("context was given, but the controller has no context_dim")
+
+    def _context(self, context: Any) -> dict[str, Tensor]:
+        self._require_context(context)
         if context is None:
             return {}
         return {"context": self._vector("context", context, self.context_dim)}

@@ -1,13 +1,13 @@
 """What every learner shares: input checks, all-or-nothing rounds, dtypes and checkpoints."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from .._checks import integer, real_tensor, require_finite
+from .._gradients import internal
 from ..nn.part import Part
 from ..nn.streams import resolve_seed
 
@@ -129,10 +129,13 @@ class Learner(Part):
             if not isinstance(saved[key], Tensor) or saved[key].shape != value.shape:
                 raise CheckpointError(f"the checkpoint's {key} must have shape {tuple(value.shape)}")
 
+    def _shape(self, size: int) -> tuple[int, ...]:
+        return (self.batch, size) if self.batched else (size,)
+
     def _vector(self, name: str, value: Any, size: int) -> Tensor:
         """An input as float64 of shape (batch, size)."""
         tensor = real_tensor(name, value, self.device)
-        shape = (self.batch, size) if self.batched else (size,)
+        shape = self._shape(size)
         if tensor.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
         return tensor if self.batched else tensor.unsqueeze(0)
@@ -140,20 +143,9 @@ class Learner(Part):
     def _output(self, value: Tensor) -> Tensor:
         return (value if self.batched else value[0]).to(self.dtype, copy=True)
 
-    @contextmanager
-    def _internal(self) -> Iterator[None]:
-        """No graph and no autocast, whatever the caller has switched on."""
-        kind = self.device.type
-        with torch.inference_mode():
-            if kind != "meta" and torch.is_autocast_enabled(kind):
-                with torch.autocast(kind, enabled=False):
-                    yield
-            else:
-                yield
-
     def _round(self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]) -> Record:
         """Run one round on `inputs` joined into a row, or raise and change nothing."""
-        with self._internal():
+        with internal(self.device):
             row = torch.cat(list(inputs.values()), -1)
             usable = row.abs().amax(-1) < LARGEST_INPUT
             values, questions, commit = assess(row.where(usable.unsqueeze(-1), 0.0))

@@ -16,7 +16,7 @@ from .._checks import (
     real_tensor,
     require_finite,
 )
-from .._gradients import CostProbe
+from .._gradients import CostProbe, internal
 from .._linalg import apply
 from ..nn import (
     BFPL,
@@ -42,11 +42,13 @@ class _Constants(Part):
     """The algorithm's inputs, kept as buffers so that a checkpoint is complete."""
 
     def __init__(
-        self, optimism: float, rate: float, radius: float, noise_root: Tensor, cost_scale: Tensor
+        self, optimism: Tensor, rate: Tensor, radius: float, noise_root: Tensor, cost_scale: Tensor
     ) -> None:
         super().__init__(len(noise_root))
-        self.optimism = self.keep("optimism", fill=positive("optimism", optimism, or_zero=True))
-        self.learning_rate = self.keep("learning_rate", fill=positive("learning_rate", rate))
+        positive("optimism", optimism.min(), or_zero=True)
+        positive("learning_rate", rate.min())
+        self.optimism = self.keep("optimism").copy_(optimism)
+        self.learning_rate = self.keep("learning_rate").copy_(rate)
         self.radius = self.keep("radius", fill=positive("radius", radius))
         self.noise_root = self.keep("noise_root", *noise_root.shape[1:]).copy_(noise_root)
         self.cost_scale = self.keep("cost_scale").copy_(cost_scale)
@@ -76,7 +78,8 @@ class PaperController(Controller):
     Args:
         horizon: The number of rounds T.
         memory, radius: H and R_M, which define the policy class.
-        optimism, learning_rate: α and η_G. The latter defaults to R_M / √T.
+        optimism, learning_rate: α and η_G. The latter defaults to R_M / √T. With `batch`,
+            each member may have its own.
         model_ridge, noise_ridge: λ_Ψ and λ_w.
         noise_bound: W. Defaults to the Gaussian truncation bound for `covariance`.
         covariance: Σ as a matrix, or σ² as a number. Any Σ̂ with Σ ⪯ Σ̂ ⪯ 2Σ will do.
@@ -96,8 +99,8 @@ class PaperController(Controller):
         *,
         memory: int = 3,
         radius: float = 2.0,
-        optimism: float = 1.0,
-        learning_rate: float | None = None,
+        optimism: Any = 1.0,
+        learning_rate: Any = None,
         model_ridge: float = 100.0,
         noise_ridge: float = 1.0,
         noise_bound: float | None = None,
@@ -131,7 +134,13 @@ class PaperController(Controller):
         if gain is not None:
             scale = scale * reduction_scale(self.given.gain, kappa)
         noise_root = covariance_root("covariance", covariance)
-        self.constants = _Constants(optimism, learning_rate, radius, noise_root, scale)
+        self.constants = _Constants(
+            per_member("optimism", optimism, (), batch),
+            per_member("learning_rate", learning_rate, (), batch),
+            radius,
+            noise_root,
+            scale,
+        )
 
         # The bank comes first: it refuses a size that nothing else should be allocated for.
         self.bank = ExpertBank(du, memory, noise_root.clone(), dtype=self._bank_dtype)
@@ -231,7 +240,7 @@ class PaperController(Controller):
         return controller
 
     def reset(self) -> None:
-        with self._internal():
+        with internal(self.device):
             self.history.actions.zero_()
             self.history.estimated_noise.zero_()
 

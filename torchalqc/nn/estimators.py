@@ -57,13 +57,17 @@ class DoublingEpochs(Part):
 
     def __init__(self, gram: Tensor) -> None:
         super().__init__(len(gram))
-        self.threshold = self.keep("threshold")
+        self.start = self.keep("start")
         self.begin(gram)
 
     def forward(self, gram: Tensor, upcoming: Tensor | None = None) -> Tensor:
         """Whose epoch is over, once the `upcoming` observation is added to V."""
-        return log_determinant(gram if upcoming is None else gram + outer(upcoming)) > self.threshold
+        return self.growth(gram if upcoming is None else gram + outer(upcoming)) > 1
+
+    def growth(self, gram: Tensor) -> Tensor:
+        """How many times det V has doubled in this epoch."""
+        return (log_determinant(gram) - self.start) / math.log(2)
 
     def begin(self, gram: Tensor, members: Members = EVERYONE) -> None:
         """Start an epoch for `members`, whose matrices are `gram`."""
-        self.threshold[members] = log_determinant(gram) + math.log(2)
+        self.start[members] = log_determinant(gram)

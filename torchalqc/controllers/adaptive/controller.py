@@ -7,47 +7,39 @@ import torch
 from torch import Tensor
 
 from ..._checks import integer, positive, real_tensor, require_room
-from ..._gradients import CostProbe
-from ..._linalg import TINY, apply, diagonal, finite, inner, invert_positive, outer
-from ...nn import BFPL, DisturbanceActionPolicy, DoublingEpochs
+from ..._gradients import CostProbe, internal
+from ..._linalg import TINY, apply, finite, inner
+from ...nn import BFPL, DisturbanceActionPolicy
 from ...nn.part import Part
 from ...nn.streams import RandomStream
 from ..base import Controller, Transition
 from ..learner import Assessment, Outcome, require_usable
-from .curvature import Curvature, stein_hessian, whitened_draws
+from .curvature import Curvature
+from .disturbance import Disturbance
+from .epochs import Epochs, on_grid
 from .experience import LAGS, REPLAY, Experience
-from .experts import Experts
+from .experts import Experts, Forecast
 from .feedforward import Feedforward
 from .identification import identify, residual_map
-from .planning import FULL_CAUTION, Loop, choose_gain, plan_probes, positive_weights
+from .planning import make_plan, positive_weights
 from .response import lag_count
-from .tuning import Tuning
+from .surrogate import draw_points, read, whitened_draws
+from .tuning import REVIEW, Tuning
 from .warm_up import WATCH, Sizes, WarmUp, measure_sizes
 from .watchdog import DivergenceWarning, Watchdog
 
-REVIEW = 4  # rounds between checks on whether the epoch is over
-DRIFT_WINDOW = 32
 
+class _Working(Part):
+    """What passes from one round to the next outside the other parts."""
 
-class _Epoch(Part):
-    """What is fixed for an epoch, and the clocks."""
-
-    def __init__(self, batch: int, dx: int, du: int, width: int, longest: int) -> None:
+    def __init__(self, batch: int, dx: int, du: int) -> None:
         super().__init__(batch)
-        self.rounds = self.keep("rounds", dtype=torch.int64)
-        self.age = self.keep("age", dtype=torch.int64)
-        self.last_round = self.keep("last_round", dtype=torch.int64)  # the age at which it ends
-        self.due = self.keep("due", dtype=torch.bool)
-        self.stale = self.keep("stale", dtype=torch.bool)
-        self.to_noise = self.keep("to_noise", width, dx)
-        self.spread = self.keep("spread", dx + du, fill=TINY)
-        self.probes = self.keep("probes", longest + 2 * REVIEW, du)
-        self.probe = self.keep("probe", du)
         self.offset = self.keep("offset", du)  # the policy's share of the next action
-        self.mean_noise = self.keep("mean_noise", dx)
+        self.probe = self.keep("probe", du)
+        self.spread = self.keep("spread", dx + du, fill=1e-100)  # of z, from noise
+        self.hessians = self.keep("hessians", dx + du, dx + du)  # summed since the last review
         self.loss_range = self.keep("loss_range", 1)
         self.optimism = self.keep("optimism")
-        self.horizon = self.keep("horizon")
 
 
 class AdaptiveController(Controller):
@@ -69,6 +61,7 @@ class AdaptiveController(Controller):
     """
 
     _tuning = Tuning()
+    clock: Tensor
 
     @torch.inference_mode(False)
     def __init__(
@@ -120,10 +113,11 @@ class AdaptiveController(Controller):
             dx, du, memory, batch=batch, device="cpu", dtype=torch.float64
         )
         self.watchdog = Watchdog(batch, dx, tuning.alarm)
-        self.epoch = _Epoch(batch, dx, du, width, tuning.longest_epoch)
-        self.epoch.optimism.fill_(positive("optimism", optimism, or_zero=True))
-        self.epoch.horizon.fill_(0 if horizon is None else integer("horizon", horizon))
-        self.doubling = DoublingEpochs(self.given.gain.new_ones(batch, 1, 1))
+        self.disturbance = Disturbance(batch, dx, width)
+        self.epochs = Epochs(batch, du, 0 if horizon is None else integer("horizon", horizon), tuning)
+        self.working = _Working(batch, dx, du)
+        self.working.optimism.fill_(positive("optimism", optimism, or_zero=True))
+        self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         self.stream = RandomStream(batch, self._seed)
         self._draws = whitened_draws(dz)
         self._settings |= {"horizon": horizon, "half_life": half_life, "optimism": optimism}
@@ -136,7 +130,7 @@ class AdaptiveController(Controller):
 
     def warm_start(self, x: Any, u: Any, x_next: Any, context: Any = None) -> None:
         """Learn from a log, in the order it was recorded. Each has a leading axis of rounds."""
-        self._context(None if context is None else self.given.low.new_zeros(self._shape(self.context_dim)))
+        self._require_context(context)
         named = {"x": x, "u": u, "context": context, "x_next": x_next}
         sizes = (self.dx, self.du, self.context_dim, self.dx)
         columns: list[Tensor] = []
@@ -151,20 +145,16 @@ class AdaptiveController(Controller):
             require_usable(name, column)
             columns.append(column.reshape(rounds, self.batch, size))
         columns.insert(2, torch.ones_like(columns[0][..., :1]))
-        with self._internal():
+        with internal(self.device):
             self.experience.extend(torch.cat(columns, -1).transpose(0, 1))
-            self.epoch.due.logical_or_(~self.warm_up.waiting)
+            self.epochs.due.logical_or_(~self.warm_up.waiting)
         self.reset()
 
     def reset(self) -> None:
-        with self._internal():
+        with internal(self.device):
             self.experience.recent.zero_()
-            self.epoch.offset.zero_()
-            self.watchdog.surprised.zero_()
+            self.working.offset.copy_(self.feedforward.F[..., 0])
             self.watchdog.climbed.zero_()
-
-    def _shape(self, size: int) -> tuple[int, ...]:
-        return (self.batch, size) if self.batched else (size,)
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -173,6 +163,7 @@ class AdaptiveController(Controller):
         self._draws = self._draws.to(self.device)
         self._ones = self.given.low.new_ones(self.batch, 1)
         self._everyone = torch.arange(self.batch, device=self.device)
+        self._round_number = int(self.clock)
         self._any_waiting = bool(self.warm_up.waiting.any())
         self._any_unsized = not self.warm_up.sized.all()
 
@@ -183,245 +174,202 @@ class AdaptiveController(Controller):
         return self.feedforward.coefficients[..., : self.dx + self.du]
 
     def _act(self, known: Tensor) -> Tensor:
-        feedforward = self.feedforward
-        action = apply(feedforward.gain, known[:, : self.dx]).add_(self.epoch.offset)
-        action.add_(feedforward.F[..., 0])
+        feedforward, working = self.feedforward, self.working
+        x = known[:, : self.dx] if self.context_dim else known
+        action = apply(feedforward.gain, x).add_(working.offset)
         if self.context_dim:
             action.add_(apply(feedforward.F[..., 1:], known[:, self.dx :]))
-        # Clipped before the probe too, or an action far past a limit would never be probed.
-        return (action.clamp_(self._low, self._high) if self._limited else action) + self.epoch.probe
+        if self._limited:  # before the probe too, or an action far past a limit is never probed
+            action.clamp_(self._low, self._high)
+        return action.add_(working.probe)
 
     def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
-        epoch, feedforward, dx = self.epoch, self.feedforward, self.dx
-        batch, count, dz = self.batch, self.experts.count, self.dx + self.du
-        features = torch.cat([self._ones, step.context], -1)
+        feedforward, working, watchdog = self.feedforward, self.working, self.watchdog
+        features = torch.cat([self._ones, step.context], -1) if self.context_dim else self._ones
         row = torch.cat([step.z, features, step.x_next], -1)
 
-        forecast = self.experts()
-        roots = forecast.root.view(batch, count, dz, dz)
-        path = feedforward(features, self.policy.M)
-        chances = None
-        if self._limited:
-            jitter = roots[self._everyone, self.selector.leader, dx:].norm(dim=-1)
-            chances = feedforward.saturate(path, jitter, self._low, self._high)
+        forecast, path = self.experts(), feedforward(features)
+        chances = self._saturate(path, forecast) if self._limited else None
         centre = path[..., 0]
         if self._any_waiting:
             centre = step.z.where(self.warm_up.waiting.unsqueeze(-1), centre)
-        # One set of points for each expert, and a last along the axes to measure curvature.
-        spread = torch.hypot(epoch.spread, feedforward.stride).add_(centre.abs(), alpha=1e-5)
-        roots = torch.cat([roots, spread.diag_embed().unsqueeze(1)], 1)
-        draws = self._draws[epoch.rounds % len(self._draws)]
-        offsets = torch.bmm(draws, roots.view(batch, -1, dz).mT).view(batch, -1, dz)
-        points = offsets.add_(centre.unsqueeze(1)).transpose(0, 1)
+        # The last term keeps the points apart when the cost rounds them to float32.
+        spread = torch.hypot(working.spread, feedforward.stride).add_(centre.abs(), alpha=1e-5)
+        draws = self._draws[self._round_number % self._draws.shape[0]]
+        points = draw_points(draws, centre, forecast.root, spread)
         values, slopes = cost.gradients(torch.cat([step.z.unsqueeze(0), points]))
-
         sizes = self._measure_sizes(row, cost) if self._any_unsized else None
-        level = self.watchdog.level(step.x_next - self.feedforward.nominal[..., 0])
-        alarmed = self.watchdog.alarmed(level) & (self.watchdog.hold == 0)
-        refitting = epoch.due | alarmed
-        reviewed = epoch.rounds % REVIEW == REVIEW - 2
+        level = watchdog.level(step.x_next - path[:, : self.dx, 0])
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             if any_member["diverging"]:
-                self._warn_of_divergence()
-            before = self.selector.leader.clone()
-            self.experience.add(row)
-            epoch.rounds.add_(1)
-            epoch.age.add_(1)
+                self._warn_of_divergence()  # first, since a filter may turn it into an error
+            self._tick(row)
+            reviewing = (self._round_number + 1) % REVIEW == 0
+            switched = self._select(forecast, values) if reviewing else None
 
-            half = draws.shape[1] // 2
-            pairs = slopes[1:].view(2, half, count + 1, batch, dz).permute(0, 3, 1, 2, 4)
-            stein = torch.bmm(draws[:, :half].mT, (pairs[0] - pairs[1]).reshape(batch, half, -1))
-            stein = stein.div_(2 * half).view(batch, dz, count + 1, dz).transpose(1, 2)
-            hessian = stein_hessian(stein[:, -1], spread)
-            self.curvature.update(hessian)
-            means = values[1:].view(-1, count + 1, batch).mean(0)[:-1].T
-            self._select(self.experts.step(forecast, means, stein[:, :-1].reshape(-1, dz, dz), hessian))
-            switched = self.selector.leader != before
-
-            slope = (pairs[0, :, :, -1] + pairs[1, :, :, -1]).mean(1) / 2
+            readings = read(draws, slopes[1:], spread)
+            self.experts.step(forecast, readings.stein, readings.hessian)
+            working.hessians.add_(readings.hessian)
             if self._any_waiting:
-                slope = slope * ~self.warm_up.waiting.unsqueeze(-1)
-            self._observe_noise(row, level)
+                readings.slope.mul_(~self.warm_up.waiting.view(-1, 1, 1))
             if chances is not None:
-                feedforward.restrict(path, chances, slope)
-            feedforward.damping.copy_((epoch.spread / spread).amin(-1).view(-1, 1, 1))
-            feedforward.step(path, features, slope, hessian, 3 * spread)
+                feedforward.restrict(path, chances, readings.slope)
+            feedforward.observe(path, features, readings.slope, readings.hessian)
+            if reviewing:
+                feedforward.step(path, working.spread)
             feedforward.advance(path, features)
             if chances is not None:
                 feedforward.follow(chances, step.x_next)
 
-            self.policy.M.copy_(self.experts.taps(self.selector.leader))
-            if any_member["refitting"]:
-                self._begin_epoch(refitting.nonzero()[:, 0], alarmed, features)
-            if any_member["reviewed"]:
-                self._review(reviewed, values[0], step.x_next)
+            refitted = None
+            if any_member["due"] or any_member["costly"]:
+                refitted = self._refit(level, features)
+                switched = None if switched is None else switched & ~refitted
+            if reviewing:
+                self._review(level, values[0], step.x_next)
             self._prepare_action()
             if self._any_waiting:
                 self._continue_warm_up(sizes)
-            return Outcome(None, switched & ~refitting, refitting, self.watchdog.hold > 0)
+            return Outcome(None, switched, refitted, watchdog.holding)
 
         questions = {
-            "refitting": refitting,
-            "reviewed": reviewed,
-            "diverging": self.watchdog.diverging(),
+            "due": self.epochs.due,
+            "costly": level > watchdog.limit,
+            "diverging": watchdog.diverging,
         }
         return Assessment(values, questions, commit)
 
-    def _select(self, losses: Tensor) -> None:
-        if not self._tuning.select:
-            return
-        losses = finite(losses)
-        # BFPL* wants losses that span 1. An epoch is too short to use up its switches.
-        lowest, highest = losses.aminmax(dim=-1, keepdim=True)
-        span = self.epoch.loss_range
-        torch.maximum(span * 0.9, highest - lowest, out=span)
-        self.selector.step(losses / (span + TINY), may_restart=False)
+    def _saturate(self, path: Tensor, forecast: Forecast) -> Tensor:
+        roots = forecast.root.unflatten(0, (self.batch, -1))
+        spread = roots[self._everyone, self.selector.leader, self.dx :].norm(dim=-1)
+        return self.feedforward.saturate(path, spread, self._low, self._high)
 
-    def _observe_noise(self, row: Tensor, level: Tensor) -> None:
-        """Feed the watchdog, and pass the noise's recent mean on once it is more than chance."""
-        epoch = self.epoch
-        noise = torch.bmm(row.unsqueeze(1), epoch.to_noise)
-        epoch.mean_noise.lerp_(noise.squeeze(1), 1 / DRIFT_WINDOW)
-        both = torch.cat([noise, epoch.mean_noise.unsqueeze(1)], 1)
-        whitened = torch.bmm(both, self.experts.whiten.mT)
-        self.watchdog.observe(level, whitened[:, 0])
-        evidence = whitened[:, 1].square().sum(-1, keepdim=True)
-        chance = (self.dx + 4 * (2 * self.dx) ** 0.5 + 6) / (2 * DRIFT_WINDOW)
-        share = (1 - (chance / evidence).square_()).clamp_(min=0)
-        torch.mul(epoch.mean_noise, share, out=self.feedforward.drift)
+    def _tick(self, row: Tensor) -> None:
+        self.experience.add(row)
+        self.epochs.age.add_(1)
+        self.clock.add_(1)
+        self._round_number += 1
+
+    def _select(self, forecast: Forecast, values: Tensor) -> Tensor | None:
+        """Let BFPL* choose the expert, and return who switched."""
+        if not self._tuning.select:
+            return None
+        costs = values[1:].view(-1, self.experts.count + 1, self.batch).mean(0)[:-1].T
+        losses = finite(self.experts.losses(forecast, costs))
+        lowest, highest = losses.aminmax(dim=-1, keepdim=True)
+        span = self.working.loss_range  # BFPL* wants losses that span 1
+        torch.maximum(span * 0.7, highest - lowest, out=span)
+        before = self.selector.leader.clone()
+        # An epoch has fewer rounds than BFPL* has switches to spend.
+        self.selector.step(losses / (span + TINY), may_restart=False)
+        return self.selector.leader != before
+
+    def _review(self, level: Tensor, cost: Tensor, x_next: Tensor) -> None:
+        working, feedforward = self.working, self.feedforward
+        self.experts.project()
+        self.watchdog.review(level, cost, x_next)
+        self.curvature.update(working.hessians / REVIEW)
+        working.hessians.zero_()
+        feedforward.drift.copy_(self.disturbance.drift(self.experience.recent, self.experts.whiten))
+        torch.bmm(self.policy.M.sum(1), feedforward.drift, out=feedforward.drift_action)
+        stale = self.curvature.stale(working.spread) if on_grid(self._round_number + 1) else None
+        self.epochs.review(self._gram(), stale, ~self.warm_up.waiting)
 
     def _prepare_action(self) -> None:
-        epoch = self.epoch
-        noise = torch.bmm(self.experience.recent[:, : self.memory], epoch.to_noise)
-        epoch.offset.copy_(self.policy(noise.flip(1)))
-        slot = epoch.age.clamp(max=epoch.probes.shape[1] - 1)
-        epoch.probe.copy_(epoch.probes[self._everyone, slot])
+        working, policy = self.working, self.policy
+        policy.M.copy_(self.experts.taps(self.selector.leader))
+        noise = self.disturbance(self.experience.recent[:, : self.memory])
+        torch.add(policy(noise.flip(1)), self.feedforward.F[..., 0], out=working.offset)
+        working.probe.copy_(self.epochs.probe(self._everyone))
 
     def _gram(self) -> Tensor:
-        """V, from (x, u, 1, context)."""
-        gram = self.experience.products[:, 0, : -self.dx, : -self.dx].clone()
-        diagonal(gram).mul_(1 + 1e-10).add_(TINY)
-        return gram
-
-    def _review(self, reviewed: Tensor, cost: Tensor, x: Tensor) -> None:
-        epoch = self.epoch
-        self.watchdog.track_growth(reviewed, cost, x)
-        rested = epoch.age >= (epoch.rounds // 16).clamp(max=32)
-        stale = self.curvature.stale(epoch.spread) & rested
-        over = (self.doubling(self._gram()) & (rested | (self.watchdog.usual < 0))) | stale
-        over |= epoch.age >= epoch.last_round
-        epoch.due.logical_or_(over & reviewed & ~self.warm_up.waiting)
-        epoch.stale.copy_(stale.where(reviewed, epoch.stale))
+        return self.experience.gram(self.dx + self.du + 1 + self.context_dim)
 
     def _warn_of_divergence(self) -> None:
-        diverging = self.watchdog.diverging()
-        whose = f" of members {diverging.nonzero()[:8, 0].tolist()}" if self.batched else ""
+        members = self.watchdog.diverging.nonzero()[:8, 0].tolist()
         warnings.warn(
-            f"the state{whose} is diverging: the gain probably does not stabilise the plant. "
-            "Pass gain=K0 such that A + B K0 is stable (u = K0 x), and check any limits",
+            f"the state{f' of members {members}' if self.batched else ''} is diverging: the gain "
+            "probably does not stabilise the plant. Pass gain=K0 such that A + B K0 is stable "
+            "(u = K0 x), and check any limits",
             DivergenceWarning,
             stacklevel=5,
         )
-        self.watchdog.warned.logical_or_(diverging)
+        self.watchdog.acknowledge()
 
     def _measure_sizes(self, row: Tensor, cost: CostProbe) -> Sizes:
         rows = torch.cat([row.unsqueeze(1), self.experience.recent[:, : WATCH - 1]], 1)
-        dz = self.dx + self.du
-        rows = rows.where(rows[..., dz, None] > 0, row.unsqueeze(1))
-        z = torch.cat([rows[..., -self.dx :], rows[..., self.dx : dz]], -1)
-        return measure_sizes(cost, z, self.given.low, self.given.high)
+        return measure_sizes(cost, rows, self.given.low, self.given.high)
 
     def _continue_warm_up(self, sizes: Sizes | None) -> None:
-        warm_up, epoch, dx = self.warm_up, self.epoch, self.dx
-        rows = self.experience.recent[:, :WATCH]
-        active = warm_up.waiting & warm_up.sized
-        warm_up.advance(rows, active)
+        warm_up, given, rows = self.warm_up, self.given, self.experience.recent[:, :WATCH]
+        warm_up.advance(rows, warm_up.waiting & warm_up.sized)
         if sizes is not None:
-            watched = rows[:, -1].any(-1)
-            fresh = watched & ~warm_up.sized & (sizes.stake > 0)
-            warm_up.begin(fresh, sizes, rows, self.given.gain, self.given.low, self.given.high)
-            guess = sizes.stake[:, None] / (dx + self.du) / sizes.length.square()
-            self.curvature.start(fresh.nonzero()[:, 0], guess[fresh] * 0.1)
+            fresh = (self.epochs.rounds >= WATCH) & ~warm_up.sized & (sizes.stake > 0)
+            warm_up.begin(fresh, sizes, rows, given.gain, given.low, given.high)
+            guess = 0.1 * sizes.stake[:, None] / (self.dx + self.du) / sizes.length.square()
+            self.curvature.start(fresh.nonzero()[:, 0], guess[fresh])
+            self.working.hessians[fresh] = 0
             self._any_unsized = not warm_up.sized.all()
-            active = active | fresh
+        active = warm_up.waiting & warm_up.sized
         members = active.nonzero()[:, 0]
         signs = self.stream.uniform(self.du, members=members).sub_(0.5).sign_()
-        epoch.probe[members] = warm_up.size[members] * signs
-        epoch.spread[members] = warm_up.unit[members]
-        gram = self._gram()
-        inputs = gram.shape[-1]
-        explained = diagonal(gram) * diagonal(invert_positive(gram))
-        excited = (explained[:, dx : dx + self.du] < 1e6).all(-1) & (diagonal(gram)[:, dx : dx + self.du] > 2 * TINY).all(-1)
-        logged = (self.experience.rows - epoch.rounds >= 3 * inputs) & excited
-        probed = (warm_up.probed >= 2 * self.du + 4) & (self.experience.rows >= 2 * inputs + 4)
-        epoch.due.logical_or_(active & (logged | probed))
+        self.working.probe[members] = warm_up.size[members] * signs
+        self.working.spread[members] = warm_up.unit[members]
+        seen = self.experience.rows
+        self.epochs.due |= active & warm_up.finished(self._gram(), seen, seen - self.epochs.rounds)
+
+    def _refit(self, level: Tensor, features: Tensor) -> Tensor:
+        """Begin a new epoch for whoever is due or alarmed, and return who that was."""
+        noise = self.disturbance(self.experience.recent) @ self.experts.whiten.mT
+        alarmed = self.watchdog.alarmed(level, noise)
+        refitted = self.epochs.due | alarmed
+        if len(members := refitted.nonzero()[:, 0]):
+            self._begin_epoch(members, alarmed[members], features[members])
+        return refitted
 
     def _begin_epoch(self, members: Tensor, alarmed: Tensor, features: Tensor) -> None:
-        epoch, feedforward, tuning, dx, du = self.epoch, self.feedforward, self._tuning, self.dx, self.du
-        first, unit = self.warm_up.waiting[members], self.warm_up.unit[members]
-        replay = self.experience.history(members)
+        feedforward, experience, tuning = self.feedforward, self.experience, self._tuning
+        dx, dz, unit = self.dx, self.dx + self.du, self.warm_up.unit[members]
         fit = identify(
-            self.experience.products[members],
-            replay,
+            experience.products[members],
+            experience.history(members),
             unit,
             feedforward.coefficients[members],
             self.experts.coloured[members],
             tuning.replay,
         )
-        hessian = self.curvature.take(members, epoch.stale[members])
-        weights = positive_weights(hessian, epoch.spread[members])
-        given, current = self.given.gain[members], feedforward.gain[members]
-        draws = self.stream.normal(tuning.plausible_models // 2, dx, dx + du, members=members)
-        gain, caution = choose_gain(fit, weights, given, current, draws, tuning)
-        hold = self.watchdog.begin_epoch(members, alarmed[members], epoch.age[members])
-        frozen = hold > 0
-        gain = given.where(frozen[:, None, None], gain)
-        loop = Loop.close(fit, gain, weights)
+        hessian = self.curvature.take(members, self.epochs.stale[members])
+        weights = positive_weights(hessian, self.working.spread[members])
+        hold = self.watchdog.begin_epoch(members, alarmed, self.epochs.age[members])
+        current = feedforward.gain[members]
+        draws = self.stream.normal(tuning.plausible_models // 2, dx, dz, members=members)
+        plan = make_plan(fit, weights, self.given.gain[members], current, hold > 0, draws, tuning)
+        loop = plan.loop
 
         spread = self.experts.begin_epoch(
             members,
             fit,
             loop,
             weights=weights,
-            caution=caution,
+            unit=unit,
+            caution=plan.caution,
             taps=self.policy.M[members],
-            gain_change=gain - current,
-            frozen=frozen,
-            optimism=epoch.optimism[members],
-            draws=self.stream.normal((self.experts.count + 1) // 2, du + dx, members=members),
+            gain_change=loop.gain - current,
+            frozen=hold > 0,
+            optimism=self.working.optimism[members],
+            draws=self.stream.normal((self.experts.count + 1) // 2, dz, members=members),
         )
-        feedforward.begin_epoch(members, fit, loop, features[members], first)
+        # The floors are for plants with little or no noise.
+        self.working.spread[members] = finite(spread).maximum(0.05 * fit.spread).maximum(0.02 * unit)
+        feedforward.begin_epoch(members, fit, loop, features, self.warm_up.waiting[members])
         self.watchdog.expect(members, loop.value, inner(loop.value, loop.covariance))
-
-        rows, weight = replay[0][..., : dx + du], replay[1].unsqueeze(-1)
-        weight = weight / weight.sum(1, keepdim=True)
-        seen = ((rows - (rows * weight).sum(1, keepdim=True)).square() * weight).sum(1).sqrt()
-        epoch.spread[members] = finite(spread).maximum(0.05 * seen).maximum(0.02 * unit)
-
-        rounds = epoch.rounds[members].double()
-        memory = 1 / (1 - self.experience.decay[members])
-        longest = (memory / 8).clamp(REVIEW, tuning.longest_epoch).long()
-        longest = hold.minimum(longest).where(frozen, longest)
-        length = (epoch.age[members] * 1.1).clamp(min=2 * REVIEW).minimum(longest).double()
-        left = epoch.horizon[members] - rounds
-        outlook = (8 * rounds).clamp(min=1000)
-        outlook = outlook.minimum(epoch.horizon[members]).where(left > 0, outlook).minimum(memory)
-        probe_root = plan_probes(fit, loop, outlook, length, tuning) * ~frozen[:, None, None]
-        slots = epoch.probes.shape[1]
-        probes = self.stream.normal(slots, du, members=members) @ probe_root.mT
-        epoch.probes[members] = probes * (torch.arange(slots, device=self.device) < 2 * length[:, None])[..., None]
-
-        self.selector.restart(members, length.clamp(min=32))
-        if not tuning.select:
-            self.selector.leader.zero_()
-        self.policy.M[members] = self.experts.taps(self.selector.leader)[members]
-        self.doubling.begin(self._gram()[members], members)
-        epoch.to_noise[members] = residual_map(fit.coefficients)
-        epoch.last_round[members] = longest
-        epoch.loss_range[members] = 0
-        epoch.age[members] = 0
-        epoch.due[members] = False
-        epoch.stale[members] = False
+        self.disturbance.from_row[members] = residual_map(fit.coefficients)
+        length = self.epochs.begin(
+            members, self._gram()[members], plan, hold, experience.decay[members], self.stream
+        )
+        if tuning.select:
+            self.selector.restart(members, (length / REVIEW).clamp(min=8))
+        self.working.loss_range[members] = 0
         self.warm_up.waiting[members] = False
         self._any_waiting = bool(self.warm_up.waiting.any())

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._linalg import TINY, diagonal
 from ...nn.part import Members, Part
 
 LAGS = 8
@@ -54,6 +55,12 @@ class Experience(Part):
         self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
         self.rows.add_(count)
         self.recent.zero_()
+
+    def gram(self, inputs: int) -> Tensor:
+        """V, from the first `inputs` columns."""
+        gram = self.products[:, 0, :inputs, :inputs].clone()
+        diagonal(gram).mul_(1 + 1e-10).add_(TINY)
+        return gram
 
     def history(self, members: Members) -> tuple[Tensor, Tensor]:
         """The replay in order, oldest first, and each row's weight: 0 where there is none yet."""

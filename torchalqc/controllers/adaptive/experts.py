@@ -16,9 +16,9 @@ from .tuning import Tuning
 class Forecast(NamedTuple):
     """Where each expert would keep z. The leading axis runs over members and experts."""
 
-    response: Tensor  # from whitened noise to z: (·, dx · lags, dz)
-    excited: Tensor  # the same, times the noise's covariance
-    root: Tensor  # of the covariance of z
+    excited: Tensor  # the map from whitened noise to z, times that noise's covariance
+    covariance: Tensor  # of z
+    root: Tensor  # of that covariance
 
 
 class Experts(Part):
@@ -36,10 +36,10 @@ class Experts(Part):
         self.metric = self.keep("metric", taps, taps)
         self.bonus = self.keep("bonus", rows, taps)
         self.tilt = self.keep("tilt", rows, taps)  # the bonus as a Newton step
-        self.caution = self.keep("caution", self.dz, self.dz)
+        self.caution = self.keep("caution", self.count, self.dz, self.dz)  # as a Hessian
         self.ball = self.keep("ball", 1, 1)
         self.whiten = self.keep("whiten", dx, dx)
-        self.jitter = self.keep("jitter", 1, self.dz, self.dz)
+        self.jitter = self.keep("jitter", self.count, self.dz, self.dz)
         self.coloured = self.keep("coloured", dtype=torch.bool)
         self.replayed = self.keep("replayed", dx * self.lags, dx * self.lags)
         diagonal(self.jitter).fill_(TINY)
@@ -52,7 +52,7 @@ class Experts(Part):
         self._everyone = torch.arange(self.batch, device=self.M.device)
 
     def _by_expert(self, values: Tensor) -> Tensor:
-        return values.view(len(values), self.count, -1)
+        return values.view(values.shape[0], self.count, -1)
 
     def _excite(self, response: Tensor) -> Tensor:
         if not self._any_coloured:
@@ -65,39 +65,40 @@ class Experts(Part):
         shape = (self.batch * self.count, -1, self.dz)
         response = torch.baddbmm(self.free, self.M, self.forced).view(shape)
         excited = self._excite(response)
-        covariance = torch.bmm(response.mT, excited)
-        diagonal(covariance).mul_(1 + 1e-9)
-        covariance.view(self.batch, self.count, self.dz, self.dz).add_(self.jitter)
-        return Forecast(response, excited, root(covariance))
+        covariance = torch.baddbmm(self.jitter.view(-1, self.dz, self.dz), response.mT, excited)
+        return Forecast(excited, covariance, root(covariance))
 
-    def step(self, forecast: Forecast, values: Tensor, stein: Tensor, curvature: Tensor) -> Tensor:
-        """Step every expert, and return the losses that they had before.
+    def step(self, forecast: Forecast, stein: Tensor, curvature: Tensor) -> None:
+        """Step every expert.
 
-        `values` is each expert's mean cost over z = centre + root · e, `stein` its mean of
-        e ∇cᵀ, and `curvature` this round's Hessian of the cost, (batch, dz, dz).
+        `stein` is each expert's mean of e ∇cᵀ over z = centre + root · e, and `curvature` is this
+        round's Hessian of the cost, (batch, dz, dz).
         """
         batch, dz = self.batch, self.dz
         hessian = torch.linalg.solve_triangular(forecast.root.mT, stein, upper=True)
-        pull = torch.bmm(forecast.excited, hessian).view(batch, -1, dz)
-        wary = torch.bmm(forecast.excited.view(batch, -1, dz), self.caution)
-        risk = self._by_expert(wary * forecast.response.view(wary.shape)).sum(-1)
-        losses = values + risk - self._by_expert(self.bonus * self.M).sum(-1)
-        pull = pull.add_(wary, alpha=2).view(self.free.shape)
+        hessian = hessian.add_(self.caution.view(-1, dz, dz))
+        pull = torch.bmm(forecast.excited, hessian).view(self.free.shape)
         direction = torch.baddbmm(self.tilt, pull, self.descent, beta=-1)
 
         # The metric dates from the epoch's start. If the cost has since stiffened, shorten the step.
-        change = torch.bmm(direction, self.forced).view(forecast.response.shape)
-        bent = torch.bmm(change.view(batch, -1, dz), curvature.add(self.caution, alpha=2))
-        actual = self._by_expert(bent * self._excite(change).view(bent.shape)).sum(-1, keepdim=True)
-        rate = self._rates.minimum(self._price(direction).div_(2 * actual.abs_().add_(TINY)))
-        M = self._by_expert(self.M)
-        M.addcmul_(rate, self._by_expert(direction), value=-1)
-        M.mul_((self.ball / self._price(self.M).add_(TINY)).clamp_(0, 1).sqrt_())
-        self.M.nan_to_num_(0.0, 0.0, 0.0)
-        return losses
+        change = torch.bmm(direction, self.forced).view(batch, -1, dz)
+        bent = torch.bmm(change, curvature).mul_(self._excite(change))
+        actual = self._by_expert(bent).sum(-1, keepdim=True).abs_()
+        rate = self._price(direction).div_(actual.add_(actual)).fmin(self._rates)
+        self._by_expert(self.M).sub_(self._by_expert(direction).mul_(rate).nan_to_num_(0, 0, 0))
+
+    def losses(self, forecast: Forecast, costs: Tensor) -> Tensor:
+        """Each expert's mean cost, plus the charge for model error, less its bonus."""
+        risk = self._by_expert(forecast.covariance.view_as(self.caution) * self.caution).sum(-1)
+        return costs + risk / 2 - self._by_expert(self.bonus * self.M).sum(-1)
+
+    def project(self) -> None:
+        """Keep every policy within the ball of those that cost little to play."""
+        shrink = (self.ball / self._price(self.M)).nan_to_num_(0.0).clamp_(0, 1).sqrt_()
+        self._by_expert(self.M).mul_(shrink)
 
     def _price(self, M: Tensor) -> Tensor:
-        return self._by_expert(torch.bmm(M, self.metric) * M).sum(-1, keepdim=True)
+        return self._by_expert(torch.bmm(M, self.metric).mul_(M)).sum(-1, keepdim=True)
 
     def taps(self, expert: Tensor) -> Tensor:
         """One expert's policy on the noise itself: (batch, memory, du, dx)."""
@@ -111,6 +112,7 @@ class Experts(Part):
         loop: Loop,
         *,
         weights: Tensor,
+        unit: Tensor,
         caution: Tensor,
         taps: Tensor,
         gain_change: Tensor,
@@ -153,17 +155,22 @@ class Experts(Part):
         scale = 2 * loop.cost[:, None, None]
         shrink = (self.tuning.bonus_cost * scale / price).clamp(0, 1).sqrt()
 
+        # The base gain has had its say on what the model can be trusted for. Left alone, the taps
+        # would undo that, so they answer only to how cost and noise differ from the plan.
+        anchor = (free @ priced.mT).repeat(1, self.count, 1) * self.tuning.anchor
+        bonus = (self._by_expert(bonus) * shrink).view_as(bonus) + anchor
+
         self.M[members] = finite(M * ~frozen[:, None, None]).repeat(1, self.count, 1)
         self.free[members] = free.repeat(1, self.count, 1)
         self.forced[members] = forced
         self.descent[members] = forced.mT @ newton
         self.metric[members] = metric
-        self.bonus[members] = (self._by_expert(bonus) * shrink).view_as(bonus)
-        self.tilt[members] = (self._by_expert(tilt) * shrink).view_as(tilt)
-        self.caution[members] = caution
+        self.bonus[members] = bonus
+        self.tilt[members] = bonus @ newton
+        self.caution[members] = 2 * caution.unsqueeze(1)
         self.ball[members] = self.tuning.policy_cost * scale * ~frozen[:, None, None]
         self.whiten[members] = invert_lower(response.colour)
-        self.jitter[members, 0] = (1e-8 * spread.square() + TINY).diag_embed()
+        self.jitter[members] = (1e-4 * spread.maximum(unit)).square().diag_embed().unsqueeze(1)
         self.coloured[members] = fit.coloured
         self.refresh()
         return spread

@@ -12,16 +12,17 @@ from ..._linalg import (
     eye_like,
     finite,
     invert_positive,
-    outer,
     spectral_radius,
     with_gain,
 )
 from ...nn.part import Members, Part
 from .identification import Fit
 from .planning import Loop
+from .tuning import REVIEW
 
-QUICK = 5.0  # rounds remembered without context, when every round tells the whole story
-LONGEST = 1000.0  # and at most with context
+QUICK = 1.5  # steps remembered without context, when every round tells the whole story
+LONGEST = 250.0  # and at most with context
+REACH = 8.0  # the longest step, in spreads of z
 
 
 class Feedforward(Part):
@@ -40,26 +41,31 @@ class Feedforward(Part):
         self.F = self.keep("F", du, features)
         self.coefficients = self.keep("coefficients", dx, dx + du + features)
         self.nominal = self.keep("nominal", dx, 1 + size)
-        self.drift = self.keep("drift", dx)  # the noise's current mean
+        self.drift = self.keep("drift", dx, 1)  # the noise's current mean
+        self.drift_action = self.keep("drift_action", du, 1)  # the policy's answer to it
         self.information = self.keep("information", size, size)
+        self.news = self.keep("news", size, size)  # curvature in F since the last step
+        self.gradient = self.keep("gradient", size, 1)
         self.window = self.keep("window", 1, 1, fill=QUICK)
         self.moments = self.keep("moments", dx + features, features)  # of (x, f) with f
         self.price = self.keep("price", du, du)
         self.steady = self.keep("steady", dx + du, du)  # the steady state's answer to u
         self.stride = self.keep("stride", dx + du)  # how far the last steps moved z
         self.pinned = self.keep("pinned", du)  # how long each action has sat at a limit
-        self.damping = self.keep("damping", 1, 1, fill=1)
         self.growth = self.keep("growth", 1, fill=1)  # of the open loop, if it is unstable
         self.refresh()
 
     def refresh(self) -> None:
-        self._identity = eye_like(self.price)[0]
+        self._identity = eye_like(self.price).contiguous()
 
-    def forward(self, features: Tensor, taps: Tensor) -> Tensor:
+    def forward(self, features: Tensor) -> Tensor:
         """The nominal z before limits, and its derivative in vec(F): (batch, dz, 1 + size)."""
-        own = apply(self.F, features) + apply(taps.sum(1), self.drift)
-        direct = (self._identity.unsqueeze(-1) * features.view(-1, 1, 1, self.features)).flatten(2)
-        action = torch.cat([own.unsqueeze(-1), direct], -1).baddbmm_(self.gain, self.nominal)
+        if self.features == 1:
+            direct, own = self._identity, self.F + self.drift_action
+        else:
+            direct = (self._identity.unsqueeze(-1) * features[:, None, None]).flatten(2)
+            own = torch.baddbmm(self.drift_action, self.F, features.unsqueeze(-1))
+        action = torch.cat([own, direct], -1).baddbmm_(self.gain, self.nominal)
         return torch.cat([self.nominal, action], 1)
 
     def saturate(self, path: Tensor, spread: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -82,41 +88,46 @@ class Feedforward(Part):
         """An action at a limit ignores F, so F does not wind up, unless the cost wants it back."""
         under, within, over = chances
         self.pinned.lerp_(1 - within, 0.15)
-        wanted = -apply(self.steady.mT, slope)
+        wanted = -torch.bmm(self.steady.mT, slope).squeeze(-1)
         inward = under.where(wanted > 0, 0.0) + over.where(wanted < 0, 0.0)
         path[:, self.dx :, 1:] *= (within + inward * (self.pinned > 0.8)).unsqueeze(-1)
 
-    def step(
-        self, path: Tensor, features: Tensor, slope: Tensor, curvature: Tensor, reach: Tensor
-    ) -> None:
-        """One step on the cost's mean `slope` at the nominal z, moving z by about `reach` at most."""
+    def observe(self, path: Tensor, features: Tensor, slope: Tensor, curvature: Tensor) -> None:
+        """Take in the cost's mean `slope`, (batch, dz, 1), and `curvature` at the nominal z."""
         jacobian = path[..., 1:]
-        news = torch.bmm(jacobian.mT, torch.bmm(curvature, jacobian))
-        if self.features == 1:
-            news.add_(self.price * self.damping, alpha=0.02)
-        else:
-            ballast = (self.price * self.damping)[:, :, None, :, None]
-            news.add_((ballast * outer(features)[:, None, :, None]).view_as(news), alpha=0.02)
-            self.window.add_(0.25).clamp_(max=LONGEST)
+        self.gradient.baddbmm_(jacobian.mT, slope)
+        self.news.baddbmm_(jacobian.mT, torch.bmm(curvature, jacobian))
+        if self.features > 1:
             seen = torch.cat([path[:, : self.dx, 0], features], -1).unsqueeze(-1)
-            self.moments.lerp_(seen * features.unsqueeze(1), 1 / self.window)
-        self.information.lerp_(news, 1 / self.window)
+            self.moments.lerp_(seen * features.unsqueeze(1), 1 / (REVIEW * self.window))
+
+    def step(self, path: Tensor, noise_spread: Tensor) -> None:
+        """One step on what was observed. It moves z by a few spreads at most, which can grow."""
+        spread = torch.hypot(noise_spread, self.stride)
+        # Damping, for where the cost is flat or a limit hides it. It fades as the steps lengthen.
+        ballast = self.price * (noise_spread / spread).amin(-1).view(-1, 1, 1)
+        if self.features > 1:
+            seen = self.moments[:, None, self.dx :, None]
+            ballast = (ballast[:, :, None, :, None] * seen).view_as(self.news)
+            self.window.add_(0.25).clamp_(max=LONGEST)
+        self.information.lerp_(self.news.add_(ballast, alpha=0.02 * REVIEW), 1 / self.window)
         information = self.information * self.window
         diagonal(information).mul_(1 + 1e-6).add_(TINY)
         lower, failed = torch.linalg.cholesky_ex(information)
-        change = torch.cholesky_solve(torch.bmm(jacobian.mT, slope.unsqueeze(-1)), lower)
-        change = finite(change * (failed == 0).view(-1, 1, 1))
-        move = torch.bmm(jacobian, change).squeeze(-1)
-        share = (reach / move.abs()).amin(-1, keepdim=True).clamp_(max=1).nan_to_num_(0.0)
+        change = finite(torch.cholesky_solve(self.gradient, lower) * (failed == 0).view(-1, 1, 1))
+        move = torch.bmm(path[..., 1:], change).squeeze(-1)
+        share = (REACH * spread / move.abs()).amin(-1, keepdim=True).clamp_(max=1).nan_to_num_(0.0)
         self.F.sub_((change.squeeze(-1) * share).view_as(self.F))
-        move.mul_(share)
-        path[..., 0].sub_(move)
-        torch.maximum(move.abs_(), self.stride * 0.7, out=self.stride)
+        path[..., 0].sub_(move.mul_(share))
+        torch.maximum(move.abs_(), self.stride, out=self.stride).mul_(0.5)
+        self.news.zero_()
+        self.gradient.zero_()
 
     def advance(self, path: Tensor, features: Tensor) -> None:
         dz = self.dx + self.du
         torch.bmm(self.coefficients[..., :dz], path, out=self.nominal)
-        self.nominal[..., 0].add_(apply(self.coefficients[..., dz:], features).add_(self.drift))
+        pushed = torch.baddbmm(self.drift, self.coefficients[..., dz:], features.unsqueeze(-1))
+        self.nominal[..., :1].add_(pushed)
 
     def follow(self, chances: Tensor, x_next: Tensor) -> None:
         """While an action is held at a limit nothing stabilises the model, so track the plant."""
@@ -131,7 +142,7 @@ class Feedforward(Part):
         dx, dz = self.dx, self.dx + self.du
         settle = torch.linalg.inv_ex(eye_like(loop.matrix) - loop.matrix).inverse
         steady = with_gain(loop.gain) @ settle @ loop.B
-        steady[:, dx:] += self._identity
+        steady[:, dx:] += self._identity[0]
         state = self.nominal[members, :, 0]
         at_rest = apply(settle, apply(fit.coefficients[..., dz:], features))
         state = state.where(~first[:, None] & state.isfinite().all(-1, keepdim=True), at_rest)

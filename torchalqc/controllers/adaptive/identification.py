@@ -23,7 +23,7 @@ class Fit:
     residuals: Tensor  # the replay's estimated noise, oldest first
     weights: Tensor  # of those residuals
     coloured: Tensor  # whether the noise can be predicted from its past
-    count: Tensor  # rounds of data, less what was forgotten
+    spread: Tensor  # of (x, u) over the replay
 
     @property
     def dynamics(self) -> Tensor:
@@ -79,7 +79,9 @@ def identify(
     doubt = doubt[..., :dz]
     covariance = doubt.mT @ doubt
     diagonal(covariance).mul_(1 + 1e-13)
-    return Fit(coefficients, root(covariance).mT, root(noise), residuals, weights, coloured, count)
+    share, z = (weights / weights.sum(-1, keepdim=True)).unsqueeze(1), rows[..., :dz]
+    spread = (share @ (z - share @ z).square())[:, 0].sqrt()
+    return Fit(coefficients, root(covariance).mT, root(noise), residuals, weights, coloured, spread)
 
 
 def residual_map(coefficients: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from ..._linalg import (
     TINY,
     clip_radius,
     diagonal,
-    eye_like,
     finite,
     inner,
     invert_lower,
@@ -44,10 +43,17 @@ class Loop:
         dx, lift = gain.shape[-1], with_gain(gain)
         matrix, B = clip_radius(fit.dynamics @ lift, SLOWEST), fit.dynamics[..., dx:]
         noise = fit.colour @ fit.colour.mT
-        sources = torch.stack([lift.mT @ weights @ lift, noise])
+        sources = torch.stack([lift.mT @ weights @ lift, noise.expand_as(matrix)])
         value, covariance = lyapunov(torch.stack([matrix.mT, matrix]), sources, 9)
-        price = weights[:, dx:, dx:] + B.mT @ value @ B
+        price, B = weights[:, dx:, dx:] + B.mT @ value @ B, B.expand_as(gain.mT)
         return cls(gain, matrix, B, value, covariance, inner(value, noise) + TINY, price)
+
+    def __getitem__(self, index: int) -> "Loop":
+        return Loop(*(field[index] for field in vars(self).values()))
+
+    def where(self, chosen: Tensor, other: "Loop") -> "Loop":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Loop(*(a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
 
 def positive_weights(curvature: Tensor, spread: Tensor) -> Tensor:
@@ -58,17 +64,42 @@ def positive_weights(curvature: Tensor, spread: Tensor) -> Tensor:
     return vectors * values.unsqueeze(-2) @ vectors.mT / (2 * unit)
 
 
-def choose_gain(
-    fit: Fit, weights: Tensor, given: Tensor, current: Tensor, draws: Tensor, tuning: Tuning
+@dataclass
+class Plan:
+    loop: Loop
+    caution: Tensor  # weights on z that charge for model error
+    error: "GainError"
+    cost: Tensor  # of a round under the best gain
+    worth: Tensor  # what the gain saves a round over the given one
+
+
+def make_plan(
+    fit: Fit, weights: Tensor, given: Tensor, current: Tensor, held: Tensor, draws: Tensor, tuning: Tuning
+) -> Plan:
+    """Move the base gain from the `given` one toward the Riccati gain, as far as the data allow."""
+    both = Loop.close(fit, torch.stack([given, current]), weights)
+    base = both[0]
+    risk = fit.doubt.mT @ fit.doubt * both.cost[1, :, None, None]
+    gain, caution = given, tuning.cautions[0] * risk
+    if tuning.move_gain:
+        gain, caution = _safest_gain(fit, weights, risk, given, draws, tuning)
+    best = Loop.close(fit, gain, weights)
+    error = GainError.of(fit, best)
+    # The worse the given gain looks overall, the less it says about any one axis.
+    scepticism = tuning.scepticism * (best.cost / base.cost).clamp(max=1) ** tuning.distrust
+    loop = Loop.close(fit, error.shrink(gain, given, scepticism), weights)
+    worth = (base.cost - loop.cost).nan_to_num(0.0).clamp(min=0).minimum(3 * best.cost)
+    return Plan(loop.where((worth > 0) & ~held, base), caution, error, best.cost, worth)
+
+
+def _safest_gain(
+    fit: Fit, weights: Tensor, risk: Tensor, given: Tensor, draws: Tensor, tuning: Tuning
 ) -> tuple[Tensor, Tensor]:
     """The gain that plausible models punish least, and the weights of its caution on z.
 
-    Model error acts like extra noise of size zᵀ V⁻¹ z. The candidates are the given gain and the
-    Riccati gains that charge for that noise several times over.
+    Model error acts like extra noise of size zᵀ V⁻¹ z, which `risk` prices. The candidates are
+    the given gain and the Riccati gains that charge for that noise several times over.
     """
-    risk = fit.doubt.mT @ fit.doubt * Loop.close(fit, current, weights).cost[:, None, None]
-    if not tuning.move_gain:
-        return given, tuning.cautions[0] * risk
     cautions = weights.new_tensor([*tuning.cautions, FULL_CAUTION])[:, None, None, None]
     cautious = weights + cautions[:-1] * risk
     gains = riccati_gain(fit.dynamics.expand(len(cautious), -1, -1, -1), cautious, 9)
@@ -98,29 +129,55 @@ def _outlook(models: Tensor, gains: Tensor, noise: Tensor, weights: Tensor) -> t
     return (early + late).abs().nan_to_num(1e300, 1e300), late < early
 
 
-def plan_probes(
-    fit: Fit, loop: Loop, outlook: Tensor, length: Tensor, tuning: Tuning
-) -> Tensor:
-    """A root of the covariance of an epoch's probes.
+@dataclass
+class GainError:
+    """How error in B spreads to the best gain, along axes where the errors are independent.
 
-    Let V be what past actions revealed beyond what feedback alone does, and Λ the price of an
-    action. Error in B then costs s · tr(Λ⁻¹V⁻¹) a round, where s is the cost's sensitivity to it,
-    and the probes cost tr(ΛV). Over `outlook` rounds the sum is least at V = √(s · outlook) Λ⁻¹.
-    Probes make up what V lacks of that. They are sized from the noise and the model, never from
-    the states that probing produced, which would feed back.
+    Feedback alone cannot tell B from A, so B is known only through V, the part of past actions
+    that no gain explains. With Λ the price of an action, a gain that is off by 1 along action
+    axis i and state axis j costs 1 a round, and the estimate is off there by a variance of
+    ignorance[i] · sensitivity[j].
     """
-    du, dx = loop.gain.shape[1:]
-    ignorance = fit.doubt[..., dx:].mT @ fit.doubt[..., dx:]
-    price = loop.action_price + loop.cost[:, None, None] * ignorance
-    diagonal(price).mul_(1 + 1e-12)
-    to_action = invert_lower(root(price)).mT
-    lever = fit.colour.mT @ loop.value @ loop.matrix
-    sensitivity = inner(lever, lever @ loop.covariance)
-    wanted = (tuning.exploration * (sensitivity * outlook).sqrt()).minimum(
-        tuning.probe_budget * loop.cost * outlook / du
-    )
-    scaled = finite(to_action.mT @ ignorance @ to_action)
-    lack, directions = torch.linalg.eigh(scaled + TINY * eye_like(scaled))
-    deficit = (wanted[:, None] - 1 / lack.clamp(min=TINY)).clamp(min=0)
-    spend = (deficit / length[:, None]).minimum(tuning.probe_cost * loop.cost[:, None] / du)
-    return finite(to_action @ (directions * spend.sqrt().unsqueeze(-2)) @ directions.mT)
+
+    action_axes: Tensor  # columns are actions that cost 1
+    state_axes: Tensor  # columns are typical states
+    ignorance: Tensor  # the eigenvalues of (ΛV)⁻¹
+    sensitivity: Tensor
+
+    @classmethod
+    def of(cls, fit: Fit, loop: Loop) -> "GainError":
+        dx = loop.gain.shape[-1]
+        unknown = fit.doubt[..., dx:].mT @ fit.doubt[..., dx:]
+        price = loop.action_price + loop.cost[:, None, None] * unknown
+        diagonal(price).mul_(1 + 1e-12)
+        actions = invert_lower(root(price)).mT
+        ignorance, turn = torch.linalg.eigh(finite(actions.mT @ unknown @ actions))
+        covariance = loop.covariance.clone()
+        diagonal(covariance).mul_(1 + 1e-9)
+        states = root(covariance)
+        lever = fit.colour.mT @ loop.value @ loop.matrix @ states
+        sensitivity, state_turn = torch.linalg.eigh(finite(lever.mT @ lever))
+        axes = actions @ turn, states @ state_turn
+        return cls(*axes, ignorance.clamp(min=TINY), sensitivity.clamp(min=0))
+
+    def shrink(self, gain: Tensor, given: Tensor, scepticism: Tensor) -> Tensor:
+        """Keep the given gain along the axes where `gain` differs by little more than chance."""
+        change = torch.linalg.solve_ex(self.action_axes, gain - given).result @ self.state_axes
+        chance = (scepticism[:, None] * self.ignorance).unsqueeze(-1) * self.sensitivity.unsqueeze(-2)
+        kept = self.action_axes @ (change * (1 - chance / (change.square() + TINY)).clamp(min=0))
+        return given + finite(torch.linalg.solve_ex(self.state_axes, kept, left=False).result)
+
+    def probes(self, cost: Tensor, worth: Tensor, outlook: Tensor, length: Tensor, tuning: Tuning) -> Tensor:
+        """A root of the covariance of the probes for an epoch of `length` rounds.
+
+        Error costs s · tr(ΛV)⁻¹ a round, for s the total sensitivity, and probes cost tr(ΛV). Over
+        `outlook` rounds the sum is least at ΛV = √(s · outlook) I, and probes make up what V lacks
+        of that. Their size comes from the noise and the model, never from the states that probing
+        produced, which would feed back.
+        """
+        du = self.ignorance.shape[-1]
+        wanted = tuning.exploration * (self.sensitivity.sum(-1) * outlook).sqrt()
+        budget = (tuning.probe_budget * cost + tuning.reinvested * worth) * outlook / du
+        deficit = (wanted.minimum(budget)[:, None] - 1 / self.ignorance).clamp(min=0)
+        spend = (deficit / length[:, None]).minimum(tuning.probe_cost * cost[:, None] / du)
+        return finite(self.action_axes * spend.sqrt().unsqueeze(-2))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+REVIEW = 4  # rounds between the updates that need not happen every round
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -16,10 +18,15 @@ class Tuning:
     # Base gain
     move_gain: bool = True
     cautions: tuple[float, ...] = (1.0, 4.0, 16.0, 64.0)  # weights of model error to try
+    distrust: float = 0.0
+    scepticism: float = 2.0
+    anchor: float = 1.0
+    reinvested: float = 0.1
     plausible_models: int = 16
 
     # Probes
     exploration: float = 1.0  # information sought, relative to the estimated optimum
+    foresight: float = 8.0  # rounds to explore for, as a multiple of those played
     probe_cost: float = 0.5  # the most that a round's probes may cost
     probe_budget: float = 0.02  # the most that they may cost on average
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostProbe
-from ..._linalg import TINY, apply, finite
+from ..._linalg import TINY, apply, diagonal, finite, invert_positive
 from ...nn.part import Part
 
 WATCH = 4  # rounds of the given gain alone
@@ -22,9 +22,12 @@ class Sizes(NamedTuple):
 
 
 def measure_sizes(cost: CostProbe, rows: Tensor, low: Tensor, high: Tensor) -> Sizes:
-    """Read the cost along each axis, around the recent (x, u) in `rows`: (batch, rounds, dz)."""
+    """Read the cost along each axis, around the last `rows` of data, newest first."""
+    dx = cost.sizes[0]
+    dz = dx + low.shape[-1]
+    rows = rows.where(rows[..., dz, None] > 0, rows[:, :1])  # those not yet seen are zero
+    rows = torch.cat([rows[..., -dx:], rows[..., dx:dz]], -1)
     centre, deviation = rows.mean(1), rows.std(1)
-    dz, dx = centre.shape[-1], centre.shape[-1] - low.shape[-1]
     wide = FAR * torch.nn.functional.pad(deviation[:, :dx], (0, dz - dx))
     here, *around = cost.values(torch.stack([centre, centre + wide, centre - wide]))
     stake = finite((around[0] - here).abs() + (around[1] - here).abs()) / 2
@@ -96,9 +99,11 @@ class WarmUp(Part):
     def advance(self, rows: Tensor, active: Tensor) -> Tensor:
         """The size of the next probe, given the last rows of data, newest first."""
         movement = self._movement(rows) / self.calm.unsqueeze(-1)
-        visible = self.ramping & (movement[:, 0] > 6)
-        self.ramping.logical_and_(~visible & (self.size < self.ceiling).any(-1))
-        factor = torch.where(self.ramping, RAMP, torch.where(visible, 1 / RAMP, 1.0))
+        # One large move may be chance, so the size is held for a second look.
+        visible = movement[:, :2] > 6
+        confirmed = self.ramping & visible.all(-1)
+        self.ramping.logical_and_(~confirmed & (self.size < self.ceiling).any(-1))
+        factor = torch.where(self.ramping & ~visible[:, 0], RAMP, torch.where(confirmed, 1 / RAMP, 1.0))
         size = (self.size * factor.unsqueeze(-1)).minimum(self.ceiling)
         # Sizes taken during a start-up transient are too large once it has died down.
         fading = ~self.ramping & (movement.mean(-1) < 0.1) & rows[:, -1].any(-1)
@@ -108,3 +113,13 @@ class WarmUp(Part):
         self.unit[:, self.dx :] = self.size.where(active.unsqueeze(-1), self.unit[:, self.dx :])
         self.probed.add_(active & ~self.ramping)
         return self.size
+
+    def finished(self, gram: Tensor, rows: Tensor, logged: Tensor) -> Tensor:
+        """Who has enough for a first fit, from `rows` of data of which `logged` came from a log."""
+        du, inputs = self.size.shape[-1], gram.shape[-1]
+        actions = slice(self.dx, self.dx + du)
+        energy = diagonal(gram)[:, actions]
+        # A log of pure feedback, or of no action at all, says nothing about B.
+        varied = (energy * diagonal(invert_positive(gram))[:, actions] < 1e6) & (energy > 2 * TINY)
+        informed = (logged >= 3 * inputs) & varied.all(-1)
+        return informed | ((self.probed >= 2 * du + 4) & (rows >= 2 * inputs + 4))

@@ -1,0 +1,204 @@
+"""What each subcommand does."""
+
+import json
+import math
+import re
+import shlex
+import shutil
+import sys
+import time
+from argparse import Namespace
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from . import experiments
+from ._checks import integer
+from ._extras import require
+from .controllers import HiddenTransformLearner
+from .experiments.catalogue import CONTROLLERS, COSTS, look_up
+from .nn import Ball, Box, Simplex
+from .plants import BoundedNoise, LinearSystem, load_plant, load_series
+
+_LABELS = {
+    "mean_cost": "mean cost",
+    "best_policy_cost": "  best policy in hindsight",
+    "best_gain_cost": "  best linear gain in hindsight",
+    "best_action_cost": "  best action in hindsight",
+    "regret": "regret",
+    "gain_regret": "  against the best linear gain",
+    "epochs": "epochs",
+    "switches": "switches",
+    "fallback_rounds": "rounds on the fallback gain",
+}
+
+
+def execute(options: Namespace) -> int:
+    integer("--steps", options.steps)
+    integer("--seed", getattr(options, "seed", 0), 0)
+    try:
+        torch.zeros(1, device=options.device).item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        reason = str(error).splitlines()[0][:200]
+        raise ValueError(f"--device {options.device} is not usable: {reason}") from None
+    torch.set_num_threads(1)  # the matrices are too small to gain from more
+    commands = {"run": _run, "compare": _compare, "sweep": _sweep, "hidden": _hidden}
+    return commands[options.command](options)
+
+
+def _run(options: Namespace) -> int:
+    system, cost = _problem(options)
+    make = look_up("controller", CONTROLLERS, options.controller)
+    controller = make(system, options.steps, options.seed, device=options.device)
+    logdir = _logdir(options, system.name, options.controller)
+    named = {"plant": system.name, "cost": options.cost, "controller": options.controller}
+    summary = experiments.simulate(
+        system,
+        controller,
+        cost,
+        options.steps,
+        seed=options.seed,
+        logdir=logdir,
+        settings={"cost": options.cost},
+        progress=_progress(),
+    ).summary()
+    heading = f"{_printable(system.name)}: {options.controller} controller, {options.cost} cost"
+    _report(options, logdir, named | {"seed": options.seed} | summary, _lines(heading, summary))
+    return 0
+
+
+def _compare(options: Namespace) -> int:
+    system, cost = _problem(options)
+    logdir = _logdir(options, system.name, "compare")
+    comparison = experiments.compare(
+        system,
+        cost,
+        options.steps,
+        seed=options.seed,
+        logdir=logdir,
+        device=options.device,
+        progress=_progress(),
+    )
+    heading = f"{_printable(system.name)}: {options.cost} cost, {options.steps} rounds"
+    data = {"plant": system.name, "cost": options.cost, "results": comparison.rows}
+    _report(options, logdir, data, f"{heading}\n{comparison}")
+    return 0
+
+
+def _sweep(options: Namespace) -> int:
+    logdir = Path(options.logdir or "runs/sweep")
+    with ExitStack() as stack:
+        executor = None
+        if options.scheduler:
+            client = require("distributed", "dask").Client(options.scheduler, timeout=10)
+            executor = stack.enter_context(client).get_executor(pure=False)
+        rows = experiments.sweep(
+            options.plants,
+            options.costs,
+            options.controllers,
+            options.seeds,
+            steps=options.steps,
+            logdir=logdir,
+            executor=executor,
+            workers=options.workers,
+            device=options.device,
+            progress=_progress(),
+        )
+    failed = [row for row in rows if "error" in row]
+    lines = [f"{len(rows) - len(failed)} of {len(rows)} runs finished: {logdir / 'results.csv'}"]
+    for row in failed:
+        lines.append(_printable("{plant}, {cost}, {controller}, seed {seed}: {error}".format(**row)))
+    _report(options, logdir, {"results": rows}, "\n".join(lines))
+    return 1 if failed else 0
+
+
+def _hidden(options: Namespace) -> int:
+    sizes = integer("--actions", options.actions, most=2000), integer("--outputs", options.outputs, most=2000)
+    generator = torch.Generator().manual_seed(options.seed)
+    transform = torch.randn(sizes[::-1], generator=generator) / math.sqrt(options.actions)
+    target, noise = torch.randn(options.outputs, generator=generator), 0.5
+    decisions = {"ball": Ball, "box": Box, "simplex": Simplex}[options.set]()
+    placed = {"seed": options.seed, "device": options.device}
+    if options.theorem:
+        learner = HiddenTransformLearner.from_theorem(
+            *sizes,
+            decisions,
+            horizon=options.steps,
+            transform_bound=torch.linalg.matrix_norm(transform, 2).item(),
+            noise_bound=noise * math.sqrt(options.outputs),
+            **placed,
+        )
+    else:
+        learner = HiddenTransformLearner(*sizes, decisions, **placed)
+    logdir = _logdir(options, "hidden", options.set)
+    summary = experiments.simulate_hidden(
+        transform,
+        learner,
+        lambda y: (y - target.to(y)).norm(dim=-1),
+        options.steps,
+        noise=BoundedNoise(noise),
+        seed=options.seed,
+        logdir=logdir,
+        progress=_progress(),
+    ).summary()
+    heading = f"distance to a target through a hidden {sizes[1]} × {sizes[0]} map, on a {options.set}"
+    _report(options, logdir, summary, _lines(heading, summary))
+    return 0
+
+
+def _problem(options: Namespace) -> tuple[LinearSystem, Any]:
+    system = load_plant(options.plant)
+    if (radius := system.spectral_radius().item()) >= 1:
+        raise ValueError(
+            f"{options.plant}: A + B K0 has spectral radius {radius:.4g}, so it is not stable: "
+            "give the file a K0 that stabilises the plant with u = K0 x"
+        )
+    if options.noise:
+        values = load_series(options.noise)
+        if values.shape[1] != system.dx or len(values) < options.steps:
+            raise ValueError(
+                f"{options.noise}: has {len(values)} rows of {values.shape[1]} columns, and the "
+                f"run needs {options.steps} (--steps) of {system.dx}"
+            )
+        system = system.replace(noise=values)
+    return system, look_up("cost", COSTS, options.cost)(system, options.seed)
+
+
+def _progress() -> bool | None:
+    return None if sys.stderr.isatty() else False
+
+
+def _logdir(options: Namespace, *words: str) -> Path:
+    """A folder with no run in it yet, since two runs in one would draw as a single curve."""
+    stem = "-".join(re.sub(r"\W+", "_", word)[:40] for word in words)
+    base = Path(options.logdir or f"runs/{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
+    folder, attempt = base, 1
+    while any(folder.glob("*tfevents*")) or (options.command == "compare" and (folder / "adaptive").exists()):
+        attempt += 1
+        folder = base / f"run-{attempt}"
+    return folder
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
+def _lines(heading: str, summary: dict[str, Any]) -> str:
+    lines = [f"{heading}, {summary['steps']} rounds"]
+    lines += [f"{label:32}{summary[key]:12.5g}" for key, label in _LABELS.items() if key in summary]
+    if not summary["converged"]:
+        lines.append("A comparator has not converged, so regret may be understated.")
+    return "\n".join(lines)
+
+
+def _report(options: Namespace, logdir: Path, data: dict[str, Any], text: str) -> None:
+    beside = Path(sys.executable).with_name("tensorboard")  # in an environment that is not active
+    program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
+    folder = f"./{logdir}" if str(logdir).startswith("-") else str(logdir)
+    viewer = shlex.join([program, "--logdir", folder])
+    if options.json:
+        print(json.dumps(data | {"logdir": str(logdir), "tensorboard": viewer}))
+    else:
+        print(f"{text}\nSee the curves with: {viewer}")

@@ -1,0 +1,86 @@
+"""The command's arguments. Torch is imported only once there is work to do."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import __version__
+
+PLANTS = (
+    "leaky_tank, double_integrator, dc_motor, spring_chain, three_tanks, inverted_pendulum, "
+    "cart_pole, satellite, building"
+)
+COSTS = "quadratic, absolute, huber, deadband, switching, drifting, drifting-absolute, drifting-deadband"
+CONTROLLERS = (
+    "adaptive, paper, fixed-gain, true-model-lqr, true-model-gpc, explore-then-commit, adaptive-lqr"
+)
+_PLANT_HELP = f"a .json, .npz or .mat file, or one of: {PLANTS}"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="torchalqc", description="Control an unknown linear plant under changing convex costs."
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=summary, description=summary)
+        sub.add_argument("--steps", type=int, default=5000, metavar="N", help="rounds (default 5000)")
+        sub.add_argument("--logdir", metavar="DIR", help="for the logs (default: under runs/)")
+        sub.add_argument("--device", default="cpu", help="the torch device (default cpu)")
+        sub.add_argument("--json", action="store_true", help="print the results as JSON")
+        if name != "sweep":
+            sub.add_argument("--seed", type=int, default=0, metavar="S", help="default 0")
+        return sub
+
+    run = command("run", "run one controller on a plant")
+    compare = command("compare", "run our controllers and the baselines on the same noise and costs")
+    for sub in (run, compare):
+        sub.add_argument("plant", metavar="PLANT", help=_PLANT_HELP)
+        sub.add_argument("--cost", default="switching", help=f"{COSTS} (default switching)")
+        sub.add_argument("--noise", metavar="CSV", help="recorded noise, one column for each state")
+    run.add_argument("--controller", default="adaptive", help=f"{CONTROLLERS} (default adaptive)")
+
+    sweep = command("sweep", "run plants × costs × controllers × seeds; the same --logdir resumes")
+    sweep.add_argument("plants", nargs="+", metavar="PLANT", help=_PLANT_HELP)
+    sweep.add_argument("--costs", nargs="+", default=["switching"], metavar="COST", help=COSTS)
+    sweep.add_argument("--controllers", nargs="+", default=["adaptive"], metavar="NAME", help=CONTROLLERS)
+    sweep.add_argument("--seeds", nargs="+", type=int, default=[0], metavar="S", help="default 0")
+    where = sweep.add_mutually_exclusive_group()
+    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one a core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
+
+    hidden = command("hidden", "run Algorithm 2 on a random hidden linear transform")
+    hidden.add_argument("--actions", type=int, default=4, metavar="N", help="size of a (default 4)")
+    hidden.add_argument("--outputs", type=int, default=3, metavar="N", help="size of y (default 3)")
+    hidden.add_argument("--set", choices=("ball", "box", "simplex"), default="ball", help="of actions")
+    hidden.add_argument("--theorem", action="store_true", help="use the theorem's parameters")
+    return parser
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"torchalqc: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    try:
+        from . import _commands
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            return _commands.execute(options)
+    except (ValueError, TypeError, OSError, ImportError) as error:
+        _say("error", error)
+        return 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130

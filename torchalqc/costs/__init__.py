@@ -1,0 +1,26 @@
+"""Convex costs c(x, u), and schedules that change them from round to round.
+
+A controller accepts any callable from (..., dx) and (..., du) to (...). These are conveniences.
+"""
+
+from .convexity import Counterexample, check_convexity
+from .neural import InputConvexNetwork
+from .schedules import Drifting, Schedule, Switching
+from .standard import Absolute, Cost, Deadband, Huber, Quadratic, Scaled, Sum, Tracking
+
+__all__ = [
+    "Absolute",
+    "Cost",
+    "Counterexample",
+    "Deadband",
+    "Drifting",
+    "Huber",
+    "InputConvexNetwork",
+    "Quadratic",
+    "Scaled",
+    "Schedule",
+    "Sum",
+    "Switching",
+    "Tracking",
+    "check_convexity",
+]

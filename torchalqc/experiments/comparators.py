@@ -1,0 +1,249 @@
+"""The best fixed policies in hindsight, on a run's own noise and costs."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import finite_tensor, integer, positive, require_room
+from .._gradients import CostError
+from .._linalg import (
+    TINY,
+    diagonal,
+    eye_like,
+    inner,
+    invert_lower,
+    matrix_powers,
+    riccati_gain,
+    root,
+    spectral_radius,
+    with_gain,
+)
+from ..costs.schedules import as_schedule
+from ..plants import LinearSystem
+from .minimise import minimise
+
+LONGEST_MEMORY = 256
+
+
+@dataclass(frozen=True)
+class Comparator:
+    """With a batch, `costs` is (rounds, batch) and the other fields lead with the batch axis."""
+
+    costs: Tensor  # of each round
+    parameters: Tensor  # the gain (du, dx), the taps (memory, du, dx), or the action
+    converged: Tensor  # if not, the true best is lower and regret against this is understated
+
+    @classmethod
+    def report(
+        cls, name: str, costs: Tensor, parameters: Tensor, converged: Tensor, batched: bool
+    ) -> "Comparator":
+        if not converged.all():
+            message = f"the {name} in hindsight has not converged, so regret may be understated"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+        if batched:
+            return cls(costs, parameters, converged)
+        return cls(costs[:, 0], parameters[0], converged[0])
+
+
+def _roll(loop: Tensor, pushes: Tensor) -> Tensor:
+    """x_t = loop · x_{t−1} + pushes_t for all t at once, by doubling. Rounds are on axis 1."""
+    shift = 1
+    while shift < pushes.shape[1] and not loop.abs().max() < 1e-30:
+        earlier = torch.nn.functional.pad(pushes[:, :-shift], (0, 0, shift, 0))
+        pushes, loop, shift = torch.baddbmm(pushes, earlier, loop.mT), loop @ loop, 2 * shift
+    return pushes
+
+
+def _moment_root(values: Tensor) -> Tensor:
+    moments = values.mT @ values / values.shape[1]
+    diagonal(moments).mul_(1 + 1e-6).add_(diagonal(moments) == 0)
+    return root(moments)
+
+
+class Hindsight:
+    """One run's plant, noise and costs. The first state counts as the disturbance before it."""
+
+    def __init__(self, system: LinearSystem, noise: Any, cost: Any, x0: Any = None) -> None:
+        noise = finite_tensor("noise", noise)
+        if noise.ndim not in (2, 3) or noise.shape[-1] != system.dx or not len(noise):
+            raise ValueError(f"noise must have shape (rounds, {system.dx}), got {tuple(noise.shape)}")
+        self.batched, self.schedule = noise.ndim == 3, as_schedule(cost, len(noise))
+        noise = noise if self.batched else noise.unsqueeze(1)
+        batch, self.dx, self.du = noise.shape[1], system.dx, system.du
+        if system.batch not in (None, batch):
+            raise ValueError(f"noise must have a batch axis of {system.batch}, as the plant has")
+        first = noise[:1] * 0 + (0 if x0 is None else finite_tensor("x0", x0))
+        self.noise = torch.cat([first, noise[:-1]]).transpose(0, 1).contiguous()
+        self.A, self.B, gain = (m.expand(batch, -1, -1) for m in (system.A, system.B, system.gain))
+        self.dynamics = torch.cat([self.A, self.B], -1)
+        # A policy in this class cannot stabilise a plant, so a K0 that does not is replaced.
+        stable = (spectral_radius(self.A + self.B @ gain) < 1).view(-1, 1, 1)
+        self.base = gain if stable.all() else gain.where(stable, system.lqr())
+        self._dtype = torch.float64
+        self._gain: tuple[Tensor, Tensor] | None = None
+
+    def _costs(self, z: Tensor) -> Tensor:
+        z = z.transpose(0, 1) if self.batched else z[0]
+        try:
+            x, u = (part.contiguous() for part in z.to(self._dtype).split([self.dx, self.du], -1))
+            return self.schedule.over(x, u).double().view(len(z), -1)
+        except CostError:
+            if self._dtype == torch.float32:
+                raise
+            self._dtype = torch.float32  # as an ordinary network needs
+            return self._costs(z.transpose(0, 1) if self.batched else z[None])
+
+    def _under_gain(self, gain: Tensor) -> Tensor:
+        return _roll(self.A + self.B @ gain, self.noise) @ with_gain(gain).mT
+
+    def _weights(self, z: Tensor) -> Tensor:
+        """A diagonal quadratic that resembles the cost around `z`, to precondition with."""
+        z = z.clone().requires_grad_()
+        total = self._costs(z).sum()
+        if not total.requires_grad:
+            raise ValueError("cost has no gradient in its input: compute it with torch operations")
+        (slope,) = torch.autograd.grad(total, z)
+        size = z.detach().square().mean(1).sqrt()
+        stake = slope.nan_to_num(0.0, 0.0, 0.0).square().mean(1).sqrt() * size
+        stake = stake + 1e-3 * stake.amax(-1, keepdim=True) + TINY**0.5
+        return (stake / size.where(size > 0, 1.0).square()).diag_embed()
+
+    def _solve_gain(self, iterations: int) -> tuple[Tensor, Tensor]:
+        def mean_cost(gain: Tensor) -> Tensor:
+            stable = spectral_radius((self.A + self.B @ gain).detach()) < 1
+            safe = gain.where(stable.view(-1, 1, 1), self.base)
+            return self._costs(self._under_gain(safe)).mean(0).where(stable, torch.inf)
+
+        # The problem is not convex, so start from the best of a few Riccati gains.
+        start, trial = self.base, riccati_gain(self.dynamics, eye_like(self.dynamics), 16)
+        for _ in range(4):
+            with torch.no_grad():
+                start = trial.where((mean_cost(trial) < mean_cost(start)).view(-1, 1, 1), start)
+                stable = spectral_radius(self.A + self.B @ trial) < 1
+                z = self._under_gain(trial.where(stable.view(-1, 1, 1) & trial.isfinite(), start))
+            weights = self._weights(z)
+            trial = riccati_gain(self.dynamics, weights, 16)
+        left = self._action_scale(start, weights, 1)
+        right = invert_lower(_moment_root(self._under_gain(start)[..., : self.dx]))
+
+        def gain(point: Tensor) -> Tensor:
+            return start + left @ point.view_as(start) @ right
+
+        point, converged = minimise(lambda p: mean_cost(gain(p)), 0 * start.flatten(1), iterations)
+        return gain(point), converged
+
+    def _action_scale(self, gain: Tensor, weights: Tensor, memory: int) -> Tensor:
+        """Maps unit steps to changes of `memory` taps that cost about 1, on top of `gain`."""
+        powers = matrix_powers(self.A + self.B @ gain, 1024)
+        impulse = with_gain(gain).unsqueeze(1) @ powers @ self.B.unsqueeze(1)
+        impulse = torch.cat([eye_like(weights)[:, None, :, self.dx :], impulse], 1)
+        spectrum = torch.fft.rfft(weights.sqrt().unsqueeze(1) @ impulse, 2050, 1)
+        overlap = torch.fft.irfft(spectrum.mH @ spectrum, 2050, 1)
+        lags = torch.arange(memory, device="cpu")
+        metric = overlap[:, lags[:, None] - lags].transpose(2, 3).flatten(3).flatten(1, 2)
+        diagonal(metric).mul_(1 + 1e-9)
+        return invert_lower(root(metric)).mT
+
+    @torch.inference_mode(False)
+    def best_gain(self, iterations: int = 300) -> Comparator:
+        gain, converged = self._gain = self._gain or self._solve_gain(iterations)
+        costs = self._costs(self._under_gain(gain)).detach()
+        return Comparator.report("best linear gain", costs, gain, converged, self.batched)
+
+    @torch.inference_mode(False)
+    def best_policy(
+        self, memory: int | None = None, radius: float | None = None, iterations: int = 500
+    ) -> Comparator:
+        radius = None if radius is None else positive("radius", radius)
+        gain, _ = self._gain = self._gain or self._solve_gain(300)
+        z = self._under_gain(gain)
+        chosen = self._covering_memory(gain, z) if memory is None else integer("memory", memory, most=1024)
+        weights, to_beat = self._weights(z), self._costs(z).detach().sum(0)
+        while True:
+            costs, M, converged = self._solve_policy(gain, weights, chosen, radius, iterations)
+            binds = (costs.sum(0) > to_beat + 1e-6 * to_beat.abs()).any()
+            if memory or radius or not binds or chosen >= LONGEST_MEMORY:
+                return Comparator.report("best policy", costs, M, converged, self.batched)
+            chosen = min(2 * chosen, LONGEST_MEMORY)
+
+    def _covering_memory(self, gain: Tensor, z: Tensor) -> int:
+        """The rounds after which the best gain has forgotten all but 1% of a typical state."""
+        spread = _moment_root(z[..., : self.dx]).unsqueeze(1)
+        powers = matrix_powers(self.A + self.B @ gain, LONGEST_MEMORY)
+        left = torch.linalg.matrix_norm(invert_lower(spread) @ powers @ spread).amax(0)
+        return int((left > 0.01).sum().clamp(min=2))
+
+    def _solve_policy(
+        self, gain: Tensor, weights: Tensor, memory: int, radius: float | None, iterations: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        (batch, rounds, dx), du = self.noise.shape, self.du
+        size = 1 << (rounds + memory).bit_length()
+        elements = batch * (size * du * dx + (memory * du) ** 2)
+        require_room("the best policy's problem", elements, "pass regret=False, or shorten the run")
+        spectrum = torch.fft.rfft(self.noise, size, 1).unsqueeze(-2)
+        loop, lift = self.A + self.B @ self.base, with_gain(self.base)
+        free = _roll(loop, self.noise)
+
+        def costs(M: Tensor) -> Tensor:
+            own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)[:, :rounds]
+            pushes = torch.nn.functional.pad(own[:, :-1], (0, 0, 1, 0)) @ self.B.mT
+            z = (free + _roll(loop, pushes)) @ lift.mT
+            return self._costs(z + torch.nn.functional.pad(own, (dx, 0)))
+
+        def within(M: Tensor) -> Tensor:
+            if radius is None:
+                return M
+            return M / (M.flatten(1).norm(dim=-1) / radius).clamp(min=1).view(-1, 1, 1, 1)
+
+        # Start from the best gain, written as a policy.
+        start = (gain - self.base).unsqueeze(1) @ matrix_powers(self.A + self.B @ gain, memory)
+        left = self._action_scale(self.base, weights, memory)
+        right = invert_lower(_moment_root(self.noise))
+
+        def taps(point: Tensor) -> Tensor:
+            return start + (left @ point.view(batch, -1, dx) @ right).view_as(start)
+
+        zero = start.new_zeros(batch, memory * du * dx)
+        point, converged = minimise(lambda p: costs(taps(p)).mean(0), zero, iterations)
+        M = taps(point)
+        if radius is not None and (outside := M.flatten(1).norm(dim=-1) > radius).any():
+            # The best within the ball is then on its surface, where the slope must point inward.
+            def on_surface(point: Tensor) -> Tensor:
+                scaled = radius * torch.nn.functional.normalize(point, dim=-1).view_as(M)
+                return scaled.where(outside.view(-1, 1, 1, 1), M)
+
+            start = within(M).flatten(1)
+            point, settled = minimise(lambda p: costs(on_surface(p)).mean(0), start, iterations)
+            M = on_surface(point).requires_grad_()
+            (slope,) = torch.autograd.grad(costs(M).sum(), M)
+            M = M.detach()
+            converged = (settled & (inner(slope, M).sum(-1) <= 0)).where(outside, converged)
+        return costs(M).detach(), M, converged
+
+
+def best_linear_gain(
+    system: LinearSystem, noise: Any, cost: Any, *, x0: Any = None, iterations: int = 300
+) -> Comparator:
+    """The best u = K x for `noise` of shape (rounds, dx) or (rounds, batch, dx), by local search."""
+    return Hindsight(system, noise, cost, x0).best_gain(integer("iterations", iterations))
+
+
+def best_policy(
+    system: LinearSystem,
+    noise: Any,
+    cost: Any,
+    *,
+    x0: Any = None,
+    memory: int | None = None,
+    radius: float | None = None,
+    iterations: int = 500,
+) -> Comparator:
+    """The best u = K0 x + Σ_h M^[h] w_{t−h} with ‖M‖_F ≤ radius, a convex problem.
+
+    By default there is no radius, and the memory is long enough to match the best linear gain.
+    """
+    hindsight = Hindsight(system, noise, cost, x0)
+    return hindsight.best_policy(memory, radius, integer("iterations", iterations))

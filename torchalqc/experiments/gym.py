@@ -1,0 +1,124 @@
+"""Gymnasium: our plants as environments, and our controllers on any environment."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from .._checks import integer, real_tensor
+from .._extras import require
+from .._gradients import call_cost
+from ..controllers import AdaptiveController
+from ..controllers.base import Given
+from ..costs.schedules import as_schedule
+from ..plants import LinearSystem
+from .monitor import Monitor
+from .simulation import Result, empty_records, store
+
+if TYPE_CHECKING:
+    import gymnasium
+else:
+    gymnasium = require("gymnasium", "gym")
+
+__all__ = ["PlantEnv", "controller_for", "run_episode"]
+
+
+class PlantEnv(gymnasium.Env):
+    """A plant as an environment whose reward is minus the cost. It truncates after `steps` rounds.
+
+    Actions are clipped to `limits`. `reset(options={"x0": ...})` sets the first state.
+    """
+
+    def __init__(
+        self, system: LinearSystem, cost: Any, *, steps: int = 1000, limits: Any = None
+    ) -> None:
+        if system.batch is not None:
+            raise ValueError("PlantEnv takes one plant, not a batch")
+        self.system, self.steps = system, integer("steps", steps)
+        self._schedule = as_schedule(cost, steps)
+        given = Given(system.dx, system.du, None, limits, None)
+        low, high = (
+            bound[0].where(bound[0].abs() < 1e300, bound[0] * np.inf).numpy()
+            for bound in (given.low, given.high)
+        )
+        self.action_space: Any = gymnasium.spaces.Box(low, high, dtype=np.float64)
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (system.dx,), np.float64)
+        self._round = self.steps
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        super().reset(seed=seed)
+        x0 = real_tensor("x0", (options or {}).get("x0", np.zeros(self.system.dx))).clone()
+        if x0.shape != (self.system.dx,):
+            raise ValueError(f"x0 must have shape ({self.system.dx},), got {tuple(x0.shape)}")
+        self._noise = self.system.sample_noise(self.steps, int(self.np_random.integers(2**32)))
+        self._x, self._round = x0, 0
+        return self._x.numpy().copy(), {}
+
+    def step(self, action: Any) -> Any:
+        if self._round >= self.steps:
+            raise gymnasium.error.ResetNeeded("call reset() to begin an episode")
+        u = real_tensor("action", action)
+        if u.shape != (self.system.du,) or not u.isfinite().all():
+            raise ValueError(f"action must be finite with shape ({self.system.du},), got {action}")
+        u = torch.from_numpy(u.numpy().clip(self.action_space.low, self.action_space.high))
+        dtype = torch.get_default_dtype()
+        paid = call_cost(self._schedule.at(self._round), (self._x.to(dtype), u.to(dtype))).item()
+        self._x = self.system.step(self._x, u, self._noise[self._round])
+        self._round += 1
+        return self._x.numpy().copy(), -paid, False, self._round == self.steps, {}
+
+
+def _require_boxes(env: Any) -> None:
+    for name in ("observation_space", "action_space"):
+        if not isinstance(space := getattr(env, name), gymnasium.spaces.Box):
+            raise TypeError(f"the environment's {name} must be a Box, got {type(space).__name__}")
+
+
+def controller_for(env: Any, *, dx: int | None = None, **options: Any) -> AdaptiveController:
+    """A default controller with the environment's sizes and action limits.
+
+    Pass `dx` if `run_episode` will be given an `observe` that changes the state's size.
+    """
+    _require_boxes(env)
+    low, high = env.action_space.low.ravel(), env.action_space.high.ravel()
+    dx = int(np.prod(env.observation_space.shape)) if dx is None else dx
+    return AdaptiveController(dx, len(low), **{"limits": (low, high), **options})
+
+
+def run_episode(
+    env: Any,
+    controller: Any,
+    cost: Any,
+    steps: int = 1000,
+    *,
+    observe: Callable[[Any], Any] = np.ravel,
+    seed: int | None = None,
+    options: dict[str, Any] | None = None,
+    monitor: Monitor | None = None,
+) -> Result:
+    """Run one episode of at most `steps` rounds. The controller keeps what it learned before.
+
+    The environment's reward is not used: the controller needs `cost(x, u)` as a function.
+    `observe` maps an observation to the state, and `seed` and `options` go to `env.reset`.
+    """
+    _require_boxes(env)
+    schedule, space = as_schedule(cost, integer("steps", steps)), env.action_space
+    observation, _ = env.reset(seed=seed, options=options)
+    controller.reset()
+    states, actions = [real_tensor("observation", observe(observation))], []
+    records = empty_records(steps)
+    for t in range(steps):
+        wanted = real_tensor("action", controller(states[-1])).numpy().reshape(space.shape)
+        action = wanted.clip(space.low, space.high).astype(space.dtype)
+        observation, _, terminated, truncated, _ = env.step(action)
+        actions.append(real_tensor("action", action.ravel()))
+        states.append(real_tensor("observation", observe(observation)))
+        record = controller.update(states[-2], actions[-1], states[-1], schedule.at(t))
+        store(records, t, record)
+        if monitor is not None:
+            monitor.log(record)
+        if terminated or truncated:
+            break
+    played = records._make(field[: len(actions)] for field in records)
+    return Result(torch.stack(states), torch.stack(actions), None, played, None, None)

@@ -1,0 +1,195 @@
+"""Running a controller on a known plant."""
+
+import os
+from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .._checks import finite_tensor, integer, real_tensor, require_room
+from .._gradients import call_cost
+from ..controllers import Record
+from ..costs.schedules import Schedule, as_schedule
+from ..plants import LinearSystem
+from .comparators import Comparator, Hindsight
+from .monitor import Monitor
+from .plots import plot_run
+
+
+@dataclass(frozen=True)
+class Result:
+    """One run. Every tensor leads with the round, and then with the batch if there is one."""
+
+    states: Tensor  # one more than there are rounds
+    actions: Tensor
+    noise: Tensor | None  # unknown on a Gymnasium environment
+    records: Record
+    best_policy: Comparator | None
+    best_gain: Comparator | None
+
+    @property
+    def costs(self) -> Tensor:
+        return self.records.cost
+
+    @property
+    def regret(self) -> Tensor:
+        """Cost so far, less that of the best disturbance-action policy for the whole run."""
+        return self._regret(self.best_policy)
+
+    @property
+    def gain_regret(self) -> Tensor:
+        """The same against the best linear gain."""
+        return self._regret(self.best_gain)
+
+    def _regret(self, comparator: Comparator | None) -> Tensor:
+        if comparator is None:
+            raise ValueError("regret needs a run of simulate with regret=True")
+        return (self.costs - comparator.costs).cumsum(0)
+
+    def summary(self) -> dict[str, Any]:
+        """The run's totals as plain numbers, averaged over a batch."""
+        totals = {
+            "mean_cost": self.costs.mean(0),
+            "epochs": self.records.new_epoch.sum(0),
+            "switches": self.records.switched.sum(0),
+            "fallback_rounds": self.records.fell_back.sum(0),
+        }
+        if self.best_policy is not None and self.best_gain is not None:
+            totals |= {
+                "regret": self.regret[-1],
+                "gain_regret": self.gain_regret[-1],
+                "best_policy_cost": self.best_policy.costs.mean(0),
+                "best_gain_cost": self.best_gain.costs.mean(0),
+                "converged": (self.best_policy.converged & self.best_gain.converged).all(),
+            }
+        plain = {k: (v.double().nanmean() if v.ndim else v).item() for k, v in totals.items()}
+        return {"steps": len(self.actions), **plain}
+
+    def plot(self) -> Any:
+        """A matplotlib figure of regret, states, actions and the active expert."""
+        curves = {"total cost": self.costs.cumsum(0)}
+        if self.best_policy is not None:
+            curves = {"against the best policy": self.regret, "against the best gain": self.gain_regret}
+        title = "cost" if self.best_policy is None else "regret"
+        return plot_run(title, curves, {"states": self.states, "actions": self.actions}, self.records)
+
+    def __repr__(self) -> str:
+        return f"Result({', '.join(f'{k}={v:.6g}' for k, v in self.summary().items())})"
+
+
+def simulate(
+    system: LinearSystem,
+    controller: Any,
+    cost: Any,
+    steps: int = 5000,
+    *,
+    seed: int = 0,
+    x0: Any = None,
+    context: Any = None,
+    regret: bool | tuple[Comparator, Comparator] = True,
+    memory: int | None = None,
+    radius: float | None = None,
+    logdir: str | os.PathLike[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run `controller` on `system` for `steps` rounds.
+
+    Args:
+        cost: One cost, a list with one for each round, or a `Schedule`.
+        seed: Of the noise. Member i of a batch gets the noise of `seed + i`.
+        context: The controller's context for each round, (steps, context_dim).
+        regret: Solve for the best policy and the best gain first, so that regret is known as the
+            run goes. Pass an earlier run's `(best_policy, best_gain)` to reuse them.
+        memory, radius: Of the policy class that regret is measured against.
+        logdir, settings: Where to write TensorBoard logs, and more to note in them.
+        progress: Show a bar. By default it appears once a run has taken two seconds.
+    """
+    if not isinstance(system, LinearSystem):
+        raise TypeError(f"system must be a LinearSystem, got {type(system).__name__}")
+    batch = _batch_of(system, controller)
+    elements = integer("steps", steps) * (batch or 1) * (2 * system.dx + system.du + 6)
+    require_room("the result", elements, "lower steps or the batch")
+    schedule, noise = as_schedule(cost, steps), system.sample_noise(steps, seed, batch)
+    x = torch.zeros_like(noise[0]) if x0 is None else finite_tensor("x0", x0)
+    if x.shape not in (noise.shape[1:], (system.dx,)):
+        raise ValueError(f"x0 must have shape {tuple(noise.shape[1:])}, got {tuple(x.shape)}")
+    x = x.expand_as(noise[0])
+    contexts = _contexts(context, steps, batch)
+
+    if regret is True:
+        hindsight = Hindsight(system, noise, schedule, x)
+        regret = hindsight.best_policy(memory, radius), hindsight.best_gain()
+    comparators = dict(zip(("best_policy", "best_gain"), regret or (), strict=False))
+    if any(comparator.costs.shape != noise.shape[:-1] for comparator in comparators.values()):
+        raise ValueError("regret must hold comparators of a run with the same steps and batch")
+    monitor = None
+    if logdir is not None:
+        noted = {"plant": system.name, "steps": steps, "noise seed": seed, **(settings or {})}
+        noted |= {f"{name} converged": bool(c.converged.all()) for name, c in comparators.items()}
+        monitor = Monitor(logdir, controller, system=system, settings=noted)
+
+    states, actions = x.expand(steps + 1, *x.shape).clone(), x.new_zeros(*noise.shape[:-1], system.du)
+    records = empty_records(noise.shape[:-1])
+    with monitor or nullcontext():
+        for t in rounds(steps, progress):
+            extra = {} if contexts is None else {"context": contexts[t]}
+            u = real_tensor("the controller's action", controller(x, **extra))
+            x_next = system.step(x, u, noise[t])
+            record = controller.update(x, u, x_next, schedule.at(t), **extra)
+            if not isinstance(record, Record):
+                record = _plain_record(schedule, t, x, u)
+            store(records, t, record)
+            states[t + 1], actions[t], x = x_next, u, x_next
+            if monitor is not None:
+                monitor.log(record, comparators={k: c.costs[t] for k, c in comparators.items()})
+    best = comparators.get("best_policy"), comparators.get("best_gain")
+    return Result(states, actions, noise, records, *best)
+
+
+def rounds(steps: int, progress: bool | None) -> Iterable[int]:
+    delay = 2 if progress is None else 0
+    return tqdm(range(steps), unit="round", delay=delay, disable=progress is False, leave=False, mininterval=0.5)
+
+
+def empty_records(shape: Any) -> Record:
+    kinds = (torch.float64, torch.int64, *[torch.bool] * 4)
+    return Record(*(torch.zeros(shape, dtype=kind, device="cpu") for kind in kinds))
+
+
+def store(records: Record, t: int, record: Record) -> None:
+    for column, value in zip(records, record, strict=True):
+        column[t] = value
+
+
+def _plain_record(schedule: Schedule, t: int, x: Tensor, u: Tensor) -> Record:
+    """For a user's controller whose `update` returns no record."""
+    dtype = torch.get_default_dtype()
+    paid = call_cost(schedule.at(t), (x.to(dtype), u.to(dtype))).detach().double()
+    return empty_records(paid.shape)._replace(cost=paid)
+
+
+def _batch_of(system: LinearSystem, controller: Any) -> int | None:
+    sizes = tuple(getattr(controller, name, getattr(system, name)) for name in ("dx", "du"))
+    if sizes != (system.dx, system.du):
+        raise ValueError(f"controller has (dx, du) = {sizes}, the plant {(system.dx, system.du)}")
+    if not hasattr(controller, "batched"):
+        return system.batch
+    batch = controller.batch if controller.batched else None
+    if system.batch not in (None, batch):
+        raise ValueError(f"controller must have batch={system.batch} as the plant has, got {batch}")
+    return batch
+
+
+def _contexts(context: Any, steps: int, batch: int | None) -> Tensor | None:
+    if context is None:
+        return None
+    values = finite_tensor("context", context)
+    if values.ndim not in (1, 2, 3) or len(values) < steps:
+        raise ValueError(f"context must have shape ({steps}, context_dim), got {tuple(values.shape)}")
+    values = values.unsqueeze(-1) if values.ndim == 1 else values
+    return values.unsqueeze(1).expand(-1, batch, -1) if batch and values.ndim == 2 else values
