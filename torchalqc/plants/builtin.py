@@ -77,17 +77,17 @@ def satellite() -> LinearSystem:
 def building() -> LinearSystem:
     """A heated house as a thermal circuit, in hours and °C. State: radiator, interior, walls.
 
-    u = 1 is 8 kW, and E takes (outdoor temperature in °C, sunshine in kW/m²).
+    u = 1 is 5.1 kW, and E takes (outdoor temperature in °C, sunshine in kW/m²).
     """
-    capacity = np.array([0.3, 1.5, 10.0])[:, None]  # kWh per °C
-    radiator, surfaces, draught, insulation = 0.6, 1.2, 0.04, 0.1  # kW per °C
+    capacity = np.array([0.2, 0.8, 5.0])[:, None]  # kWh per °C
+    radiator, surfaces, draught, insulation = 0.6, 0.8, 0.03, 0.07  # kW per °C
     flow = [
         [-radiator, radiator, 0],
         [radiator, -radiator - surfaces - draught, surfaces],
         [0, surfaces, -surfaces - insulation],
     ]
     outside = [[0, 0], [draught, 2.0], [insulation, 1.0]]  # the second column is m² of window
-    return _sampled("building", flow / capacity, [[8], [0], [0]] / capacity, 1.0, outside / capacity)
+    return _sampled("building", flow / capacity, [[5.1], [0], [0]] / capacity, 1.0, outside / capacity)
 
 
 BUILT_IN: dict[str, Callable[[], LinearSystem]] = {

@@ -113,7 +113,7 @@ class AdaptiveController(Controller):
             dx, du, memory, batch=batch, device="cpu", dtype=torch.float64
         )
         self.watchdog = Watchdog(batch, dx, tuning.alarm)
-        self.disturbance = Disturbance(batch, dx, width)
+        self.disturbance = Disturbance(batch, dx, dz, width)
         self.epochs = Epochs(batch, du, 0 if horizon is None else integer("horizon", horizon), tuning)
         self.working = _Working(batch, dx, du)
         self.working.optimism.fill_(positive("optimism", optimism, or_zero=True))
@@ -189,7 +189,7 @@ class AdaptiveController(Controller):
         row = torch.cat([step.z, features, step.x_next], -1)
 
         forecast, path = self.experts(), feedforward(features)
-        chances = self._saturate(path, forecast) if self._limited else None
+        overshoot = self._saturate(path, forecast) if self._limited else None
         centre = path[..., 0]
         if self._any_waiting:
             centre = step.z.where(self.warm_up.waiting.unsqueeze(-1), centre)
@@ -211,16 +211,14 @@ class AdaptiveController(Controller):
             readings = read(draws, slopes[1:], spread)
             self.experts.step(forecast, readings.stein, readings.hessian)
             working.hessians.add_(readings.hessian)
-            if self._any_waiting:
-                readings.slope.mul_(~self.warm_up.waiting.view(-1, 1, 1))
-            if chances is not None:
-                feedforward.restrict(path, chances, readings.slope)
             feedforward.observe(path, features, readings.slope, readings.hessian)
             if reviewing:
-                feedforward.step(path, working.spread)
+                feedforward.step(path, working.spread, ~(self.warm_up.waiting | watchdog.holding))
+                if overshoot is not None:
+                    feedforward.release(overshoot, features, readings.slope, self._low, self._high)
             feedforward.advance(path, features)
-            if chances is not None:
-                feedforward.follow(chances, step.x_next)
+            if overshoot is not None:
+                feedforward.follow(overshoot, step.x_next)
 
             refitted = None
             if any_member["due"] or any_member["costly"]:
@@ -271,7 +269,8 @@ class AdaptiveController(Controller):
         self.watchdog.review(level, cost, x_next)
         self.curvature.update(working.hessians / REVIEW)
         working.hessians.zero_()
-        feedforward.drift.copy_(self.disturbance.drift(self.experience.recent, self.experts.whiten))
+        drift = self.disturbance.drift(self.experience.recent, self.experts.whiten)
+        feedforward.drift.copy_(drift)
         torch.bmm(self.policy.M.sum(1), feedforward.drift, out=feedforward.drift_action)
         stale = self.curvature.stale(working.spread) if on_grid(self._round_number + 1) else None
         self.epochs.review(self._gram(), stale, ~self.warm_up.waiting)
@@ -303,7 +302,7 @@ class AdaptiveController(Controller):
 
     def _continue_warm_up(self, sizes: Sizes | None) -> None:
         warm_up, given, rows = self.warm_up, self.given, self.experience.recent[:, :WATCH]
-        warm_up.advance(rows, warm_up.waiting & warm_up.sized)
+        warm_up.advance(self.experience.recent, warm_up.waiting & warm_up.sized)
         if sizes is not None:
             fresh = (self.epochs.rounds >= WATCH) & ~warm_up.sized & (sizes.stake > 0)
             warm_up.begin(fresh, sizes, rows, given.gain, given.low, given.high)
@@ -321,10 +320,15 @@ class AdaptiveController(Controller):
 
     def _refit(self, level: Tensor, features: Tensor) -> Tensor:
         """Begin a new epoch for whoever is due or alarmed, and return who that was."""
-        noise = self.disturbance(self.experience.recent) @ self.experts.whiten.mT
-        alarmed = self.watchdog.alarmed(level, noise)
+        experience, watchdog = self.experience, self.watchdog
+        surprise = self.disturbance.surprise(experience.recent, self.experts.whiten)
+        alarmed = watchdog.alarmed(level, surprise)
         refitted = self.epochs.due | alarmed
         if len(members := refitted.nonzero()[:, 0]):
+            # A second alarm means that the old data describe another plant.
+            outdated = alarmed & ((watchdog.strikes > 0.5) | (experience.decay < 1))
+            if outdated.any():
+                experience.discount(outdated, self.dx + self.du)
             self._begin_epoch(members, alarmed[members], features[members])
         return refitted
 
@@ -360,13 +364,25 @@ class AdaptiveController(Controller):
             optimism=self.working.optimism[members],
             draws=self.stream.normal((self.experts.count + 1) // 2, dz, members=members),
         )
-        # The floors are for plants with little or no noise.
-        self.working.spread[members] = finite(spread).maximum(0.05 * fit.spread).maximum(0.02 * unit)
-        feedforward.begin_epoch(members, fit, loop, features, self.warm_up.waiting[members])
+        # The floors are for plants with little noise. An action's is wider, or a kink at u = 0
+        # would look so stiff that the action was never tried.
+        floor = torch.cat([0.02 * unit[:, :dx], 0.4 * unit[:, dx:]], -1)
+        self.working.spread[members] = finite(spread).maximum(0.05 * fit.spread).maximum(floor)
+        feedforward.begin_epoch(
+            members,
+            fit,
+            loop,
+            given=self.given.gain[members],
+            features=features,
+            first=self.warm_up.waiting[members],
+            held=hold > 0,
+            elapsed=self.epochs.age[members],
+        )
         self.watchdog.expect(members, loop.value, inner(loop.value, loop.covariance))
         self.disturbance.from_row[members] = residual_map(fit.coefficients)
+        self.disturbance.doubt[members] = finite(fit.doubt)
         length = self.epochs.begin(
-            members, self._gram()[members], plan, hold, experience.decay[members], self.stream
+            members, self._gram()[members], plan, hold=hold, decay=experience.decay[members], room=self._high[members] / 2 - self._low[members] / 2, stream=self.stream
         )
         if tuning.select:
             self.selector.restart(members, (length / REVIEW).clamp(min=8))

@@ -10,15 +10,21 @@ WINDOW = 32  # rounds over which the mean is taken
 
 
 class Disturbance(Part):
-    def __init__(self, batch: int, dx: int, width: int) -> None:
+    def __init__(self, batch: int, dx: int, dz: int, width: int) -> None:
         super().__init__(batch)
         self.from_row = self.keep("from_row", width, dx)
+        self.doubt = self.keep("doubt", dz, dz)
         self.mean = self.keep("mean", 1, dx)
         # The mean of white noise stays below this, in squared deviations, nearly all the time.
         self._chance = (dx + 4 * (2 * dx) ** 0.5 + 6) / (2 * WINDOW)
 
     def forward(self, rows: Tensor) -> Tensor:
         return torch.bmm(rows, self.from_row)
+
+    def surprise(self, rows: Tensor, whiten: Tensor) -> Tensor:
+        """Each row's squared noise, over what the noise and the fit's uncertainty would explain."""
+        leverage = (rows[..., : self.doubt.shape[-1]] @ self.doubt.mT).square().sum(-1)
+        return (self(rows) @ whiten.mT).square().mean(-1) / (1 + leverage)
 
     def drift(self, rows: Tensor, whiten: Tensor) -> Tensor:
         """Take in the newest `rows`, and return as much of the mean as is more than chance."""

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._linalg import TINY
 from ...nn import DoublingEpochs
 from ...nn.part import Part
 from ...nn.streams import RandomStream
@@ -42,11 +43,11 @@ class Epochs(Part):
         self.due.logical_or_((over | (self.age + 1 >= self.last_age)) & running)
 
     def begin(
-        self, members: Tensor, gram: Tensor, plan: Plan, hold: Tensor, decay: Tensor, stream: RandomStream
+        self, members: Tensor, gram: Tensor, plan: Plan, *, hold: Tensor, decay: Tensor, room: Tensor, stream: RandomStream
     ) -> Tensor:
         """Start an epoch for `members`, who stay on the given gain for `hold` rounds.
 
-        Returns its expected length.
+        `room` is half the range of each action. Returns the epoch's expected length.
         """
         tuning, held = self.tuning, hold > 0
         remembered = 1 / (1 - decay)
@@ -55,9 +56,12 @@ class Epochs(Part):
         length = (1.1 * self.age[members].double()).clamp(min=2 * REVIEW).minimum(longest)
 
         rounds, horizon = self.rounds[members], self.horizon[members]
-        outlook = (tuning.foresight * rounds.double()).clamp(min=1000)
+        outlook = (tuning.foresight * rounds.double()).clamp(min=tuning.first_outlook)
         outlook = outlook.minimum(horizon).where(rounds < horizon, outlook).minimum(remembered)
         size = plan.error.probes(plan.cost, plan.worth, outlook, length, tuning)
+        # Limits clip large probes, so these would never reveal enough and would go on for ever.
+        room = room * (50 / rounds.double().minimum(remembered)).clamp(max=1).sqrt()[:, None]
+        size = size * (room / (size.norm(dim=-1) + TINY)).clamp(max=1).unsqueeze(-1)
         slots = torch.arange(tuning.longest_epoch, device=size.device)
         playing = (slots < 2 * length[:, None]) & ~held[:, None]
         draws = stream.normal(len(slots), size.shape[-1], members=members)

@@ -56,6 +56,12 @@ class Experience(Part):
         self.rows.add_(count)
         self.recent.zero_()
 
+    def discount(self, chosen: Tensor, constant: int) -> None:
+        """Forget most of the `chosen` members' past. Column `constant` of a row holds 1."""
+        count = self.products[:, 0, constant, constant]
+        share = (4 * self.products.shape[-1] / count).clamp(0.02, 1)
+        self.products.mul_(share.where(chosen, 1.0).view(-1, 1, 1, 1))
+
     def gram(self, inputs: int) -> Tensor:
         """V, from the first `inputs` columns."""
         gram = self.products[:, 0, :inputs, :inputs].clone()

@@ -15,7 +15,7 @@ from ..._linalg import (
     spectral_radius,
     with_gain,
 )
-from ...nn.part import Members, Part
+from ...nn.part import EVERYONE, Members, Part
 from .identification import Fit
 from .planning import Loop
 from .tuning import REVIEW
@@ -51,8 +51,10 @@ class Feedforward(Part):
         self.price = self.keep("price", du, du)
         self.steady = self.keep("steady", dx + du, du)  # the steady state's answer to u
         self.stride = self.keep("stride", dx + du)  # how far the last steps moved z
-        self.pinned = self.keep("pinned", du)  # how long each action has sat at a limit
-        self.growth = self.keep("growth", 1, fill=1)  # of the open loop, if it is unstable
+        self.reaction = self.keep("reaction", du, dx)  # the steady action's answer to w
+        self.stuck = self.keep("stuck", du)  # how long each action has been held back by a limit
+        self.safe = self.keep("safe", du, features)  # a recent F, as it would be for the given gain
+        self.unstable = self.keep("unstable", 1, dtype=torch.bool)  # the open loop
         self.refresh()
 
     def refresh(self) -> None:
@@ -69,28 +71,45 @@ class Feedforward(Part):
         return torch.cat([self.nominal, action], 1)
 
     def saturate(self, path: Tensor, spread: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """Replace the nominal action by the mean of its clipped Gaussian.
+        """Clip the nominal action, which the noise blurs by `spread`, and return its overshoot.
 
-        Returns the chance of being under, within and over the limits: (3, batch, du).
+        An action at a limit does not answer to F, so F does not wind up.
         """
         mean = path[:, self.dx :, 0]
-        bounds = torch.stack([low, high])
-        edges = ((bounds - mean) / spread).clamp_(-8, 8)
+        clipped = mean.clamp(low, high)
+        overshoot = mean - clipped
+        edges = ((torch.stack([low, high]) - mean) / spread).clamp_(-8, 8)
         under, not_over = torch.special.ndtr(edges)
-        # The noise's effect on the mean, which vanishes at many deviations from a limit.
+        # Clipping the noise shifts the mean, by an amount that vanishes far from a limit.
         distance = edges.abs()
         density = (-0.5 * distance.square()).exp() / math.sqrt(2 * math.pi)
-        excess = (density - distance * torch.special.ndtr(-distance)) * (distance < 8)
-        mean.copy_(mean.clamp(low, high) + spread * (excess[0] - excess[1]))
-        return torch.stack([under, not_over - under, 1 - not_over])
+        shift = (density - distance * torch.special.ndtr(-distance)) * (distance < 8)
+        mean.copy_(clipped + spread * (shift[0] - shift[1]))
+        path[:, self.dx :, 1:] *= (not_over - under).unsqueeze(-1)
+        return overshoot * (overshoot.abs() > spread)
 
-    def restrict(self, path: Tensor, chances: Tensor, slope: Tensor) -> None:
-        """An action at a limit ignores F, so F does not wind up, unless the cost wants it back."""
-        under, within, over = chances
-        self.pinned.lerp_(1 - within, 0.15)
-        wanted = -torch.bmm(self.steady.mT, slope).squeeze(-1)
-        inward = under.where(wanted > 0, 0.0) + over.where(wanted < 0, 0.0)
-        path[:, self.dx :, 1:] *= (within + inward * (self.pinned > 0.8)).unsqueeze(-1)
+    def release(
+        self, overshoot: Tensor, features: Tensor, slope: Tensor, low: Tensor, high: Tensor
+    ) -> None:
+        """Bring back an action that would stay past its limit although the cost wants it back."""
+        dz, column = self.dx + self.du, features.unsqueeze(-1)
+        pushed = torch.baddbmm(self.drift, self.coefficients[..., dz:], column)
+        own = torch.baddbmm(self.drift_action, self.F, column)
+        lasting = torch.baddbmm(self.steady[:, self.dx :] @ own, self.reaction, pushed).squeeze(-1)
+        stays = (lasting - lasting.clamp(low, high)) * overshoot > 0
+        unwanted = torch.bmm(self.steady.mT, slope).squeeze(-1) * overshoot > 0
+        # With context an action may rightly be clipped for a while, so it gets more patience.
+        self.stuck.lerp_((stays & unwanted).double(), 0.9 if self.features == 1 else 0.35)
+        direction = column
+        if self.features > 1:  # the change of F that least disturbs the other contexts
+            direction = finite(self._feature_precision() @ column)
+        excess = 1.01 * overshoot * (self.stuck > 0.7)
+        self.F.sub_(finite(excess.unsqueeze(-1) * direction.mT / (column.mT @ direction)))
+
+    def _feature_precision(self, members: Members = EVERYONE) -> Tensor:
+        gram = self.moments[members, self.dx :].clone()
+        diagonal(gram).mul_(1 + 1e-6).add_(TINY)
+        return invert_positive(gram)
 
     def observe(self, path: Tensor, features: Tensor, slope: Tensor, curvature: Tensor) -> None:
         """Take in the cost's mean `slope`, (batch, dz, 1), and `curvature` at the nominal z."""
@@ -101,7 +120,7 @@ class Feedforward(Part):
             seen = torch.cat([path[:, : self.dx, 0], features], -1).unsqueeze(-1)
             self.moments.lerp_(seen * features.unsqueeze(1), 1 / (REVIEW * self.window))
 
-    def step(self, path: Tensor, noise_spread: Tensor) -> None:
+    def step(self, path: Tensor, noise_spread: Tensor, learning: Tensor) -> None:
         """One step on what was observed. It moves z by a few spreads at most, which can grow."""
         spread = torch.hypot(noise_spread, self.stride)
         # Damping, for where the cost is flat or a limit hides it. It fades as the steps lengthen.
@@ -114,7 +133,7 @@ class Feedforward(Part):
         information = self.information * self.window
         diagonal(information).mul_(1 + 1e-6).add_(TINY)
         lower, failed = torch.linalg.cholesky_ex(information)
-        change = finite(torch.cholesky_solve(self.gradient, lower) * (failed == 0).view(-1, 1, 1))
+        change = finite(torch.cholesky_solve(self.gradient, lower) * ((failed == 0) & learning).view(-1, 1, 1))
         move = torch.bmm(path[..., 1:], change).squeeze(-1)
         share = (REACH * spread / move.abs()).amin(-1, keepdim=True).clamp_(max=1).nan_to_num_(0.0)
         self.F.sub_((change.squeeze(-1) * share).view_as(self.F))
@@ -129,36 +148,52 @@ class Feedforward(Part):
         pushed = torch.baddbmm(self.drift, self.coefficients[..., dz:], features.unsqueeze(-1))
         self.nominal[..., :1].add_(pushed)
 
-    def follow(self, chances: Tensor, x_next: Tensor) -> None:
-        """While an action is held at a limit nothing stabilises the model, so track the plant."""
-        held = (chances[::2].amax(0) > 0.95).any(-1, keepdim=True)
-        self.nominal[..., 0] = x_next.where(held, self.nominal[..., 0])
-        self.nominal[..., 1:].div_(self.growth.where(held, 1.0).unsqueeze(-1))
+    def follow(self, overshoot: Tensor, x_next: Tensor) -> None:
+        """While an action is clipped nothing stabilises an unstable model, so track the plant."""
+        held = (overshoot != 0) & self.unstable
+        self.nominal[..., 0] = x_next.where(held.any(-1, keepdim=True), self.nominal[..., 0])
+        self.nominal[..., 1:].unflatten(-1, (self.du, -1)).mul_(~held[:, None, :, None])
 
     def begin_epoch(
-        self, members: Members, fit: Fit, loop: Loop, features: Tensor, first: Tensor
+        self,
+        members: Members,
+        fit: Fit,
+        loop: Loop,
+        *,
+        given: Tensor,
+        features: Tensor,
+        first: Tensor,
+        held: Tensor,
+        elapsed: Tensor,
     ) -> None:
-        """Take up a new model and gain. F makes up for the change of gain along the nominal path."""
+        """Take up a new model and gain. F makes up for the change of gain along the nominal path.
+
+        Members that are `held` on the given gain go back to an F from before the trouble began.
+        """
         dx, dz = self.dx, self.dx + self.du
         settle = torch.linalg.inv_ex(eye_like(loop.matrix) - loop.matrix).inverse
         steady = with_gain(loop.gain) @ settle @ loop.B
         steady[:, dx:] += self._identity[0]
-        state = self.nominal[members, :, 0]
-        at_rest = apply(settle, apply(fit.coefficients[..., dz:], features))
-        state = state.where(~first[:, None] & state.isfinite().all(-1, keepdim=True), at_rest)
+        state = finite(self.nominal[members, :, 0]) * ~first[:, None]
         by_feature = state.unsqueeze(-1)
         if self.features > 1:
-            moments = self.moments[members]
-            gram = moments[:, dx:].clone()
-            diagonal(gram).mul_(1 + 1e-6).add_(TINY)
-            by_feature = finite(moments[:, :dx] @ invert_positive(gram))
-        change = (self.gain[members] - loop.gain) @ by_feature
-        self.F[members] += change * ~first[:, None, None]
+            by_feature = finite(self.moments[members, :dx] @ self._feature_precision(members))
+            by_feature = by_feature * ~first[:, None, None]
+        for_given = self.F[members] + (self.gain[members] - given) @ by_feature
+        trusted = ((elapsed / 64).clamp(max=1) * ~held).double()[:, None, None]
+        safe = self.safe[members].lerp(for_given, trusted)
+        F = finite(safe.where(held[:, None, None], for_given + (given - loop.gain) @ by_feature))
+        pushed = apply(fit.coefficients[..., dz:] + loop.B @ F, features)
+        state = apply(settle, pushed).where((first | held)[:, None], state)
         derivative = (steady[:, :dx, :, None] * features[:, None, None]).flatten(2)
+        if self.features > 1:  # it depends on the past features, and goes on as it was
+            derivative = self.nominal[members, :, 1:]
+        self.F[members], self.safe[members] = F, safe
         self.nominal[members] = finite(torch.cat([state.unsqueeze(-1), derivative], -1))
         self.information[members] = finite(self.information[members])
         self.gain[members] = loop.gain
         self.coefficients[members] = fit.coefficients
         self.steady[members] = finite(steady)
+        self.reaction[members] = finite(loop.gain @ settle)
         self.price[members] = 2 * loop.action_price
-        self.growth[members, 0] = (spectral_radius(fit.dynamics[..., :dx]) / 0.99).clamp(min=1)
+        self.unstable[members, 0] = spectral_radius(fit.dynamics[..., :dx]) > 0.99

@@ -148,7 +148,7 @@ class GainError:
     def of(cls, fit: Fit, loop: Loop) -> "GainError":
         dx = loop.gain.shape[-1]
         unknown = fit.doubt[..., dx:].mT @ fit.doubt[..., dx:]
-        price = loop.action_price + loop.cost[:, None, None] * unknown
+        price = loop.action_price + 0.4 * loop.cost[:, None, None] * unknown
         diagonal(price).mul_(1 + 1e-12)
         actions = invert_lower(root(price)).mT
         ignorance, turn = torch.linalg.eigh(finite(actions.mT @ unknown @ actions))

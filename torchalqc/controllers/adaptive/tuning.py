@@ -18,8 +18,8 @@ class Tuning:
     # Base gain
     move_gain: bool = True
     cautions: tuple[float, ...] = (1.0, 4.0, 16.0, 64.0)  # weights of model error to try
-    distrust: float = 0.0
-    scepticism: float = 2.0
+    distrust: float = 2.0
+    scepticism: float = 1.5
     anchor: float = 1.0
     reinvested: float = 0.1
     plausible_models: int = 16
@@ -27,8 +27,9 @@ class Tuning:
     # Probes
     exploration: float = 1.0  # information sought, relative to the estimated optimum
     foresight: float = 8.0  # rounds to explore for, as a multiple of those played
+    first_outlook: float = 3000.0
     probe_cost: float = 0.5  # the most that a round's probes may cost
-    probe_budget: float = 0.02  # the most that they may cost on average
+    probe_budget: float = 0.03  # the most that they may cost on average
 
     # Epochs
     longest_epoch: int = 256

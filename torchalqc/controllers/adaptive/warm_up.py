@@ -64,6 +64,8 @@ class WarmUp(Part):
         self.sized = self.keep("sized", dtype=torch.bool)
         self.ramping = self.keep("ramping", dtype=torch.bool)
         self.probed = self.keep("probed", dtype=torch.int64)  # rounds at the final size
+        self.setbacks = self.keep("setbacks")
+        self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
         self.unit = self.keep("unit", dx + du, fill=1)  # a typical size of each coordinate
         self.ceiling = self.keep("ceiling", du)
         self.size = self.keep("size", du)
@@ -96,23 +98,26 @@ class WarmUp(Part):
         self.sized.logical_or_(fresh)
         self.ramping.logical_or_(fresh)
 
-    def advance(self, rows: Tensor, active: Tensor) -> Tensor:
-        """The size of the next probe, given the last rows of data, newest first."""
-        movement = self._movement(rows) / self.calm.unsqueeze(-1)
-        # One large move may be chance, so the size is held for a second look.
-        visible = movement[:, :2] > 6
-        confirmed = self.ramping & visible.all(-1)
-        self.ramping.logical_and_(~confirmed & (self.size < self.ceiling).any(-1))
-        factor = torch.where(self.ramping & ~visible[:, 0], RAMP, torch.where(confirmed, 1 / RAMP, 1.0))
-        size = (self.size * factor.unsqueeze(-1)).minimum(self.ceiling)
+    def advance(self, rows: Tensor, active: Tensor) -> None:
+        """Size the next probe, given the last rows of data, newest first."""
+        movement = self._movement(rows)
+        earlier = movement[:, 2:].where(rows[:, 2:].any(-1), torch.nan).nanmedian(-1).values
+        visible = movement[:, :2] > 6 * earlier.fmax(self.calm)[:, None]
+        # Large moves may be chance. So the size is held for a second look, and if that is large
+        # too the ramp steps back and has one more try.
+        confirmed = self.ramping & visible.all(-1) & ~self.stepped_back
+        self.stepped_back.copy_(confirmed)
+        self.setbacks.add_(confirmed)
+        self.ramping.logical_and_((self.setbacks < 2) & (self.size < self.ceiling).any(-1))
+        growing = self.ramping & ~visible[:, 0]
         # Sizes taken during a start-up transient are too large once it has died down.
-        fading = ~self.ramping & (movement.mean(-1) < 0.1) & rows[:, -1].any(-1)
-        size = size * torch.where(fading, 0.7, 1.0).unsqueeze(-1)
-        self.calm.mul_(torch.where(fading & active, 0.5, 1.0))
+        fading = active & ~self.ramping & (movement[:, :WATCH].mean(-1) < 0.1 * self.calm)
+        self.calm.mul_(1 - 0.5 * fading)
+        factor = RAMP ** (growing.double() - confirmed * (3 - self.setbacks)) * (1 - 0.3 * fading)
+        size = (self.size * factor.unsqueeze(-1)).minimum(self.ceiling)
         self.size.copy_(size.where(active.unsqueeze(-1), self.size))
         self.unit[:, self.dx :] = self.size.where(active.unsqueeze(-1), self.unit[:, self.dx :])
         self.probed.add_(active & ~self.ramping)
-        return self.size
 
     def finished(self, gram: Tensor, rows: Tensor, logged: Tensor) -> Tensor:
         """Who has enough for a first fit, from `rows` of data of which `logged` came from a log."""

@@ -33,9 +33,9 @@ class Watchdog(Part):
         row = deviation.unsqueeze(1)
         return torch.bmm(torch.bmm(row, self.value), row.mT).view(-1)
 
-    def alarmed(self, level: Tensor, whitened_noise: Tensor) -> Tensor:
+    def alarmed(self, level: Tensor, surprise: Tensor) -> Tensor:
         """One kick raises the cost too, so the model must also have been wrong repeatedly."""
-        misses = (whitened_noise[:, :3].square().mean(-1) > 4).sum(-1)
+        misses = (surprise[:, :3] > 4).sum(-1)
         return (level > self.limit) & (misses >= 2) & ~self.holding
 
     def review(self, level: Tensor, cost: Tensor, x: Tensor) -> None:
