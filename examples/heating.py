@@ -24,7 +24,7 @@ from torchalqc.plants import load_series
 
 DISCOMFORT = 0.5  # € for each degree-hour
 LOOK_AHEAD = 3  # hours of the comfort schedule that the controller is told
-INITIAL_TEMPERATURE = 18.0
+INITIAL_TEMPERATURE = 20.0
 
 
 @dataclass
@@ -84,8 +84,8 @@ def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
         return cost
 
-    schedule = [year.comfort(ahead) for ahead in range(1, LOOK_AHEAD + 1)]
-    context = np.column_stack([year.weather, year.price, *schedule])
+    highest = np.max([year.comfort(ahead) for ahead in range(1, LOOK_AHEAD + 1)], 0)
+    context = np.column_stack([year.weather, year.comfort(1), highest])
     controller = AdaptiveController(
         year.plant.dx, 1, limits=(0, 1), context_dim=context.shape[1], seed=seed
     )

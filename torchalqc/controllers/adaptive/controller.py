@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._checks import integer, positive, real_tensor, require_room
 from ..._gradients import CostProbe, internal
-from ..._linalg import TINY, apply, finite, inner
+from ..._linalg import TINY, apply, finite, inner, spectral_radius
 from ...nn import BFPL, DisturbanceActionPolicy
 from ...nn.part import Part
 from ...nn.streams import RandomStream
@@ -23,7 +23,8 @@ from .feedforward import Feedforward
 from .identification import identify, residual_map
 from .planning import make_plan, positive_weights
 from .response import lag_count
-from .surrogate import draw_points, read, whitened_draws
+from .saturation import Saturation, saturate
+from .surrogate import Readings, draw_points, read, whitened_draws
 from .tuning import REVIEW, Tuning
 from .warm_up import WATCH, Sizes, WarmUp, measure_sizes
 from .watchdog import DivergenceWarning, Watchdog
@@ -107,6 +108,7 @@ class AdaptiveController(Controller):
         self.curvature = Curvature(batch, dz, tuning.curvature_window)
         self.feedforward = Feedforward(batch, dx, du, features)
         self.feedforward.gain.copy_(self.given.gain)
+        self.saturation = Saturation(batch, dx, du, features)
         self.experts = Experts(batch, dx, du, memory, tuning)
         self.selector = BFPL(self.experts.count, 32, seed=self._seed, batch=batch)
         self.policy = DisturbanceActionPolicy(
@@ -161,6 +163,7 @@ class AdaptiveController(Controller):
         for part in (self.experience, self.curvature, self.feedforward, self.experts):
             part.refresh()
         self._draws = self._draws.to(self.device)
+        self._room = self._high / 2 - self._low / 2
         self._ones = self.given.low.new_ones(self.batch, 1)
         self._everyone = torch.arange(self.batch, device=self.device)
         self._round_number = int(self.clock)
@@ -179,8 +182,8 @@ class AdaptiveController(Controller):
         action = apply(feedforward.gain, x).add_(working.offset)
         if self.context_dim:
             action.add_(apply(feedforward.F[..., 1:], known[:, self.dx :]))
-        if self._limited:  # before the probe too, or an action far past a limit is never probed
-            action.clamp_(self._low, self._high)
+        if self._limited and self._any_waiting:  # or an action far past a limit is never probed
+            action = action.clamp(self._low, self._high).where(self.warm_up.waiting[:, None], action)
         return action.add_(working.probe)
 
     def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
@@ -211,14 +214,9 @@ class AdaptiveController(Controller):
             readings = read(draws, slopes[1:], spread)
             self.experts.step(forecast, readings.stein, readings.hessian)
             working.hessians.add_(readings.hessian)
-            feedforward.observe(path, features, readings.slope, readings.hessian)
-            if reviewing:
-                feedforward.step(path, working.spread, ~(self.warm_up.waiting | watchdog.holding))
-                if overshoot is not None:
-                    feedforward.release(overshoot, features, readings.slope, self._low, self._high)
-            feedforward.advance(path, features)
+            self._step_feedforward(path, features, readings, overshoot, reviewing)
             if overshoot is not None:
-                feedforward.follow(overshoot, step.x_next)
+                self.saturation.follow(feedforward, overshoot, step.x_next)
 
             refitted = None
             if any_member["due"] or any_member["costly"]:
@@ -241,7 +239,22 @@ class AdaptiveController(Controller):
     def _saturate(self, path: Tensor, forecast: Forecast) -> Tensor:
         roots = forecast.root.unflatten(0, (self.batch, -1))
         spread = roots[self._everyone, self.selector.leader, self.dx :].norm(dim=-1)
-        return self.feedforward.saturate(path, spread, self._low, self._high)
+        return saturate(path, spread, self._low, self._high)
+
+    def _step_feedforward(
+        self, path: Tensor, features: Tensor, readings: Readings, overshoot: Tensor | None, reviewing: bool
+    ) -> None:
+        feedforward, saturation = self.feedforward, self.saturation
+        feedforward.observe(path, features, readings.slope, readings.hessian)
+        if overshoot is not None and self.context_dim:
+            saturation.reconsider(feedforward, overshoot, features, readings.slope)
+        if reviewing:
+            learning = ~(self.warm_up.waiting | self.watchdog.holding)
+            feedforward.step(path, self.working.spread, learning, self._room if self._limited else None)
+            if overshoot is not None:
+                limits = self._low, self._high
+                saturation.release(feedforward, overshoot * learning[:, None], features, readings.slope, *limits)
+        feedforward.advance(path, features)
 
     def _tick(self, row: Tensor) -> None:
         self.experience.add(row)
@@ -307,6 +320,7 @@ class AdaptiveController(Controller):
             fresh = (self.epochs.rounds >= WATCH) & ~warm_up.sized & (sizes.stake > 0)
             warm_up.begin(fresh, sizes, rows, given.gain, given.low, given.high)
             guess = 0.1 * sizes.stake[:, None] / (self.dx + self.du) / sizes.length.square()
+            guess[:, self.dx :] = 0  # an action with a linear price has a size but no curvature
             self.curvature.start(fresh.nonzero()[:, 0], guess[fresh])
             self.working.hessians[fresh] = 0
             self._any_unsized = not warm_up.sized.all()
@@ -344,7 +358,7 @@ class AdaptiveController(Controller):
             tuning.replay,
         )
         hessian = self.curvature.take(members, self.epochs.stale[members])
-        weights = positive_weights(hessian, self.working.spread[members])
+        weights = positive_weights(hessian, self.working.spread[members].hypot(feedforward.stride[members]))
         hold = self.watchdog.begin_epoch(members, alarmed, self.epochs.age[members])
         current = feedforward.gain[members]
         draws = self.stream.normal(tuning.plausible_models // 2, dx, dz, members=members)
@@ -367,22 +381,25 @@ class AdaptiveController(Controller):
         # The floors are for plants with little noise. An action's is wider, or a kink at u = 0
         # would look so stiff that the action was never tried.
         floor = torch.cat([0.02 * unit[:, :dx], 0.4 * unit[:, dx:]], -1)
-        self.working.spread[members] = finite(spread).maximum(0.05 * fit.spread).maximum(floor)
+        self.working.spread[members] = finite(spread).maximum(0.02 * fit.spread).maximum(floor)
         feedforward.begin_epoch(
             members,
             fit,
             loop,
+            weights=weights,
             given=self.given.gain[members],
             features=features,
+            x_next=experience.recent[members, 0, -dx:],
             first=self.warm_up.waiting[members],
             held=hold > 0,
             elapsed=self.epochs.age[members],
         )
+        self.saturation.unstable[members, 0] = spectral_radius(fit.dynamics[..., :dx]) > 0.99
         self.watchdog.expect(members, loop.value, inner(loop.value, loop.covariance))
         self.disturbance.from_row[members] = residual_map(fit.coefficients)
         self.disturbance.doubt[members] = finite(fit.doubt)
         length = self.epochs.begin(
-            members, self._gram()[members], plan, hold=hold, decay=experience.decay[members], room=self._high[members] / 2 - self._low[members] / 2, stream=self.stream
+            members, self._gram()[members], plan, hold=hold, decay=experience.decay[members], room=self._room[members], stream=self.stream
         )
         if tuning.select:
             self.selector.restart(members, (length / REVIEW).clamp(min=8))

@@ -26,7 +26,7 @@ class Curvature(Part):
         # Where the cost is flat there is nothing to plan for, so the last shape seen is kept.
         curved = diagonal(hessian).amax(-1, keepdim=True) > 0
         self.seen.add_(curved)
-        weight = curved / (self.seen / 2 + 1).minimum(self._windows)
+        weight = curved / (self.seen / 2 + 0.6).minimum(self._windows)
         self.averages.lerp_(hessian.unsqueeze(1), weight.view(-1, 2, 1, 1))
 
     def start(self, members: Members, guess: Tensor) -> None:

@@ -188,6 +188,6 @@ class Experts(Part):
         column = torch.nn.functional.normalize(column, dim=-1)
         at_lag = response.forced.unflatten(2, (self.lags, dz))[:, :, 0]
         bonus = column.unsqueeze(-1) * (row @ at_lag.mT).unsqueeze(-2)
-        stake = torch.linalg.matrix_norm(fit.colour.mT @ loop.value @ response.colour) * 2
+        stake = torch.linalg.matrix_norm(fit.colour.mT @ loop.value @ response.colour) / 2
         bonus = torch.stack([bonus, -bonus], 2).flatten(1, 2)[:, : self.count].flatten(1, 2)
         return finite(bonus * stake[:, None, None])

@@ -1,28 +1,29 @@
 """The part of the action that answers setpoints, offsets and context."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from ..._linalg import (
     TINY,
     apply,
+    clip_radius,
     diagonal,
     eye_like,
     finite,
     invert_positive,
-    spectral_radius,
     with_gain,
 )
 from ...nn.part import EVERYONE, Members, Part
 from .identification import Fit
-from .planning import Loop
+from .planning import SLOWEST, Loop
 from .tuning import REVIEW
 
 QUICK = 1.5  # steps remembered without context, when every round tells the whole story
-LONGEST = 250.0  # and at most with context
+GROWTH = 0.45  # with context, the share of all steps that is remembered
+LONGEST = 350.0  # and the most
 REACH = 8.0  # the longest step, in spreads of z
+DAMPING = 0.015  # curvature assumed where the cost is flat, relative to the planned one
+PRIOR = 35.0  # rounds of evidence that it takes to move the answer to a context signal
 
 
 class Feedforward(Part):
@@ -51,10 +52,9 @@ class Feedforward(Part):
         self.price = self.keep("price", du, du)
         self.steady = self.keep("steady", dx + du, du)  # the steady state's answer to u
         self.stride = self.keep("stride", dx + du)  # how far the last steps moved z
+        self.variation = self.keep("variation", dx + du)  # of z in the data
         self.reaction = self.keep("reaction", du, dx)  # the steady action's answer to w
-        self.stuck = self.keep("stuck", du)  # how long each action has been held back by a limit
         self.safe = self.keep("safe", du, features)  # a recent F, as it would be for the given gain
-        self.unstable = self.keep("unstable", 1, dtype=torch.bool)  # the open loop
         self.refresh()
 
     def refresh(self) -> None:
@@ -70,46 +70,24 @@ class Feedforward(Part):
         action = torch.cat([own, direct], -1).baddbmm_(self.gain, self.nominal)
         return torch.cat([self.nominal, action], 1)
 
-    def saturate(self, path: Tensor, spread: Tensor, low: Tensor, high: Tensor) -> Tensor:
-        """Clip the nominal action, which the noise blurs by `spread`, and return its overshoot.
-
-        An action at a limit does not answer to F, so F does not wind up.
-        """
-        mean = path[:, self.dx :, 0]
-        clipped = mean.clamp(low, high)
-        overshoot = mean - clipped
-        edges = ((torch.stack([low, high]) - mean) / spread).clamp_(-8, 8)
-        under, not_over = torch.special.ndtr(edges)
-        # Clipping the noise shifts the mean, by an amount that vanishes far from a limit.
-        distance = edges.abs()
-        density = (-0.5 * distance.square()).exp() / math.sqrt(2 * math.pi)
-        shift = (density - distance * torch.special.ndtr(-distance)) * (distance < 8)
-        mean.copy_(clipped + spread * (shift[0] - shift[1]))
-        path[:, self.dx :, 1:] *= (not_over - under).unsqueeze(-1)
-        return overshoot * (overshoot.abs() > spread)
-
-    def release(
-        self, overshoot: Tensor, features: Tensor, slope: Tensor, low: Tensor, high: Tensor
-    ) -> None:
-        """Bring back an action that would stay past its limit although the cost wants it back."""
-        dz, column = self.dx + self.du, features.unsqueeze(-1)
+    def lasting_action(self, features: Tensor) -> Tensor:
+        """Where the nominal action would settle with no limits, if the features stayed."""
+        column, dz = features.unsqueeze(-1), self.dx + self.du
         pushed = torch.baddbmm(self.drift, self.coefficients[..., dz:], column)
         own = torch.baddbmm(self.drift_action, self.F, column)
-        lasting = torch.baddbmm(self.steady[:, self.dx :] @ own, self.reaction, pushed).squeeze(-1)
-        stays = (lasting - lasting.clamp(low, high)) * overshoot > 0
-        unwanted = torch.bmm(self.steady.mT, slope).squeeze(-1) * overshoot > 0
-        # With context an action may rightly be clipped for a while, so it gets more patience.
-        self.stuck.lerp_((stays & unwanted).double(), 0.9 if self.features == 1 else 0.35)
-        direction = column
-        if self.features > 1:  # the change of F that least disturbs the other contexts
-            direction = finite(self._feature_precision() @ column)
-        excess = 1.01 * overshoot * (self.stuck > 0.7)
-        self.F.sub_(finite(excess.unsqueeze(-1) * direction.mT / (column.mT @ direction)))
+        return torch.baddbmm(self.steady[:, self.dx :] @ own, self.reaction, pushed).squeeze(-1)
 
-    def _feature_precision(self, members: Members = EVERYONE) -> Tensor:
-        gram = self.moments[members, self.dx :].clone()
-        diagonal(gram).mul_(1 + 1e-6).add_(TINY)
-        return invert_positive(gram)
+    def _feature_moments(self, members: Members = EVERYONE) -> tuple[Tensor, Tensor]:
+        """The mean of f fᵀ, and how much each context signal may vary by itself.
+
+        Early on a signal has shown little of its range, so a share of its size stands in.
+        """
+        moments = self.moments[members, self.dx :]
+        square = diagonal(moments)
+        variance = (square - moments[:, 0].square() / (moments[:, :1, 0] + TINY)).clamp(min=0)
+        variance = variance + 1e-4 * square + TINY
+        variance[:, 0] = TINY
+        return moments, variance.diag_embed()
 
     def observe(self, path: Tensor, features: Tensor, slope: Tensor, curvature: Tensor) -> None:
         """Take in the cost's mean `slope`, (batch, dz, 1), and `curvature` at the nominal z."""
@@ -120,27 +98,49 @@ class Feedforward(Part):
             seen = torch.cat([path[:, : self.dx, 0], features], -1).unsqueeze(-1)
             self.moments.lerp_(seen * features.unsqueeze(1), 1 / (REVIEW * self.window))
 
-    def step(self, path: Tensor, noise_spread: Tensor, learning: Tensor) -> None:
-        """One step on what was observed. It moves z by a few spreads at most, which can grow."""
+    def step(self, path: Tensor, noise_spread: Tensor, learning: Tensor, room: Tensor | None) -> None:
+        """One step on what was observed. It moves z by a few spreads at most, which can grow.
+
+        `room` is half the range of each action, if there are limits.
+        """
         spread = torch.hypot(noise_spread, self.stride)
-        # Damping, for where the cost is flat or a limit hides it. It fades as the steps lengthen.
-        ballast = self.price * (noise_spread / spread).amin(-1).view(-1, 1, 1)
-        if self.features > 1:
-            seen = self.moments[:, None, self.dx :, None]
-            ballast = (ballast[:, :, None, :, None] * seen).view_as(self.news)
-            self.window.add_(0.25).clamp_(max=LONGEST)
-        self.information.lerp_(self.news.add_(ballast, alpha=0.02 * REVIEW), 1 / self.window)
-        information = self.information * self.window
-        diagonal(information).mul_(1 + 1e-6).add_(TINY)
-        lower, failed = torch.linalg.cholesky_ex(information)
-        change = finite(torch.cholesky_solve(self.gradient, lower) * ((failed == 0) & learning).view(-1, 1, 1))
-        move = torch.bmm(path[..., 1:], change).squeeze(-1)
-        share = (REACH * spread / move.abs()).amin(-1, keepdim=True).clamp_(max=1).nan_to_num_(0.0)
+        # Damping fades as the steps lengthen, or a far target under |x| would take for ever.
+        price = self.price * (noise_spread / spread).amin(-1).view(-1, 1, 1)
+        if self.features == 1:
+            change = self._newton_step(price, None, learning)
+            move = torch.bmm(path[..., 1:], change).squeeze(-1)
+            size = move.abs()
+        else:
+            moments, variance = self._feature_moments()
+            self.window.add_(learning.view(-1, 1, 1), alpha=GROWTH).clamp_(max=LONGEST)
+            change = self._newton_step(_kron(price, moments), _kron(price, variance), learning)
+            move = torch.bmm(path[..., 1:], change).squeeze(-1)
+            # Other contexts than this round's must not move far either.
+            size, rows = move.abs(), change.view_as(self.F)
+            typical = (rows @ (moments + variance / self.window) * rows).sum(-1).sqrt()
+            size[:, self.dx :].clamp_(min=typical)
+        reach = REACH * spread
+        if room is not None:  # limits say better than the noise how far an action may move
+            most = room * 2.2 * (QUICK / self.window[:, 0]) ** 0.25
+            reach[:, self.dx :].mul_(1 + 15 * (room < 1e30)).clamp_(max=most)
+        share = (reach / size).nan_to_num_(1.0).amin(-1, keepdim=True).clamp_(max=1)
         self.F.sub_((change.squeeze(-1) * share).view_as(self.F))
         path[..., 0].sub_(move.mul_(share))
-        torch.maximum(move.abs_(), self.stride, out=self.stride).mul_(0.5)
+        torch.fmax(size.mul_(share), self.stride, out=self.stride).mul_(0.5)
+        if self.features > 1:  # early errors are large, so the cost is read on a wider scale
+            self.stride.clamp_(min=self.variation * (QUICK / self.window[:, 0]))
+
+    def _newton_step(self, damping: Tensor, prior: Tensor | None, learning: Tensor) -> Tensor:
+        self.information.lerp_(self.news.add_(damping, alpha=DAMPING * REVIEW), 1 / self.window)
+        information = self.information * self.window
+        if prior is not None:
+            information.add_(prior, alpha=PRIOR)
+        diagonal(information).mul_(1 + 1e-9).add_(TINY)
+        lower, failed = torch.linalg.cholesky_ex(information)
+        change = torch.cholesky_solve(self.gradient, lower)
         self.news.zero_()
         self.gradient.zero_()
+        return finite(change * ((failed == 0) & learning).view(-1, 1, 1))
 
     def advance(self, path: Tensor, features: Tensor) -> None:
         dz = self.dx + self.du
@@ -148,20 +148,16 @@ class Feedforward(Part):
         pushed = torch.baddbmm(self.drift, self.coefficients[..., dz:], features.unsqueeze(-1))
         self.nominal[..., :1].add_(pushed)
 
-    def follow(self, overshoot: Tensor, x_next: Tensor) -> None:
-        """While an action is clipped nothing stabilises an unstable model, so track the plant."""
-        held = (overshoot != 0) & self.unstable
-        self.nominal[..., 0] = x_next.where(held.any(-1, keepdim=True), self.nominal[..., 0])
-        self.nominal[..., 1:].unflatten(-1, (self.du, -1)).mul_(~held[:, None, :, None])
-
     def begin_epoch(
         self,
         members: Members,
         fit: Fit,
         loop: Loop,
         *,
+        weights: Tensor,
         given: Tensor,
         features: Tensor,
+        x_next: Tensor,
         first: Tensor,
         held: Tensor,
         elapsed: Tensor,
@@ -171,20 +167,34 @@ class Feedforward(Part):
         Members that are `held` on the given gain go back to an F from before the trouble began.
         """
         dx, dz = self.dx, self.dx + self.du
-        settle = torch.linalg.inv_ex(eye_like(loop.matrix) - loop.matrix).inverse
+        settle = _settle(loop.matrix)
         steady = with_gain(loop.gain) @ settle @ loop.B
         steady[:, dx:] += self._identity[0]
-        state = finite(self.nominal[members, :, 0]) * ~first[:, None]
+        open_loop, B = fit.dynamics[..., :dx], loop.B
+        pushed = apply(fit.coefficients[..., dz:], features)
+        resting = apply(_settle(clip_radius(open_loop + B @ given, SLOWEST)), pushed)
+        if self.features > 1:  # with context there is no resting state, so start from the real one
+            resting = x_next
+        state = finite(resting.where(first[:, None], self.nominal[members, :, 0]))
         by_feature = state.unsqueeze(-1)
         if self.features > 1:
-            by_feature = finite(self.moments[members, :dx] @ self._feature_precision(members))
-            by_feature = by_feature * ~first[:, None, None]
+            moments, variance = self._feature_moments(members)
+            precision = invert_positive(moments + variance / self.window[members])
+            by_feature = finite(self.moments[members, :dx] @ precision)
+            constant = torch.nn.functional.pad(state.unsqueeze(-1), (0, self.features - 1))
+            by_feature = constant.where(first[:, None, None], by_feature)
         for_given = self.F[members] + (self.gain[members] - given) @ by_feature
         trusted = ((elapsed / 64).clamp(max=1) * ~held).double()[:, None, None]
         safe = self.safe[members].lerp(for_given, trusted)
-        F = finite(safe.where(held[:, None, None], for_given + (given - loop.gain) @ by_feature))
-        pushed = apply(fit.coefficients[..., dz:] + loop.B @ F, features)
-        state = apply(settle, pushed).where((first | held)[:, None], state)
+        F = for_given + (given - loop.gain) @ by_feature
+        if self.features > 1:
+            # The first fit shows how context pushes the plant, and F starts by countering that.
+            news = fit.coefficients[..., dz + 1 :]
+            priced = steady.mT @ weights
+            counter = invert_positive(priced @ steady) @ priced @ with_gain(loop.gain) @ settle @ news
+            F = F - finite(torch.cat([-counter @ features[:, 1:, None], counter], -1)) * first[:, None, None]
+        F = finite(safe.where(held[:, None, None], F))
+        state = apply(settle, pushed + apply(B @ F, features)).where(held[:, None], state)
         derivative = (steady[:, :dx, :, None] * features[:, None, None]).flatten(2)
         if self.features > 1:  # it depends on the past features, and goes on as it was
             derivative = self.nominal[members, :, 1:]
@@ -194,6 +204,15 @@ class Feedforward(Part):
         self.gain[members] = loop.gain
         self.coefficients[members] = fit.coefficients
         self.steady[members] = finite(steady)
+        self.variation[members] = fit.spread
         self.reaction[members] = finite(loop.gain @ settle)
         self.price[members] = 2 * loop.action_price
-        self.unstable[members, 0] = spectral_radius(fit.dynamics[..., :dx]) > 0.99
+
+
+def _settle(loop: Tensor) -> Tensor:
+    """Where a constant push leaves the state."""
+    return torch.linalg.inv_ex(eye_like(loop) - loop).inverse
+
+
+def _kron(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, :, None, :, None] * right[:, None, :, None]).flatten(3).flatten(1, 2)

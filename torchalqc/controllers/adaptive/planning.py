@@ -86,7 +86,7 @@ def make_plan(
     best = Loop.close(fit, gain, weights)
     error = GainError.of(fit, best)
     # The worse the given gain looks overall, the less it says about any one axis.
-    scepticism = tuning.scepticism * (best.cost / base.cost).clamp(max=1) ** tuning.distrust
+    scepticism = tuning.scepticism * (best.cost / base.cost).clamp(max=1) ** 2
     loop = Loop.close(fit, error.shrink(gain, given, scepticism), weights)
     worth = (base.cost - loop.cost).nan_to_num(0.0).clamp(min=0).minimum(3 * best.cost)
     return Plan(loop.where((worth > 0) & ~held, base), caution, error, best.cost, worth)

@@ -10,7 +10,7 @@ class Tuning:
     """Costs here are shares of the expected cost of a round. benchmarks/ablation.py varies them."""
 
     # Experts
-    rates: tuple[float, ...] = (0.2, 0.2, 0.05, 0.05)  # Newton step of each expert
+    rates: tuple[float, ...] = (0.3, 0.3, 0.1, 0.1)  # Newton step of each expert
     bonus_cost: float = 0.05  # the most that chasing a bonus may cost
     policy_cost: float = 0.5  # the most that a policy may add to the base gain
     select: bool = True  # let BFPL* choose; otherwise the first expert plays
@@ -18,18 +18,17 @@ class Tuning:
     # Base gain
     move_gain: bool = True
     cautions: tuple[float, ...] = (1.0, 4.0, 16.0, 64.0)  # weights of model error to try
-    distrust: float = 2.0
-    scepticism: float = 1.5
-    anchor: float = 1.0
-    reinvested: float = 0.1
+    scepticism: float = 1.5  # variances by which a change of gain must exceed chance
+    anchor: bool = True  # keep the experts from undoing that scepticism
     plausible_models: int = 16
 
     # Probes
-    exploration: float = 1.0  # information sought, relative to the estimated optimum
+    exploration: float = 0.7  # information sought, relative to the estimated optimum
     foresight: float = 8.0  # rounds to explore for, as a multiple of those played
-    first_outlook: float = 3000.0
+    first_outlook: float = 3000.0  # and at least this many
     probe_cost: float = 0.5  # the most that a round's probes may cost
     probe_budget: float = 0.03  # the most that they may cost on average
+    reinvested: float = 0.1  # and on top, this share of what learning is saving
 
     # Epochs
     longest_epoch: int = 256

@@ -127,4 +127,4 @@ class WarmUp(Part):
         # A log of pure feedback, or of no action at all, says nothing about B.
         varied = (energy * diagonal(invert_positive(gram))[:, actions] < 1e6) & (energy > 2 * TINY)
         informed = (logged >= 3 * inputs) & varied.all(-1)
-        return informed | ((self.probed >= 2 * du + 4) & (rows >= 2 * inputs + 4))
+        return informed | ((self.probed >= 2 * du + 4) & (rows >= inputs + self.dx + du + 2))
