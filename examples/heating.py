@@ -107,7 +107,9 @@ def play_rule(year: Year, kind: str, settings: np.ndarray) -> tuple[np.ndarray, 
     x = np.tile(year.x0[:, None], len(day))
     u, integral = np.zeros((2, len(day)))
     interior, heat = np.zeros((2, year.hours, len(day)))
-    targets = [np.where((h >= morning.round()) & (h < evening.round()), day, night) for h in range(24)]
+    targets = [
+        np.where((h >= morning.round()) & (h < evening.round()), day, night) for h in range(24)
+    ]
     for t in range(year.hours):
         error = targets[t % 24] - x[year.interior]
         if kind == "thermostat":
@@ -185,7 +187,9 @@ def plot_week(year: Year, runs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Any
     days = np.arange(year.hours)[week] / 24
     figure, axes = pyplot.subplots(3, sharex=True, figsize=(10, 7), layout="constrained")
     axes[0].fill_between(days, 14, year.comfort()[week], step="mid", color="0.9", label="too cold")
-    for (name, (interior, heat)), colour in zip(runs.items(), ("0.6", "C1", "C0", "k"), strict=True):
+    for (name, (interior, heat)), colour in zip(
+        runs.items(), ("0.6", "C1", "C0", "k"), strict=True
+    ):
         style = {"color": colour, "linewidth": 1.8 if colour == "C0" else 0.8}
         axes[0].plot(days, interior[week], label=name, **style)
         if colour != "0.6":
@@ -203,12 +207,16 @@ def plot_week(year: Year, runs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Any
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--plant", default="building", help="a plant file (default: built in)")
     parser.add_argument("--weather", help="a CSV file")
     parser.add_argument("--prices", help="a CSV file")
     parser.add_argument("--power", type=float, default=5.1, help="kW at u = 1 (default 5.1)")
-    parser.add_argument("--interior", type=int, default=1, help="its index in the state (default 1)")
+    parser.add_argument(
+        "--interior", type=int, default=1, help="its index in the state (default 1)"
+    )
     parser.add_argument("--hours", type=int, help="stop early")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", help="save a winter week to this image; needs matplotlib")

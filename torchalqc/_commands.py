@@ -109,13 +109,18 @@ def _sweep(options: Namespace) -> int:
     failed = [row for row in rows if "error" in row]
     lines = [f"{len(rows) - len(failed)} of {len(rows)} runs finished: {logdir / 'results.csv'}"]
     for row in failed:
-        lines.append(_printable("{plant}, {cost}, {controller}, seed {seed}: {error}".format(**row)))
+        lines.append(
+            _printable("{plant}, {cost}, {controller}, seed {seed}: {error}".format(**row))
+        )
     _report(options, logdir, {"results": rows}, "\n".join(lines))
     return 1 if failed else 0
 
 
 def _hidden(options: Namespace) -> int:
-    sizes = integer("--actions", options.actions, most=2000), integer("--outputs", options.outputs, most=2000)
+    sizes = (
+        integer("--actions", options.actions, most=2000),
+        integer("--outputs", options.outputs, most=2000),
+    )
     generator = torch.Generator().manual_seed(options.seed)
     transform = torch.randn(sizes[::-1], generator=generator) / math.sqrt(options.actions)
     target, noise = torch.randn(options.outputs, generator=generator), 0.5
@@ -143,7 +148,9 @@ def _hidden(options: Namespace) -> int:
         logdir=logdir,
         progress=_progress(),
     ).summary()
-    heading = f"distance to a target through a hidden {sizes[1]} × {sizes[0]} map, on a {options.set}"
+    heading = (
+        f"distance to a target through a hidden {sizes[1]} × {sizes[0]} map, on a {options.set}"
+    )
     _report(options, logdir, summary, _lines(heading, summary))
     return 0
 
@@ -175,7 +182,9 @@ def _logdir(options: Namespace, *words: str) -> Path:
     stem = "-".join(re.sub(r"\W+", "_", word)[:40] for word in words)
     base = Path(options.logdir or f"runs/{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
     folder, attempt = base, 1
-    while any(folder.glob("*tfevents*")) or (options.command == "compare" and (folder / "adaptive").exists()):
+    while any(folder.glob("*tfevents*")) or (
+        options.command == "compare" and (folder / "adaptive").exists()
+    ):
         attempt += 1
         folder = base / f"run-{attempt}"
     return folder

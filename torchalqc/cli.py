@@ -33,7 +33,9 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=summary)
-        sub.add_argument("--steps", type=int, default=5000, metavar="N", help="rounds (default 5000)")
+        sub.add_argument(
+            "--steps", type=int, default=5000, metavar="N", help="rounds (default 5000)"
+        )
         sub.add_argument("--logdir", metavar="DIR", help="for the logs (default: under runs/)")
         sub.add_argument("--device", default="cpu", help="the torch device (default cpu)")
         sub.add_argument("--json", action="store_true", help="print the results as JSON")
@@ -42,7 +44,9 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     run = command("run", "run one controller on a plant")
-    compare = command("compare", "run our controllers and the baselines on the same noise and costs")
+    compare = command(
+        "compare", "run our controllers and the baselines on the same noise and costs"
+    )
     for sub in (run, compare):
         sub.add_argument("plant", metavar="PLANT", help=_PLANT_HELP)
         sub.add_argument("--cost", default="switching", help=f"{COSTS} (default switching)")
@@ -52,16 +56,22 @@ def _parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "run plants × costs × controllers × seeds; the same --logdir resumes")
     sweep.add_argument("plants", nargs="+", metavar="PLANT", help=_PLANT_HELP)
     sweep.add_argument("--costs", nargs="+", default=["switching"], metavar="COST", help=COSTS)
-    sweep.add_argument("--controllers", nargs="+", default=["adaptive"], metavar="NAME", help=CONTROLLERS)
+    sweep.add_argument(
+        "--controllers", nargs="+", default=["adaptive"], metavar="NAME", help=CONTROLLERS
+    )
     sweep.add_argument("--seeds", nargs="+", type=int, default=[0], metavar="S", help="default 0")
     where = sweep.add_mutually_exclusive_group()
-    where.add_argument("--workers", type=int, metavar="N", help="local processes (default: one a core)")
+    where.add_argument(
+        "--workers", type=int, metavar="N", help="local processes (default: one a core)"
+    )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
     hidden = command("hidden", "run Algorithm 2 on a random hidden linear transform")
     hidden.add_argument("--actions", type=int, default=4, metavar="N", help="size of a (default 4)")
     hidden.add_argument("--outputs", type=int, default=3, metavar="N", help="size of y (default 3)")
-    hidden.add_argument("--set", choices=("ball", "box", "simplex"), default="ball", help="of actions")
+    hidden.add_argument(
+        "--set", choices=("ball", "box", "simplex"), default="ball", help="of actions"
+    )
     hidden.add_argument("--theorem", action="store_true", help="use the theorem's parameters")
     return parser
 

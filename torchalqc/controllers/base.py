@@ -159,7 +159,9 @@ class Controller(Learner):
 
     def _refresh(self) -> None:
         self._low, self._high = self.given.inner_limits(self.dtype)
-        self._limited = bool((self.given.low > -UNLIMITED).any() | (self.given.high < UNLIMITED).any())
+        self._limited = bool(
+            (self.given.low > -UNLIMITED).any() | (self.given.high < UNLIMITED).any()
+        )
 
     def _act(self, known: Tensor) -> Tensor:
         """The action before limits, from x and the context joined."""

@@ -248,7 +248,9 @@ class AdaptiveLQR(Controller):
         x = known[:, : self.dx]
         calm = x.square().sum(-1, keepdim=True) < 100 * self.riccati.usual
         feedback = apply(self.riccati.gain, x).where(calm, apply(self.given.gain, x))
-        return feedback + self.prober.probe((self.prober.rounds / self._warm_up).clamp(min=1) ** -0.25)
+        return feedback + self.prober.probe(
+            (self.prober.rounds / self._warm_up).clamp(min=1) ** -0.25
+        )
 
     def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
         prober, riccati = self.prober, self.riccati

@@ -127,7 +127,9 @@ class Learner(Part):
                 )
         for key, value in own.items():
             if not isinstance(saved[key], Tensor) or saved[key].shape != value.shape:
-                raise CheckpointError(f"the checkpoint's {key} must have shape {tuple(value.shape)}")
+                raise CheckpointError(
+                    f"the checkpoint's {key} must have shape {tuple(value.shape)}"
+                )
 
     def _shape(self, size: int) -> tuple[int, ...]:
         return (self.batch, size) if self.batched else (size,)

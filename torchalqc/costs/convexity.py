@@ -52,4 +52,6 @@ def check_convexity(
     if clarity[worst] <= 256 * torch.finfo(dtype).eps:
         return None
     first, second = points.view(3, samples, -1)[:2, worst].to(dtype)
-    return Counterexample((first[:dx], first[dx:]), (second[:dx], second[dx:]), excess[worst].item())
+    return Counterexample(
+        (first[:dx], first[dx:]), (second[:dx], second[dx:]), excess[worst].item()
+    )

@@ -66,7 +66,9 @@ class Drifting(Schedule):
         self.amplitude = positive("amplitude", amplitude, or_zero=True)
         self.periods = sorted(positive("periods", period) for period in periods)
         if self.amplitude > 1:
-            raise ValueError(f"amplitude must be at most 1 to keep the cost convex, got {amplitude}")
+            raise ValueError(
+                f"amplitude must be at most 1 to keep the cost convex, got {amplitude}"
+            )
         if len(self.periods) != 2:
             raise ValueError(f"periods must be a pair (shortest, longest), got {periods}")
         self._waves: dict[int, tuple[np.ndarray, np.ndarray]] = {}

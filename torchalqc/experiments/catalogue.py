@@ -55,7 +55,9 @@ def _blind(kind: type, *, timed: bool = False, **defaults: Any) -> Callable[...,
 
 def _paper(system: LinearSystem, steps: int, seed: int, **options: Any) -> PaperController:
     covariance = system.noise.covariance(system.dx)
-    make = _blind(PaperController, timed=True, memory=PAPER_MEMORY, optimism=0.1, learning_rate=3e-3)
+    make = _blind(
+        PaperController, timed=True, memory=PAPER_MEMORY, optimism=0.1, learning_rate=3e-3
+    )
     return make(system, steps, seed, covariance=covariance, **options)
 
 

@@ -69,7 +69,9 @@ class Hindsight:
     def __init__(self, system: LinearSystem, noise: Any, cost: Any, x0: Any = None) -> None:
         noise = finite_tensor("noise", noise)
         if noise.ndim not in (2, 3) or noise.shape[-1] != system.dx or not len(noise):
-            raise ValueError(f"noise must have shape (rounds, {system.dx}), got {tuple(noise.shape)}")
+            raise ValueError(
+                f"noise must have shape (rounds, {system.dx}), got {tuple(noise.shape)}"
+            )
         self.batched, self.schedule = noise.ndim == 3, as_schedule(cost, len(noise))
         noise = noise if self.batched else noise.unsqueeze(1)
         batch, self.dx, self.du = noise.shape[1], system.dx, system.du
@@ -160,7 +162,11 @@ class Hindsight:
         radius = None if radius is None else positive("radius", radius)
         gain, _ = self._gain = self._gain or self._solve_gain(300)
         z = self._under_gain(gain)
-        chosen = self._covering_memory(gain, z) if memory is None else integer("memory", memory, most=1024)
+        chosen = (
+            self._covering_memory(gain, z)
+            if memory is None
+            else integer("memory", memory, most=1024)
+        )
         weights, to_beat = self._weights(z), self._costs(z).detach().sum(0)
         while True:
             costs, M, converged = self._solve_policy(gain, weights, chosen, radius, iterations)
@@ -188,7 +194,9 @@ class Hindsight:
         free = _roll(loop, self.noise)
 
         def costs(M: Tensor) -> Tensor:
-            own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)[:, :rounds]
+            own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)[
+                :, :rounds
+            ]
             pushes = torch.nn.functional.pad(own[:, :-1], (0, 0, 1, 0)) @ self.B.mT
             z = (free + _roll(loop, pushes)) @ lift.mT
             return self._costs(z + torch.nn.functional.pad(own, (dx, 0)))

@@ -53,8 +53,12 @@ class Comparison:
         for row in self.rows:
             keys = ("mean_cost", "regret", "gain_regret")
             figures = (f"{row[key]:11.5g}" if key in row else f"{'-':>11}" for key in keys)
-            lines.append(f"{row['controller']:20}{''.join(figures)}  {row.get('error', row['note'])}")
-        lines.append("Regret is against the best disturbance-action policy and the best linear gain.")
+            lines.append(
+                f"{row['controller']:20}{''.join(figures)}  {row.get('error', row['note'])}"
+            )
+        lines.append(
+            "Regret is against the best disturbance-action policy and the best linear gain."
+        )
         if not all(row.get("converged", True) for row in self.rows):
             lines.append("A comparator has not converged, so regret may be understated.")
         return "\n".join(lines)
@@ -72,11 +76,15 @@ def tune(
         return {}, seed
     columns = dict(zip(grid, zip(*itertools.product(*grid.values()), strict=True), strict=True))
     if "explore" in columns:
-        columns["explore"] = tuple(math.ceil(share * steps ** (2 / 3)) for share in columns["explore"])
+        columns["explore"] = tuple(
+            math.ceil(share * steps ** (2 / 3)) for share in columns["explore"]
+        )
     batch = len(next(iter(columns.values())))
     noise = system.sample_noise(steps, seed).unsqueeze(1).expand(-1, batch, -1)
     controller = CONTROLLERS[name](system, steps, seed, batch=batch, **columns, **options)
-    result = simulate(system.replace(noise=noise), controller, cost, steps, regret=False, progress=False)
+    result = simulate(
+        system.replace(noise=noise), controller, cost, steps, regret=False, progress=False
+    )
     best = int(result.costs.mean(0).nan_to_num(LARGEST_INPUT).argmin())
     return {setting: values[best] for setting, values in columns.items()}, seed + best
 
@@ -99,7 +107,10 @@ def compare(
     """
     if system.batch is not None:
         raise ValueError("compare takes one plant, not a batch")
-    makers = {name.lower().replace("_", "-"): look_up("controller", CONTROLLERS, name) for name in controllers}
+    makers = {
+        name.lower().replace("_", "-"): look_up("controller", CONTROLLERS, name)
+        for name in controllers
+    }
     noise = system.sample_noise(steps, seed)
     schedule = as_schedule(cost, steps)
     hindsight = Hindsight(system, noise, schedule)

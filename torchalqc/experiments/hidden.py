@@ -71,7 +71,10 @@ def simulate_hidden(
     require_room("the result", integer("steps", steps) * learner.batch * sum(shape), "lower steps")
     schedule, noise = as_schedule(loss, steps), noise or GaussianNoise()
     losses = [schedule.at(t) for t in range(steps)]
-    generators = (torch.Generator("cpu").manual_seed(integer("seed", seed, 0) + i) for i in range(learner.batch))
+    generators = (
+        torch.Generator("cpu").manual_seed(integer("seed", seed, 0) + i)
+        for i in range(learner.batch)
+    )
     errors = torch.stack([noise.sample(steps, shape[0], generator) for generator in generators], 1)
     errors = errors if learner.batched else errors[:, 0]
     best = _best_action(Q, learner, losses)
@@ -92,7 +95,9 @@ def simulate_hidden(
             if monitor is not None:
                 monitor.log(record, comparators={"best_action": best.costs[t]})
                 if (t + 1) % monitor.interval == 0:
-                    monitor.scalar("model/error", torch.linalg.matrix_norm(learner.transform.cpu() - Q))
+                    monitor.scalar(
+                        "model/error", torch.linalg.matrix_norm(learner.transform.cpu() - Q)
+                    )
     return HiddenResult(actions, observations, records, best)
 
 

@@ -42,11 +42,15 @@ def minimise(
                 break
             length = length.where(accepted, length * 0.3)
         moved = accepted & ~done
-        step, change = ((a - b).where(moved[:, None], 0.0) for a, b in ((trial, point), (trial_slope, slope)))
+        step, change = (
+            (a - b).where(moved[:, None], 0.0) for a, b in ((trial, point), (trial_slope, slope))
+        )
         curvature = (step * change).sum(-1)
         curved = curvature > 1e-10 * step.norm(dim=-1) * change.norm(dim=-1)
         pairs.append((step, change, (1 / curvature).where(curved, 0.0)))
-        scale = (curvature / change.square().sum(-1)).where(curved, scale * torch.where(length < 1, 1, 3))
+        scale = (curvature / change.square().sum(-1)).where(
+            curved, scale * torch.where(length < 1, 1, 3)
+        )
         point, slope = point + step, slope + change
         value = trial_value.where(moved, value)
         values.append(value)

@@ -16,7 +16,9 @@ def plot_run(
 ) -> Any:
     """For a batch, `curves` show the mean and one deviation, and the rest the first member."""
     pyplot, batched = require("matplotlib.pyplot", "plot"), records.cost.ndim == 2
-    figure, axes = pyplot.subplots(len(signals) + 2, sharex=True, figsize=(8, 8), layout="constrained")
+    figure, axes = pyplot.subplots(
+        len(signals) + 2, sharex=True, figsize=(8, 8), layout="constrained"
+    )
     for label, curve in curves.items():
         mean = curve.nanmean(1) if batched else curve
         axes[0].plot(mean, label=label)
@@ -32,7 +34,11 @@ def plot_run(
     first = Record(*(field[:, 0] for field in records)) if batched else records
     axes[-1].step(range(len(first.cost)), first.active_expert, where="post", linewidth=0.8)
     axes[-1].vlines(
-        first.new_epoch.nonzero()[:, 0], 0, 0.06, transform=axes[-1].get_xaxis_transform(), color="C3"
+        first.new_epoch.nonzero()[:, 0],
+        0,
+        0.06,
+        transform=axes[-1].get_xaxis_transform(),
+        color="C3",
     )
     axes[-1].yaxis.get_major_locator().set_params(integer=True)
     axes[-1].margins(y=0.15)

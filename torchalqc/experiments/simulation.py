@@ -73,9 +73,14 @@ class Result:
         """A matplotlib figure of regret, states, actions and the active expert."""
         curves = {"total cost": self.costs.cumsum(0)}
         if self.best_policy is not None:
-            curves = {"against the best policy": self.regret, "against the best gain": self.gain_regret}
+            curves = {
+                "against the best policy": self.regret,
+                "against the best gain": self.gain_regret,
+            }
         title = "cost" if self.best_policy is None else "regret"
-        return plot_run(title, curves, {"states": self.states, "actions": self.actions}, self.records)
+        return plot_run(
+            title, curves, {"states": self.states, "actions": self.actions}, self.records
+        )
 
     def __repr__(self) -> str:
         return f"Result({', '.join(f'{k}={v:.6g}' for k, v in self.summary().items())})"
@@ -133,7 +138,10 @@ def simulate(
         noted |= {f"{name} converged": bool(c.converged.all()) for name, c in comparators.items()}
         monitor = Monitor(logdir, controller, system=system, settings=noted)
 
-    states, actions = x.expand(steps + 1, *x.shape).clone(), x.new_zeros(*noise.shape[:-1], system.du)
+    states, actions = (
+        x.expand(steps + 1, *x.shape).clone(),
+        x.new_zeros(*noise.shape[:-1], system.du),
+    )
     records = empty_records(noise.shape[:-1])
     with monitor or nullcontext():
         for t in rounds(steps, progress):
@@ -153,7 +161,14 @@ def simulate(
 
 def rounds(steps: int, progress: bool | None) -> Iterable[int]:
     delay = 2 if progress is None else 0
-    return tqdm(range(steps), unit="round", delay=delay, disable=progress is False, leave=False, mininterval=0.5)
+    return tqdm(
+        range(steps),
+        unit="round",
+        delay=delay,
+        disable=progress is False,
+        leave=False,
+        mininterval=0.5,
+    )
 
 
 def empty_records(shape: Any) -> Record:
@@ -190,6 +205,8 @@ def _contexts(context: Any, steps: int, batch: int | None) -> Tensor | None:
         return None
     values = finite_tensor("context", context)
     if values.ndim not in (1, 2, 3) or len(values) < steps:
-        raise ValueError(f"context must have shape ({steps}, context_dim), got {tuple(values.shape)}")
+        raise ValueError(
+            f"context must have shape ({steps}, context_dim), got {tuple(values.shape)}"
+        )
     values = values.unsqueeze(-1) if values.ndim == 1 else values
     return values.unsqueeze(1).expand(-1, batch, -1) if batch and values.ndim == 2 else values

@@ -48,7 +48,9 @@ class SweepStore:
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None  # missing or damaged, so it is run again
         if version > FORMAT:
-            raise ValueError(f"{path}: has format {version}: upgrade torchalqc to resume this sweep")
+            raise ValueError(
+                f"{path}: has format {version}: upgrade torchalqc to resume this sweep"
+            )
         return row
 
     def save(
@@ -67,7 +69,9 @@ class SweepStore:
             metrics = {f"result/{name}": totals[name] for name in METRICS}
             writer.add_hparams(dict(settings), metrics, run_name=".")
         row = {**settings, **totals}
-        _replace(self.folder / "finished" / f"{key}.json", json.dumps({"format": FORMAT, "row": row}))
+        _replace(
+            self.folder / "finished" / f"{key}.json", json.dumps({"format": FORMAT, "row": row})
+        )
         return row
 
     def write_table(self, rows: Sequence[Mapping[str, Any]]) -> None:
@@ -80,7 +84,9 @@ class SweepStore:
 
 def _inert(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{value}" if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value) else value
+    return (
+        f"'{value}" if isinstance(value, str) and re.match(r"[\t\r]|\s*[=+\-@]", value) else value
+    )
 
 
 def _replace(path: Path, text: str) -> None:

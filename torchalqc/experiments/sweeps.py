@@ -81,7 +81,9 @@ def sweep(
     waiting = {key: job for key, job in jobs.items() if key not in rows}
     outcomes = _run_on(executor, waiting) if executor else _run_locally(waiting, workers)
     try:
-        bar = tqdm(outcomes, total=len(jobs), initial=len(rows), unit="run", disable=progress is False)
+        bar = tqdm(
+            outcomes, total=len(jobs), initial=len(rows), unit="run", disable=progress is False
+        )
         for key, outcome in bar:
             if isinstance(outcome, BaseException):
                 error = " ".join(f"{type(outcome).__name__}: {outcome}".split())
@@ -120,7 +122,9 @@ def _run(job: _Job) -> tuple[dict[str, Any], dict[str, list[float]]]:
         "regret/best_gain": result.gain_regret,
         "experts/switches": result.records.switched.cumsum(0),
     }
-    curves = {tag: total.double().view(steps, -1).mean(1)[rounds - 1] for tag, total in totals.items()}
+    curves = {
+        tag: total.double().view(steps, -1).mean(1)[rounds - 1] for tag, total in totals.items()
+    }
     return result.summary(), {tag: v.tolist() for tag, v in {"round": rounds, **curves}.items()}
 
 
@@ -134,13 +138,21 @@ def _run_on(executor: Executor, jobs: Mapping[str, _Job]) -> Generator[tuple[str
             future.cancel()
 
 
-def _run_locally(jobs: Mapping[str, _Job], workers: int | None) -> Generator[tuple[str, Any], None, None]:
+def _run_locally(
+    jobs: Mapping[str, _Job], workers: int | None
+) -> Generator[tuple[str, Any], None, None]:
     if not jobs:
         return
     lost = []
     # Forking a process that has used torch's threads can hang, so workers are spawned.
-    context, size = multiprocessing.get_context("spawn"), min(workers or os.cpu_count() or 1, len(jobs))
-    with ProcessPoolExecutor(size, context, torch.set_num_threads, (1,)) as pool, closing(_run_on(pool, jobs)) as outcomes:
+    context, size = (
+        multiprocessing.get_context("spawn"),
+        min(workers or os.cpu_count() or 1, len(jobs)),
+    )
+    with (
+        ProcessPoolExecutor(size, context, torch.set_num_threads, (1,)) as pool,
+        closing(_run_on(pool, jobs)) as outcomes,
+    ):
         for key, outcome in outcomes:
             if isinstance(outcome, BrokenProcessPool) and len(jobs) > 1:
                 lost.append(key)

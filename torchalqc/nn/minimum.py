@@ -69,10 +69,14 @@ class MinimumLearner(Part):
             raise ValueError(f"losses must hold {count} functions, got {len(losses)}")
         with internal(self.points.device):
             readings = [
-                CostProbe(loss, [size], torch.get_default_dtype(), self.batched).gradients(point[None])
+                CostProbe(loss, [size], torch.get_default_dtype(), self.batched).gradients(
+                    point[None]
+                )
                 for loss, point in zip(losses, self.points.unbind(1), strict=True)
             ]
-            values, slopes = (torch.cat(parts).transpose(0, 1) for parts in zip(*readings, strict=True))
+            values, slopes = (
+                torch.cat(parts).transpose(0, 1) for parts in zip(*readings, strict=True)
+            )
             require_finite("losses", values)
             self.accept(values, slopes, self.propose(slopes), values.new_zeros(self.batch).bool())
 

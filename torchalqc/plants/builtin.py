@@ -31,7 +31,10 @@ def double_integrator() -> LinearSystem:
 def dc_motor() -> LinearSystem:
     """J ω' = k i − b ω and L i' = v − R i − k ω. State: speed, current. Action: voltage."""
     inertia, friction, constant, resistance, inductance = 0.02, 0.02, 0.1, 1.0, 0.1
-    A = [[-friction / inertia, constant / inertia], [-constant / inductance, -resistance / inductance]]
+    A = [
+        [-friction / inertia, constant / inertia],
+        [-constant / inductance, -resistance / inductance],
+    ]
     return _sampled("dc_motor", A, [0, 1 / inductance], 0.1)
 
 
@@ -87,7 +90,9 @@ def building() -> LinearSystem:
         [0, surfaces, -surfaces - insulation],
     ]
     outside = [[0, 0], [draught, 2.0], [insulation, 1.0]]  # the second column is m² of window
-    return _sampled("building", flow / capacity, [[5.1], [0], [0]] / capacity, 1.0, outside / capacity)
+    return _sampled(
+        "building", flow / capacity, [[5.1], [0], [0]] / capacity, 1.0, outside / capacity
+    )
 
 
 BUILT_IN: dict[str, Callable[[], LinearSystem]] = {

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from .table import Table
 
-_LOG_COLUMN = re.compile(r"(?P<before>next_?)?(?P<kind>x|u|c|context)(?P<inside>_?next|')?_?(?P<number>\d*)(?P<after>_?next|')?")
+_LOG_COLUMN = re.compile(
+    r"(?P<before>next_?)?(?P<kind>x|u|c|context)(?P<inside>_?next|')?_?(?P<number>\d*)(?P<after>_?next|')?"
+)
 
 
 def load_series(

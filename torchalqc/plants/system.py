@@ -78,7 +78,9 @@ class LinearSystem:
         return cls(held[:, : plant.dx], held[:, plant.dx : dz], E=E, dt=dt, **options)
 
     @classmethod
-    def from_state_space(cls, model: Any, dt: float | None = None, **options: Any) -> "LinearSystem":
+    def from_state_space(
+        cls, model: Any, dt: float | None = None, **options: Any
+    ) -> "LinearSystem":
         """From a python-control or scipy.signal state-space model. A continuous one needs `dt`.
 
         C and D are ignored, since the controllers observe the whole state.

@@ -57,7 +57,9 @@ class Table:
     def find(self, column: str | int) -> int:
         if isinstance(column, int):
             if not -self.width <= column < self.width:
-                raise ValueError(f"{self.path}: has {self.width} columns, so none at index {column}")
+                raise ValueError(
+                    f"{self.path}: has {self.width} columns, so none at index {column}"
+                )
             return column % self.width
         matches = [i for i, name in enumerate(self.names or []) if name == column_key(column)]
         if len(matches) != 1:
@@ -102,7 +104,9 @@ def _number(cell: str, decimal: str) -> float:
         if not decimal and _COULD_BE_THOUSANDS.fullmatch(cell):
             raise ValueError(f"{cell!r} may have a decimal or a thousands mark: use decimal points")
         group = "." if decimal == "," else ","
-        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{group}'’\s]\d{{3}})+([{decimal or '.'}]\d*)?", cell):
+        if re.fullmatch(
+            rf"[-+]?[1-9]\d{{0,2}}([{group}'’\s]\d{{3}})+([{decimal or '.'}]\d*)?", cell
+        ):
             if group in cell and _COULD_BE_THOUSANDS.fullmatch(cell):
                 raise ValueError(f"{cell!r} is ambiguous beside this file's decimal {decimal!r}")
             plain = re.sub(rf"[{group}'’\s]", "", cell)
@@ -139,7 +143,9 @@ def _guess_delimiter(text: str) -> str:
             continue
         words = [row for row in rows if not _has_number(row)]
         one_named_column = words and len(words[-1][1]) == 1 and len(words[-1][1][0].split()) == 1
-        could_be_decimals = all(re.fullmatch(r"[-+]?\d+(,\d+)?", ",".join(row[1])) for row in rows if _has_number(row))
+        could_be_decimals = all(
+            re.fullmatch(r"[-+]?\d+(,\d+)?", ",".join(row[1])) for row in rows if _has_number(row)
+        )
         if not (delimiter == "," and one_named_column and could_be_decimals):
             return delimiter
     return ";"

@@ -116,7 +116,9 @@ class AdaptiveController(Controller):
         )
         self.watchdog = Watchdog(batch, dx, tuning.alarm)
         self.disturbance = Disturbance(batch, dx, dz, width)
-        self.epochs = Epochs(batch, du, 0 if horizon is None else integer("horizon", horizon), tuning)
+        self.epochs = Epochs(
+            batch, du, 0 if horizon is None else integer("horizon", horizon), tuning
+        )
         self.working = _Working(batch, dx, du)
         self.working.optimism.fill_(positive("optimism", optimism, or_zero=True))
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
@@ -183,7 +185,9 @@ class AdaptiveController(Controller):
         if self.context_dim:
             action.add_(apply(feedforward.F[..., 1:], known[:, self.dx :]))
         if self._limited and self._any_waiting:  # or an action far past a limit is never probed
-            action = action.clamp(self._low, self._high).where(self.warm_up.waiting[:, None], action)
+            action = action.clamp(self._low, self._high).where(
+                self.warm_up.waiting[:, None], action
+            )
         return action.add_(working.probe)
 
     def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
@@ -242,7 +246,12 @@ class AdaptiveController(Controller):
         return saturate(path, spread, self._low, self._high)
 
     def _step_feedforward(
-        self, path: Tensor, features: Tensor, readings: Readings, overshoot: Tensor | None, reviewing: bool
+        self,
+        path: Tensor,
+        features: Tensor,
+        readings: Readings,
+        overshoot: Tensor | None,
+        reviewing: bool,
     ) -> None:
         feedforward, saturation = self.feedforward, self.saturation
         feedforward.observe(path, features, readings.slope, readings.hessian)
@@ -250,10 +259,14 @@ class AdaptiveController(Controller):
             saturation.reconsider(feedforward, overshoot, features, readings.slope)
         if reviewing:
             learning = ~(self.warm_up.waiting | self.watchdog.holding)
-            feedforward.step(path, self.working.spread, learning, self._room if self._limited else None)
+            feedforward.step(
+                path, self.working.spread, learning, self._room if self._limited else None
+            )
             if overshoot is not None:
                 limits = self._low, self._high
-                saturation.release(feedforward, overshoot * learning[:, None], features, readings.slope, *limits)
+                saturation.release(
+                    feedforward, overshoot * learning[:, None], features, readings.slope, *limits
+                )
         feedforward.advance(path, features)
 
     def _tick(self, row: Tensor) -> None:
@@ -358,7 +371,9 @@ class AdaptiveController(Controller):
             tuning.replay,
         )
         hessian = self.curvature.take(members, self.epochs.stale[members])
-        weights = positive_weights(hessian, self.working.spread[members].hypot(feedforward.stride[members]))
+        weights = positive_weights(
+            hessian, self.working.spread[members].hypot(feedforward.stride[members])
+        )
         hold = self.watchdog.begin_epoch(members, alarmed, self.epochs.age[members])
         current = feedforward.gain[members]
         draws = self.stream.normal(tuning.plausible_models // 2, dx, dz, members=members)
@@ -399,7 +414,13 @@ class AdaptiveController(Controller):
         self.disturbance.from_row[members] = residual_map(fit.coefficients)
         self.disturbance.doubt[members] = finite(fit.doubt)
         length = self.epochs.begin(
-            members, self._gram()[members], plan, hold=hold, decay=experience.decay[members], room=self._room[members], stream=self.stream
+            members,
+            self._gram()[members],
+            plan,
+            hold=hold,
+            decay=experience.decay[members],
+            room=self._room[members],
+            stream=self.stream,
         )
         if tuning.select:
             self.selector.restart(members, (length / REVIEW).clamp(min=8))

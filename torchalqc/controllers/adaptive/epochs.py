@@ -43,7 +43,15 @@ class Epochs(Part):
         self.due.logical_or_((over | (self.age + 1 >= self.last_age)) & running)
 
     def begin(
-        self, members: Tensor, gram: Tensor, plan: Plan, *, hold: Tensor, decay: Tensor, room: Tensor, stream: RandomStream
+        self,
+        members: Tensor,
+        gram: Tensor,
+        plan: Plan,
+        *,
+        hold: Tensor,
+        decay: Tensor,
+        room: Tensor,
+        stream: RandomStream,
     ) -> Tensor:
         """Start an epoch for `members`, who stay on the given gain for `hold` rounds.
 

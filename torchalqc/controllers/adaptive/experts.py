@@ -129,7 +129,9 @@ class Experts(Part):
             replayed = replayed_covariance(fit, response, which)
             by_lag = diagonal(replayed.view(-1, dx, lags, dx, lags).permute(0, 2, 4, 1, 3)).mean(-1)
             excited_free, excited_forced = free.clone(), forced.clone()
-            excited_free[which] = (replayed @ free[which].view(len(which), -1, dz)).view_as(free[which])
+            excited_free[which] = (replayed @ free[which].view(len(which), -1, dz)).view_as(
+                free[which]
+            )
             excited_forced[which] = (
                 by_lag.unsqueeze(1) @ forced[which].unflatten(2, (lags, dz))
             ).flatten(2)

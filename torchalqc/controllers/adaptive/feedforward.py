@@ -98,7 +98,9 @@ class Feedforward(Part):
             seen = torch.cat([path[:, : self.dx, 0], features], -1).unsqueeze(-1)
             self.moments.lerp_(seen * features.unsqueeze(1), 1 / (REVIEW * self.window))
 
-    def step(self, path: Tensor, noise_spread: Tensor, learning: Tensor, room: Tensor | None) -> None:
+    def step(
+        self, path: Tensor, noise_spread: Tensor, learning: Tensor, room: Tensor | None
+    ) -> None:
         """One step on what was observed. It moves z by a few spreads at most, which can grow.
 
         `room` is half the range of each action, if there are limits.
@@ -191,8 +193,14 @@ class Feedforward(Part):
             # The first fit shows how context pushes the plant, and F starts by countering that.
             news = fit.coefficients[..., dz + 1 :]
             priced = steady.mT @ weights
-            counter = invert_positive(priced @ steady) @ priced @ with_gain(loop.gain) @ settle @ news
-            F = F - finite(torch.cat([-counter @ features[:, 1:, None], counter], -1)) * first[:, None, None]
+            counter = (
+                invert_positive(priced @ steady) @ priced @ with_gain(loop.gain) @ settle @ news
+            )
+            F = (
+                F
+                - finite(torch.cat([-counter @ features[:, 1:, None], counter], -1))
+                * first[:, None, None]
+            )
         F = finite(safe.where(held[:, None, None], F))
         state = apply(settle, pushed + apply(B @ F, features)).where(held[:, None], state)
         derivative = (steady[:, :dx, :, None] * features[:, None, None]).flatten(2)

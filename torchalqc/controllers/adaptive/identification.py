@@ -60,7 +60,9 @@ def identify(
     coloured = torch.zeros_like(was_coloured)
     if look_for_colour:
         lagged = _autocovariance(products, coefficients)
-        correlation = lagged[..., 1:] / (lagged[..., :1].abs() + (floor * count[:, None])[..., None])
+        correlation = lagged[..., 1:] / (
+            lagged[..., :1].abs() + (floor * count[:, None])[..., None]
+        )
         suspect = (count * correlation.square().sum(-1).amax(-1) > COLOURED) | was_coloured
         if len(which := suspect.nonzero()[:, 0]):
             starts = torch.stack([coefficients, previous, torch.zeros_like(previous)])[:, which]

@@ -74,7 +74,13 @@ class Plan:
 
 
 def make_plan(
-    fit: Fit, weights: Tensor, given: Tensor, current: Tensor, held: Tensor, draws: Tensor, tuning: Tuning
+    fit: Fit,
+    weights: Tensor,
+    given: Tensor,
+    current: Tensor,
+    held: Tensor,
+    draws: Tensor,
+    tuning: Tuning,
 ) -> Plan:
     """Move the base gain from the `given` one toward the Riccati gain, as far as the data allow."""
     both = Loop.close(fit, torch.stack([given, current]), weights)
@@ -163,11 +169,15 @@ class GainError:
     def shrink(self, gain: Tensor, given: Tensor, scepticism: Tensor) -> Tensor:
         """Keep the given gain along the axes where `gain` differs by little more than chance."""
         change = torch.linalg.solve_ex(self.action_axes, gain - given).result @ self.state_axes
-        chance = (scepticism[:, None] * self.ignorance).unsqueeze(-1) * self.sensitivity.unsqueeze(-2)
+        chance = (scepticism[:, None] * self.ignorance).unsqueeze(-1) * self.sensitivity.unsqueeze(
+            -2
+        )
         kept = self.action_axes @ (change * (1 - chance / (change.square() + TINY)).clamp(min=0))
         return given + finite(torch.linalg.solve_ex(self.state_axes, kept, left=False).result)
 
-    def probes(self, cost: Tensor, worth: Tensor, outlook: Tensor, length: Tensor, tuning: Tuning) -> Tensor:
+    def probes(
+        self, cost: Tensor, worth: Tensor, outlook: Tensor, length: Tensor, tuning: Tuning
+    ) -> Tensor:
         """A root of the covariance of the probes for an epoch of `length` rounds.
 
         Error costs s · tr(ΛV)⁻¹ a round, for s the total sensitivity, and probes cost tr(ΛV). Over

@@ -76,7 +76,9 @@ def replayed_covariance(fit: Fit, response: Response, members: Tensor) -> Tensor
     noise = (noise - (noise * weights).sum(1, keepdim=True) / total) * (weights > 0)
     mixtures, rounds = response.mixtures[members], noise.shape[1]
     size = rounds + mixtures.shape[1]
-    spectra = torch.fft.rfft(noise, size, 1)[..., None] * torch.fft.rfft(mixtures, size, 1)[:, :, None]
+    spectra = (
+        torch.fft.rfft(noise, size, 1)[..., None] * torch.fft.rfft(mixtures, size, 1)[:, :, None]
+    )
     windows = torch.fft.irfft(spectra, size, 1)[:, :rounds].flatten(2)
     covariance = (windows * weights).mT @ windows / total
     # A short replay would be overfitted, so lean toward white noise by the ratio of sizes.

@@ -24,7 +24,9 @@ class Watchdog(Part):
         self.hold = self.keep("hold", dtype=torch.int64)  # rounds on the given gain, this epoch
         self.holding = self.keep("holding", dtype=torch.bool)
         self.strikes = self.keep("strikes")
-        self.milestone = self.keep("milestone", 2)  # the cost and the state's size at the last climb
+        self.milestone = self.keep(
+            "milestone", 2
+        )  # the cost and the state's size at the last climb
         self.climbed = self.keep("climbed")
         self.diverging = self.keep("diverging", dtype=torch.bool)
 

@@ -1,0 +1,59 @@
+import copy
+
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchalqc import AdaptiveController, PaperController, load_plant, simulate
+from torchalqc.controllers import FixedGain
+
+PLANT = load_plant("double_integrator")
+
+
+def quadratic(x, u):
+    return x.square().sum(-1) + 0.1 * u.square().sum(-1)
+
+
+def make(kind, seed=0, **options):
+    """A small controller for PLANT."""
+    if kind == "paper":
+        return PaperController(2, 1, 500, memory=2, gain=PLANT.gain, seed=seed, **options)
+    return AdaptiveController(2, 1, gain=PLANT.gain, seed=seed, **options)
+
+
+def play(controller, noise, x=None, cost=quadratic, plant=PLANT):
+    """A user's own loop. Returns the actions and the last state."""
+    x, actions = torch.zeros_like(noise[0]) if x is None else x, []
+    for w in noise:
+        actions.append(controller(x))
+        x_next = plant.step(x, actions[-1], w)
+        controller.update(x, actions[-1], x_next, cost)
+        x = x_next
+    return torch.stack(actions), x
+
+
+def run(plant, cost, steps, context=None, x0=None, seed=0, **options):
+    """The default controller and its result."""
+    if context is not None:
+        options["context_dim"] = context.shape[-1]
+    controller = AdaptiveController(plant.dx, plant.du, gain=plant.gain, seed=seed, **options)
+    return controller, simulate(
+        plant, controller, cost, steps, context=context, x0=x0, regret=False, progress=False
+    )
+
+
+def fixed_costs(plant, gain, cost, steps, **options):
+    controller = FixedGain(plant.dx, plant.du, gain=gain, **options)
+    return simulate(plant, controller, cost, steps, regret=False, progress=False).costs
+
+
+def snapshot(module):
+    return copy.deepcopy(module.state_dict())
+
+
+def same_state(first, second):
+    return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def curves(folder):
+    events = EventAccumulator(str(folder), {"scalars": 0}).Reload()
+    return {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}

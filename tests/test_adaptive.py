@@ -1,0 +1,172 @@
+"""How well the default controller controls."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from helpers import PLANT, curves, fixed_costs, play, quadratic, run
+
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
+from torchalqc.controllers import DivergenceWarning
+from torchalqc.plants import GaussianNoise
+
+MOTOR, TANKS = load_plant("dc_motor"), load_plant("three_tanks")
+
+
+@pytest.mark.parametrize("plant", [PLANT, TANKS], ids=lambda plant: plant.name)
+def test_closes_the_gap_to_the_riccati_gain(plant):
+    paid = run(plant, quadratic, 1200, batch=4)[1].costs[600:].mean()
+    best, bare = (
+        fixed_costs(plant, gain, quadratic, 1200, batch=4)[600:].mean()
+        for gain in (plant.lqr(1, 0.1), plant.gain)
+    )
+    assert (paid - best) / (bare - best) < 0.03
+
+
+def test_follows_a_switching_cost_past_the_best_fixed_gain():
+    phases = [costs.Quadratic([5, 0.1], 0.02), costs.Quadratic([0.1, 5], 2.0)]
+    controller = AdaptiveController(2, 1, gain=PLANT.gain, seed=0)
+    result = simulate(PLANT, controller, costs.Switching(phases, 150), 1500)
+    assert result.gain_regret[-1] < 0 and result.records.switched.any()
+
+
+@pytest.mark.parametrize("power", [1, 2])
+def test_units_do_not_matter(power):
+    exponents = [[0, 0, 0, 0], [6, -4, 6, -4], [-4, 6, -4, 6], [-4, -4, 6, 6], [6, 6, -4, -4]]
+    state, action, price = (10.0 ** torch.tensor(exponents).double()).split([2, 1, 1], -1)
+    scaled = LinearSystem(
+        MOTOR.A * state[..., None] / state[:, None],
+        MOTOR.B * state[..., None] / action[:, None],
+        noise=MOTOR.sample_noise(1000)[:, None] * state,
+    )
+
+    def cost(x, u):
+        x, u = x / state.float(), u / action.float()
+        return price[:, 0].float() * ((x.abs() ** power).sum(-1) + 0.1 * u[..., 0].abs() ** power)
+
+    means = run(scaled, cost, 1000, batch=5)[1].costs.mean(0) / price[:, 0]
+    assert means.max() / means.min() < 1.06
+
+
+def test_does_no_harm_where_there_is_nothing_to_gain():
+    A = [np.diag([2.0, 1.5]), np.diag([0.9, 0.98]), np.diag([0.999, 0.995]), np.diag([0.9, 0.5])]
+    B = [[1, 1], [1, 1e-3], [1e-3, 2e-3], [0, 0]]
+    plants = LinearSystem(np.array(A), np.array(B)[..., None])
+    plants = plants.replace(gain=plants.lqr(1, 0.1))
+    paid = run(plants, quadratic, 5000, batch=4, horizon=5000)[1].costs.mean(0)
+    assert (paid / fixed_costs(plants, plants.gain, quadratic, 5000, batch=4).mean(0) < 1.1).all()
+
+
+@pytest.mark.parametrize("kind", [costs.Quadratic, costs.Absolute])
+@pytest.mark.parametrize("std", [0, 0.05])
+def test_reaches_a_far_setpoint_against_an_offset(kind, std):
+    noise = std * PLANT.sample_noise(600) + torch.tensor([0.0, 0.5])
+    result = run(PLANT.replace(noise=noise), costs.Tracking(kind([1, 0], 0.01), [50, 0]), 600)[1]
+    assert abs(result.states[300:, 0].mean() - 50) < 0.02
+
+
+def test_tracks_a_stepping_target_from_context():
+    target = np.repeat(np.random.default_rng(0).uniform(-5, 5, 14), 70)
+    cost = costs.Schedule(lambda t: costs.Tracking(costs.Quadratic([1, 0], 1e-3), [target[t], 0]))
+    result = run(MOTOR.replace(noise=GaussianNoise(0.05)), cost, 980, target[:, None])[1]
+    error = (result.states[:-1, 0].numpy() - target).reshape(14, 70)
+    assert np.sqrt(np.mean(error[7:, 4:] ** 2)) < 0.1
+
+
+def test_the_model_uses_context_to_cancel_a_known_disturbance():
+    known = torch.randn(600, 1, generator=torch.Generator().manual_seed(0)).double()
+    plant = LinearSystem([[0.8]], [[1.0]])
+    plant = plant.replace(noise=3 * known + 0.1 * plant.sample_noise(600, seed=1))
+    result = run(plant, costs.Quadratic(1, 1e-4), 600, known)[1]
+    assert result.states[300:].std() < 0.15
+
+
+def test_limits_hold_after_rounding_and_do_not_wind_up():
+    cost = costs.Switching(
+        [costs.Tracking(costs.Quadratic([1, 0], 1e-3), [r, 0]) for r in (50, 0.5)], 300
+    )
+    result = run(MOTOR.replace(noise=GaussianNoise(0.01)), cost, 400, limits=(-0.1, 0.3))[1]
+    assert result.actions.min() >= -0.1 and result.actions.max() <= 0.3
+    assert result.actions[250:300].min() > 0.299
+    assert (result.states[360:, 0] - 0.5).abs().max() < 0.1
+
+
+def test_learns_from_an_action_that_the_caller_overrode():
+    controller, x = AdaptiveController(2, 1, seed=0), torch.zeros(2)
+    for t, w in enumerate(MOTOR.sample_noise(500)):
+        u = controller(x) * 0.5 if t % 2 else torch.tensor([3.0 * math.cos(t)])
+        x, before = MOTOR.step(x, u, 0.1 * w), x
+        controller.update(before, u, x, quadratic)
+    torch.testing.assert_close(controller.model()[1], MOTOR.B, atol=0.02, rtol=0)
+
+
+def test_replay_beats_the_white_noise_optimum_on_periodic_noise():
+    wave = 2 * torch.sin(torch.arange(1500)[:, None] * math.pi / 10 + torch.arange(3))
+    plant = TANKS.replace(noise=wave + 0.2 * TANKS.sample_noise(1500))
+    paid = run(plant, quadratic, 1500)[1].costs[1000:].mean()
+    assert paid < 0.85 * fixed_costs(plant, plant.lqr(1, 0.1), quadratic, 1500)[1000:].mean()
+
+
+def test_noise_in_one_state_only():
+    plant = PLANT.replace(noise=GaussianNoise([0, 1]))
+    paid = run(plant, quadratic, 800)[1].costs[400:].mean()
+    assert paid < 1.05 * fixed_costs(plant, plant.lqr(1, 0.1), quadratic, 800)[400:].mean()
+
+
+def test_stays_at_rest_when_there_is_nothing_to_do():
+    assert not run(PLANT.replace(noise=GaussianNoise(0)), quadratic, 30)[1].actions.any()
+
+
+def test_falls_back_when_the_plant_flips_and_then_recovers(tmp_path):
+    controller, before = run(MOTOR, quadratic, 600, half_life=200)
+    flipped = MOTOR.replace(B=-MOTOR.B)
+    after = simulate(flipped, controller, quadratic, 900, x0=before.states[-1], logdir=tmp_path)
+    assert after.records.fell_back[:50].any() and not after.records.fell_back[500:].any()
+    assert curves(tmp_path)["safety/fallback_rounds"][900] == after.records.fell_back.sum()
+    assert after.costs[500:].mean() < 1.15 * after.best_gain.costs[500:].mean()
+
+
+def test_forgetting_follows_a_drifting_plant():
+    errors = []
+    for half_life in (None, 100):
+        controller, x = AdaptiveController(2, 1, seed=0, half_life=half_life), None
+        for stage in range(6):
+            plant = MOTOR.replace(A=MOTOR.A * (1 - 0.15 * stage))
+            x = play(controller, plant.sample_noise(200, stage), x, plant=plant)[1]
+        estimate, B = controller.model()
+        gain = controller.gain.double()
+        errors.append((estimate + B @ gain - plant.A - plant.B @ gain).norm())
+    assert errors[1] < 0.6 * errors[0]
+
+
+def test_warns_when_the_gain_does_not_stabilise():
+    with pytest.warns(DivergenceWarning, match="probably does not stabilise"):
+        run(LinearSystem(np.diag([1.3, 0.5]), [0, 1]), quadratic, 120)
+
+
+def test_one_large_kick_is_neither_a_fallback_nor_divergence():
+    noise = PLANT.sample_noise(400)
+    noise[300] *= 300
+    with warnings.catch_warnings(action="error"):
+        assert not run(PLANT.replace(noise=noise), quadratic, 400)[1].records.fell_back[290:].any()
+
+
+def test_a_warm_start_skips_the_learning_period():
+    u = 2 * MOTOR.sample_noise(500, seed=8)[:, :1]
+    x = [torch.zeros(2).double()]
+    for action, w in zip(u, MOTOR.sample_noise(500, seed=9), strict=True):
+        x.append(MOTOR.step(x[-1], action, w))
+    controller = AdaptiveController(2, 1, seed=0)
+    controller.warm_start(x[:-1], u, x[1:])
+    play(controller, MOTOR.sample_noise(10), plant=MOTOR)
+    torch.testing.assert_close(controller.gain.double(), MOTOR.lqr(1, 0.1), atol=0.25, rtol=0)
+
+
+def test_reset_forgets_recent_noise_and_keeps_the_gain():
+    controller = run(PLANT, costs.Drifting(costs.Quadratic(1, 0.1)), 200)[0]
+    gain, before = controller.gain, controller([1.0, 2.0])
+    controller.reset()
+    assert torch.equal(controller.gain, gain) and not torch.equal(controller([1.0, 2.0]), before)
+    assert controller([0.0, 0.0]).abs() < 1e-3

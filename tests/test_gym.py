@@ -1,0 +1,43 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+from helpers import PLANT, quadratic
+
+from torchalqc.experiments.gym import PlantEnv, controller_for, run_episode
+
+
+@pytest.mark.filterwarnings("ignore:.*WARN")
+@pytest.mark.parametrize("limits", [None, (-1, 1)])
+def test_plants_pass_check_env(limits):
+    check_env(PlantEnv(PLANT, quadratic, limits=limits), skip_render_check=True)
+
+
+def test_an_episode_ends_when_the_environment_does():
+    env = PlantEnv(PLANT, quadratic, steps=40, limits=(-2, 2))
+    result = run_episode(env, controller_for(env, gain=PLANT.gain, seed=0), quadratic, seed=0)
+    assert len(result.actions) == 40 and result.actions.abs().max() <= 2
+
+
+def test_holds_a_pendulum_upright_better_than_its_rough_gain():
+    env = gymnasium.make("Pendulum-v1")
+    controller = controller_for(env, dx=2, gain=[[-6.0, -0.3]], seed=0)
+    episodes = [
+        run_episode(
+            env,
+            controller,
+            lambda x, u: x[..., 0] ** 2 + 0.1 * x[..., 1] ** 2 + 0.001 * u[..., 0] ** 2,
+            observe=lambda seen: [np.arctan2(seen[1], seen[0]), seen[2]],
+            seed=1,
+            options={"x_init": 0.2, "y_init": 0.2},
+        )
+        for _ in range(3)
+    ]
+    assert max(episode.states[:, 0].abs().max() for episode in episodes) < 0.4
+    assert episodes[-1].states[-50:, 0].abs().max() < 0.01
+    assert episodes[-1].costs.sum() < episodes[0].costs.sum()
+
+
+def test_other_spaces_are_refused():
+    with pytest.raises(TypeError, match="action_space must be a Box"):
+        controller_for(gymnasium.make("CartPole-v1"))

@@ -1,0 +1,90 @@
+"""The layout, the docs, the notebooks and the packaging."""
+
+import ast
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+from torchalqc import cli
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = [
+    "__main__",
+    "cli",
+    "_commands",
+    "experiments",
+    "controllers",
+    "costs",
+    "plants",
+    "theory",
+    "nn",
+]
+
+
+def test_imports_point_one_way():
+    def rank(name):
+        return LAYERS.index(name) if name in LAYERS else len(LAYERS)
+
+    for path in (ROOT / "torchalqc").rglob("*.py"):
+        parts = path.relative_to(ROOT / "torchalqc").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and node.level == len(parts)
+                and parts != ("__init__",)
+            ):
+                assert rank((node.module or node.names[0].name).split(".")[0]) >= rank(parts[0]), (
+                    path
+                )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_and_links_on_a_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text("utf-8"), {}
+    for block in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+        exec(compile(block, str(page), "exec"), names)
+    for line in re.findall(r"^torchalqc ((?:run|compare|sweep|hidden) [^#\n]*)", text, re.M):
+        assert cli.main([*shlex.split(line), "--steps", "30"]) == 0
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_a_notebook_is_stored_with_plots_and_runs(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    (tmp_path / "notebooks").mkdir()
+    monkeypatch.delenv("MPLBACKEND")
+    nbclient.NotebookClient(notebook, timeout=900).execute(cwd=tmp_path / "notebooks")
+
+
+@pytest.mark.slow
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "runs", "build", "*.egg-info")
+    )
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", source], check=True, capture_output=True
+    )
+    (wheel,) = source.glob("dist/*.whl")
+    subprocess.run(
+        [sys.executable, "-m", "pip", "install", "-q", "--no-deps", "-t", site, wheel], check=True
+    )
+    assert (site / "torchalqc" / "py.typed").exists()
+    shipped = {path.relative_to(site) for path in site.glob("torchalqc/**/*.py")}
+    assert shipped == {path.relative_to(ROOT) for path in ROOT.glob("torchalqc/**/*.py")}
+    command = [site / "bin" / "torchalqc", "run", "double_integrator", "--steps", "50"]
+    subprocess.run(command, cwd=tmp_path, env={"PYTHONPATH": str(site)}, check=True)
