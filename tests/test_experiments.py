@@ -26,9 +26,11 @@ def test_a_result_is_consistent_and_so_is_its_log(tmp_path):
     assert result.costs[0].item() == pytest.approx(quadratic(result.states[0], result.actions[0]))
     logged = curves(tmp_path)
     for t in (50, 110):
-        assert logged["regret/best_policy"][t] == pytest.approx(result.regret[t - 1], rel=1e-5)
+        assert logged["regret/best_policy"][t] == pytest.approx(
+            result.regret[t - 1].item(), rel=1e-5
+        )
     assert logged["regret_over_sqrt_t/best_gain"][100] == pytest.approx(
-        result.gain_regret[99] / 10, rel=1e-5
+        result.gain_regret[99].item() / 10, rel=1e-5
     )
     assert logged["experts/switches"][110] == result.records.switched.sum()
     assert logged["model/epochs"][110] == result.summary()["epochs"] > 0
@@ -40,9 +42,11 @@ def test_a_result_is_consistent_and_so_is_its_log(tmp_path):
 def test_a_batch_logs_mean_and_spread_and_plots(tmp_path):
     result = simulate(PLANT, make("adaptive", batch=3), quadratic, 50, logdir=tmp_path)
     logged = curves(tmp_path)
-    assert logged["regret/best_policy"][50] == pytest.approx(result.regret[-1].mean(), rel=1e-5)
+    assert logged["regret/best_policy"][50] == pytest.approx(
+        result.regret[-1].mean().item(), rel=1e-5
+    )
     assert logged["spread/regret/best_policy"][50] == pytest.approx(
-        result.regret[-1].std(), rel=1e-5
+        result.regret[-1].std().item(), rel=1e-5
     )
     labels = [axis.get_ylabel().split("\n")[0] for axis in result.plot().axes]
     assert labels == ["regret", "states", "actions", "active expert"]
@@ -57,7 +61,7 @@ def test_the_monitor_finds_regret_in_a_users_loop_while_it_runs(tmp_path):
             monitor.log(controller.update(x, u, x_next, quadratic), x, u, x_next, quadratic)
             x = x_next
         assert list(curves(tmp_path)["regret/best_policy"]) == [100]
-    expected = simulate(PLANT, make("adaptive"), quadratic, 130).regret[-1]
+    expected = simulate(PLANT, make("adaptive"), quadratic, 130).regret[-1].item()
     assert curves(tmp_path)["regret/best_policy"][130] == pytest.approx(expected, rel=1e-4)
 
 
@@ -98,7 +102,7 @@ def test_compare_shares_noise_tunes_rivals_and_says_so(tmp_path):
     comparison = compare(PLANT, quadratic, 150, logdir=tmp_path, progress=False)
     assert len(comparison.results) == 7 == len(list(tmp_path.iterdir()))
     assert all(torch.equal(r.noise, PLANT.sample_noise(150)) for r in comparison.results.values())
-    untuned = simulate(PLANT, TrueModelGPC(PLANT), quadratic, 150, regret=False)
+    untuned = simulate(PLANT, TrueModelGPC(PLANT, learning_rate=1.0), quadratic, 150, regret=False)
     assert comparison.results["true-model-gpc"].costs.sum() < untuned.costs.sum()
     assert "not the theorem's" in str(comparison)
 

@@ -96,7 +96,7 @@ def test_the_default_learns_on_every_set(decisions, constraints, tmp_path):
     assert result.best_action.costs[0].item() == pytest.approx(best.fun, abs=1e-4)
     assert result.records.cost[750:].mean() < best.fun + 0.03
     assert curves(tmp_path)["regret/best_action"][1500] == pytest.approx(
-        result.regret[-1], rel=1e-4
+        result.regret[-1].item(), rel=1e-4
     )
 
 

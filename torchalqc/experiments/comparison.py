@@ -64,6 +64,14 @@ class Comparison:
         return "\n".join(lines)
 
 
+def grid_of(name: str, steps: int) -> dict[str, tuple[float, ...]]:
+    """Every combination of a controller's settings that is tried, as columns."""
+    grid = dict(_GRIDS.get(name, {}))
+    if "explore" in grid:
+        grid["explore"] = [math.ceil(share * steps ** (2 / 3)) for share in grid["explore"]]
+    return dict(zip(grid, zip(*itertools.product(*grid.values()), strict=True), strict=True))
+
+
 def tune(
     name: str, system: LinearSystem, cost: Any, steps: int, seed: int, **options: Any
 ) -> tuple[dict[str, float], int]:
@@ -71,14 +79,9 @@ def tune(
 
     All of the grid runs as one batch.
     """
-    grid = _GRIDS.get(name)
-    if grid is None:
+    columns = grid_of(name, steps)
+    if not columns:
         return {}, seed
-    columns = dict(zip(grid, zip(*itertools.product(*grid.values()), strict=True), strict=True))
-    if "explore" in columns:
-        columns["explore"] = tuple(
-            math.ceil(share * steps ** (2 / 3)) for share in columns["explore"]
-        )
     batch = len(next(iter(columns.values())))
     noise = system.sample_noise(steps, seed).unsqueeze(1).expand(-1, batch, -1)
     controller = CONTROLLERS[name](system, steps, seed, batch=batch, **columns, **options)

@@ -37,7 +37,7 @@ class _Working(Part):
         super().__init__(batch)
         self.offset = self.keep("offset", du)  # the policy's share of the next action
         self.probe = self.keep("probe", du)
-        self.spread = self.keep("spread", dx + du, fill=1e-100)  # of z, from noise
+        self.spread = self.keep("spread", dx + du, fill=1e-30)  # of z, from noise
         self.hessians = self.keep("hessians", dx + du, dx + du)  # summed since the last review
         self.loss_range = self.keep("loss_range", 1)
         self.optimism = self.keep("optimism")
@@ -217,6 +217,7 @@ class AdaptiveController(Controller):
 
             readings = read(draws, slopes[1:], spread)
             self.experts.step(forecast, readings.stein, readings.hessian)
+            self.experts.project()
             working.hessians.add_(readings.hessian)
             self._step_feedforward(path, features, readings, overshoot, reviewing)
             if overshoot is not None:
@@ -254,7 +255,7 @@ class AdaptiveController(Controller):
         reviewing: bool,
     ) -> None:
         feedforward, saturation = self.feedforward, self.saturation
-        feedforward.observe(path, features, readings.slope, readings.hessian)
+        feedforward.observe(path, features, readings.slope, readings.hessian, self.watchdog.holding)
         if overshoot is not None and self.context_dim:
             saturation.reconsider(feedforward, overshoot, features, readings.slope)
         if reviewing:
@@ -291,7 +292,6 @@ class AdaptiveController(Controller):
 
     def _review(self, level: Tensor, cost: Tensor, x_next: Tensor) -> None:
         working, feedforward = self.working, self.feedforward
-        self.experts.project()
         self.watchdog.review(level, cost, x_next)
         self.curvature.update(working.hessians / REVIEW)
         working.hessians.zero_()
@@ -372,7 +372,7 @@ class AdaptiveController(Controller):
         )
         hessian = self.curvature.take(members, self.epochs.stale[members])
         weights = positive_weights(
-            hessian, self.working.spread[members].hypot(feedforward.stride[members])
+            hessian, self.working.spread[members].hypot(feedforward.stride[members]), fit
         )
         hold = self.watchdog.begin_epoch(members, alarmed, self.epochs.age[members])
         current = feedforward.gain[members]

@@ -14,7 +14,7 @@ class Disturbance(Part):
         super().__init__(batch)
         self.from_row = self.keep("from_row", width, dx)
         self.doubt = self.keep("doubt", dz, dz)
-        self.mean = self.keep("mean", 1, dx)
+        self.mean = self.keep("mean", 1, width)  # of the rows, so that it outlives a refit
         # The mean of white noise stays below this, in squared deviations, nearly all the time.
         self._chance = (dx + 4 * (2 * dx) ** 0.5 + 6) / (2 * WINDOW)
 
@@ -28,6 +28,7 @@ class Disturbance(Part):
 
     def drift(self, rows: Tensor, whiten: Tensor) -> Tensor:
         """Take in the newest `rows`, and return as much of the mean as is more than chance."""
-        self.mean.lerp_(self(rows[:, :REVIEW]).mean(1, keepdim=True), REVIEW / WINDOW)
-        evidence = torch.bmm(self.mean, whiten.mT).square_().sum(-1, keepdim=True)
-        return (self.mean * (1 - (self._chance / evidence).square_()).clamp_(min=0)).mT
+        self.mean.lerp_(rows[:, :REVIEW].mean(1, keepdim=True), REVIEW / WINDOW)
+        noise = self(self.mean)
+        evidence = torch.bmm(noise, whiten.mT).square_().sum(-1, keepdim=True)
+        return (noise * (1 - (self._chance / evidence).square_()).clamp_(min=0)).mT

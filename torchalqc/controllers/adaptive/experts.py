@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import TINY, diagonal, finite, invert_lower, invert_positive, root
+from ..._linalg import TINY, diagonal, finite, inner, invert_lower, invert_positive, root
 from ...nn.part import Members, Part
 from .identification import Fit
 from .planning import Loop
@@ -162,7 +162,17 @@ class Experts(Part):
         anchor = (free @ priced.mT).repeat(1, self.count, 1) * self.tuning.anchor
         bonus = (self._by_expert(bonus) * shrink).view_as(bonus) + anchor
 
-        self.M[members] = finite(M * ~frozen[:, None, None]).repeat(1, self.count, 1)
+        # Noise that can be foreseen leaves the policy more to do.
+        replayed_cost = 2 * inner(
+            (free.view(size, -1, dz) @ weights), excited_free.view(size, -1, dz)
+        )
+        ball = (replayed_cost * fit.coloured)[:, None, None].maximum(
+            self.tuning.policy_cost * scale
+        )
+        ball = ball * ~frozen[:, None, None]
+        M = M * (ball / (M @ metric * M).sum((1, 2), keepdim=True)).clamp(0, 1).sqrt()
+
+        self.M[members] = finite(M).repeat(1, self.count, 1)
         self.free[members] = free.repeat(1, self.count, 1)
         self.forced[members] = forced
         self.descent[members] = forced.mT @ newton
@@ -170,7 +180,7 @@ class Experts(Part):
         self.bonus[members] = bonus
         self.tilt[members] = bonus @ newton
         self.caution[members] = 2 * caution.unsqueeze(1)
-        self.ball[members] = self.tuning.policy_cost * scale * ~frozen[:, None, None]
+        self.ball[members] = ball
         self.whiten[members] = invert_lower(response.colour)
         self.jitter[members] = (1e-4 * spread.maximum(unit)).square().diag_embed().unsqueeze(1)
         self.coloured[members] = fit.coloured

@@ -89,14 +89,18 @@ class Feedforward(Part):
         variance[:, 0] = TINY
         return moments, variance.diag_embed()
 
-    def observe(self, path: Tensor, features: Tensor, slope: Tensor, curvature: Tensor) -> None:
+    def observe(
+        self, path: Tensor, features: Tensor, slope: Tensor, curvature: Tensor, held: Tensor
+    ) -> None:
         """Take in the cost's mean `slope`, (batch, dz, 1), and `curvature` at the nominal z."""
         jacobian = path[..., 1:]
         self.gradient.baddbmm_(jacobian.mT, slope)
         self.news.baddbmm_(jacobian.mT, torch.bmm(curvature, jacobian))
         if self.features > 1:
             seen = torch.cat([path[:, : self.dx, 0], features], -1).unsqueeze(-1)
-            self.moments.lerp_(seen * features.unsqueeze(1), 1 / (REVIEW * self.window))
+            self.moments.lerp_(
+                seen * features.unsqueeze(1), ~held.view(-1, 1, 1) / (REVIEW * self.window)
+            )
 
     def step(
         self, path: Tensor, noise_spread: Tensor, learning: Tensor, room: Tensor | None
@@ -113,7 +117,7 @@ class Feedforward(Part):
             move = torch.bmm(path[..., 1:], change).squeeze(-1)
             size = move.abs()
         else:
-            moments, variance = self._feature_moments()
+            known, (moments, variance) = self.information.clone(), self._feature_moments()
             self.window.add_(learning.view(-1, 1, 1), alpha=GROWTH).clamp_(max=LONGEST)
             change = self._newton_step(_kron(price, moments), _kron(price, variance), learning)
             move = torch.bmm(path[..., 1:], change).squeeze(-1)
@@ -129,7 +133,12 @@ class Feedforward(Part):
         self.F.sub_((change.squeeze(-1) * share).view_as(self.F))
         path[..., 0].sub_(move.mul_(share))
         torch.fmax(size.mul_(share), self.stride, out=self.stride).mul_(0.5)
-        if self.features > 1:  # early errors are large, so the cost is read on a wider scale
+        if self.features > 1:
+            # What a shortened step has not acted on does not count as known.
+            self.information.copy_(
+                known.lerp_(self.information, (share * learning[:, None]).unsqueeze(-1))
+            )
+            # Early errors are large, so the cost is read on a wider scale
             self.stride.clamp_(min=self.variation * (QUICK / self.window[:, 0]))
 
     def _newton_step(self, damping: Tensor, prior: Tensor | None, learning: Tensor) -> Tensor:

@@ -50,7 +50,11 @@ def identify(
 
     # An offset or a signal that is not there would only add error, which slow plants amplify.
     coefficients, doubt = _least_squares(moments, ridge)
-    variance = _autocovariance(products[:, :1], coefficients)[..., 0].clamp(min=0) / freedom + floor
+    lagged = _autocovariance(products, coefficients)
+    variance = lagged[..., 0].clamp(min=0)
+    # Slow noise makes chance means larger. What exceeds sampling error widens the test.
+    slow = lagged[..., 1:].sum(-1) - 3 * (LAGS / count[:, None]).sqrt() * variance
+    variance = (variance + 4 * slow.clamp(min=0)) / freedom + floor
     evidence = (coefficients.square() / variance[..., None]).amax(1) / doubt.square().sum(1)
     absent = evidence < SIGNIFICANT * (1 + 10 / freedom)
     absent[:, :dz] = False

@@ -24,6 +24,8 @@ from .tuning import Tuning
 
 SLOWEST = 0.995  # early fits are often unstable, though the gain in use is known not to be
 FULL_CAUTION = 1e3
+UNPROVEN = 8.0  # t² up to which an action may well do nothing
+PROVEN = 100.0  # and from which its effect is known well enough to plan the probes by
 
 
 @dataclass
@@ -56,9 +58,16 @@ class Loop:
         return Loop(*(a.where(chosen.view(-1, *[1] * (a.ndim - 1)), b) for a, b in pairs))
 
 
-def positive_weights(curvature: Tensor, spread: Tensor) -> Tensor:
+def positive_weights(curvature: Tensor, spread: Tensor, fit: Fit) -> Tensor:
     """Half the curvature, made positive definite in units of `spread`."""
-    unit = outer(spread)
+    dx = fit.colour.shape[-1]
+    # An action that has hardly been used would be priced out by the floor, so it is measured at
+    # the size that moves the state or costs as much as the state does.
+    moving = 1 / (fit.dynamics[..., dx:] / spread[:, :dx, None]).norm(dim=1)
+    stiffness = diagonal(curvature).abs()
+    stake = (stiffness * spread.square())[:, :dx].sum(-1, keepdim=True)
+    useful = finite(moving.fmin((stake / stiffness[:, dx:]).sqrt()))
+    unit = outer(torch.cat([spread[:, :dx], spread[:, dx:].maximum(useful)], -1))
     values, vectors = torch.linalg.eigh(finite(symmetric(curvature) * unit))
     values = values.maximum(1e-4 * values[:, -1:]).clamp(min=TINY)
     return vectors * values.unsqueeze(-2) @ vectors.mT / (2 * unit)
@@ -92,8 +101,8 @@ def make_plan(
     best = Loop.close(fit, gain, weights)
     error = GainError.of(fit, best)
     # The worse the given gain looks overall, the less it says about any one axis.
-    scepticism = tuning.scepticism * (best.cost / base.cost).clamp(max=1) ** 2
-    loop = Loop.close(fit, error.shrink(gain, given, scepticism), weights)
+    trust = (best.cost / base.cost).clamp(max=1)
+    loop = Loop.close(fit, error.shrink(gain, given, tuning.scepticism * trust, best.cost), weights)
     worth = (base.cost - loop.cost).nan_to_num(0.0).clamp(min=0).minimum(3 * best.cost)
     return Plan(loop.where((worth > 0) & ~held, base), caution, error, best.cost, worth)
 
@@ -149,6 +158,7 @@ class GainError:
     state_axes: Tensor  # columns are typical states
     ignorance: Tensor  # the eigenvalues of (ΛV)⁻¹
     sensitivity: Tensor
+    evidence: Tensor  # the t² with which each action axis is known to move the state at all
 
     @classmethod
     def of(cls, fit: Fit, loop: Loop) -> "GainError":
@@ -164,15 +174,22 @@ class GainError:
         lever = fit.colour.mT @ loop.value @ loop.matrix @ states
         sensitivity, state_turn = torch.linalg.eigh(finite(lever.mT @ lever))
         axes = actions @ turn, states @ state_turn
-        return cls(*axes, ignorance.clamp(min=TINY), sensitivity.clamp(min=0))
+        ignorance = ignorance.clamp(min=TINY)
+        evidence = (invert_lower(fit.colour) @ loop.B @ axes[0]).square().sum(1) / ignorance
+        return cls(
+            *axes, ignorance, sensitivity.clamp(min=0), (evidence - dx).nan_to_num(0.0).clamp(min=1)
+        )
 
-    def shrink(self, gain: Tensor, given: Tensor, scepticism: Tensor) -> Tensor:
+    def shrink(self, gain: Tensor, given: Tensor, scepticism: Tensor, cost: Tensor) -> Tensor:
         """Keep the given gain along the axes where `gain` differs by little more than chance."""
         change = torch.linalg.solve_ex(self.action_axes, gain - given).result @ self.state_axes
-        chance = (scepticism[:, None] * self.ignorance).unsqueeze(-1) * self.sensitivity.unsqueeze(
-            -2
+        chance = self.ignorance.unsqueeze(-1) * self.sensitivity.unsqueeze(-2)
+        # The more of a round's `cost` a mistake would add, the more evidence a change needs.
+        needed = scepticism[:, None, None] * (0.5 + 2 * (50 * chance / cost[:, None, None]).log1p())
+        kept = change * (1 - (needed * chance / (change.square() + TINY)) ** 2).clamp(min=0)
+        kept = self.action_axes @ (
+            kept * (1 - (UNPROVEN / self.evidence) ** 2).clamp(min=0).unsqueeze(-1)
         )
-        kept = self.action_axes @ (change * (1 - chance / (change.square() + TINY)).clamp(min=0))
         return given + finite(torch.linalg.solve_ex(self.state_axes, kept, left=False).result)
 
     def probes(
@@ -188,6 +205,8 @@ class GainError:
         du = self.ignorance.shape[-1]
         wanted = tuning.exploration * (self.sensitivity.sum(-1) * outlook).sqrt()
         budget = (tuning.probe_budget * cost + tuning.reinvested * worth) * outlook / du
-        deficit = (wanted.minimum(budget)[:, None] - 1 / self.ignorance).clamp(min=0)
+        # A B that is overestimated by chance makes s look small, which would end the probing.
+        wanted = wanted[:, None].maximum(PROVEN / self.evidence / self.ignorance)
+        deficit = (wanted.minimum(budget[:, None]) - 1 / self.ignorance).clamp(min=0)
         spend = (deficit / length[:, None]).minimum(tuning.probe_cost * cost[:, None] / du)
         return finite(self.action_axes * spend.sqrt().unsqueeze(-2))

@@ -126,5 +126,5 @@ class WarmUp(Part):
         energy = diagonal(gram)[:, actions]
         # A log of pure feedback, or of no action at all, says nothing about B.
         varied = (energy * diagonal(invert_positive(gram))[:, actions] < 1e6) & (energy > 2 * TINY)
-        informed = (logged >= 3 * inputs) & varied.all(-1)
+        informed = (logged >= 3 * inputs) & varied.all(-1) & (rows - logged >= 2 * WATCH)
         return informed | ((self.probed >= 2 * du + 4) & (rows >= inputs + self.dx + du + 2))

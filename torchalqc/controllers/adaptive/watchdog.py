@@ -37,7 +37,7 @@ class Watchdog(Part):
 
     def alarmed(self, level: Tensor, surprise: Tensor) -> Tensor:
         """One kick raises the cost too, so the model must also have been wrong repeatedly."""
-        misses = (surprise[:, :3] > 4).sum(-1)
+        misses = (surprise[:, :3] > 9).sum(-1)
         return (level > self.limit) & (misses >= 2) & ~self.holding
 
     def review(self, level: Tensor, cost: Tensor, x: Tensor) -> None:

@@ -1,0 +1,102 @@
+"""The default with one ingredient removed at a time.
+
+Plants are scored by the gap left under a drifting absolute cost. The other problems each need one
+thing, and are scored by the mean cost over that of the whole controller.
+"""
+
+import dataclasses
+
+import numpy as np
+import torch
+from common import in_parallel, options, print_table
+
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
+from torchalqc.controllers import FixedGain
+from torchalqc.experiments import best_linear_gain
+
+VARIANTS = {
+    "nothing": {},
+    "optimism": {"bonus_cost": 0.0},
+    "BFPL* (one expert plays)": {"select": False},
+    "the policy M": {"policy_cost": 0.0},
+    "moving the base gain": {"move_gain": False, "anchor": False},
+    "plausible models": {"cautions": (1e-6,)},
+    "scepticism": {"scepticism": 0.0, "anchor": False},
+    "probes": {"probe_cost": 0.0},
+    "probes and optimism": {"probe_cost": 0.0, "bonus_cost": 0.0},
+    "replay": {"replay": False},
+    "the fallback": {"alarm": 1e30},
+}
+STEPS = 3000
+COST = costs.Drifting(costs.Absolute(1, 0.1))
+QUADRATIC = costs.Quadratic(1, 0.1)
+
+
+def mean_costs(variant, plant, cost, seeds, device, then=None):
+    class Variant(AdaptiveController):
+        _tuning = dataclasses.replace(AdaptiveController._tuning, **VARIANTS[variant])
+
+    controller = Variant(plant.dx, plant.du, gain=plant.gain, batch=seeds, seed=0, device=device)
+    quiet = {"regret": False, "progress": False}
+    result = simulate(plant, controller, cost, STEPS if then is None else 500, **quiet)
+    if then is not None:
+        result = simulate(then, controller, cost, 500, x0=result.states[-1], seed=seeds, **quiet)
+    return result.costs.mean(0).nan_to_num(torch.inf).numpy()
+
+
+def special_problems(seeds):
+    motor, tanks = load_plant("dc_motor"), load_plant("three_tanks")
+    # The second action only moves a state that is free, and is dear, until half-way.
+    dormant = costs.Switching(
+        [costs.Quadratic([1, 0], [0.1, 100]), costs.Quadratic([1, 1], 0.1)], STEPS // 2
+    )
+    wave = 2 * torch.sin(torch.arange(STEPS)[:, None, None] * np.pi / 10 + torch.arange(3))
+    weak = LinearSystem(np.diag([0.9, 0.98]), [1, 1e-3])
+    return {
+        "an action becomes useful": (
+            LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
+            dormant,
+            None,
+        ),
+        "periodic noise": (
+            tanks.replace(noise=wave + 0.2 * tanks.sample_noise(STEPS, batch=seeds)),
+            QUADRATIC,
+            None,
+        ),
+        "nearly uncontrollable": (weak.replace(gain=weak.lqr(1, 0.1)), QUADRATIC, None),
+        "B changes sign": (motor, QUADRATIC, motor.replace(B=-motor.B)),
+    }
+
+
+def main():
+    chosen = options(
+        __doc__, ("double_integrator", "dc_motor", "spring_chain", "satellite"), seeds=8
+    )
+    special, seeds = special_problems(chosen.seeds), chosen.seeds
+    problems = [(plant, COST, None) for plant in chosen.plants] + list(special.values())
+    jobs = [
+        (v, plant, cost, seeds, chosen.device, then)
+        for v in VARIANTS
+        for plant, cost, then in problems
+    ]
+    paid = np.array(in_parallel(mean_costs, jobs)).reshape(len(VARIANTS), len(problems), seeds)
+    gaps = []
+    for index, plant in enumerate(chosen.plants):
+        alone = FixedGain(plant.dx, plant.du, gain=plant.gain, batch=seeds)
+        bare = simulate(plant, alone, COST, STEPS, regret=False, progress=False)
+        best = best_linear_gain(plant, bare.noise, COST).costs.mean(0).numpy()
+        gaps.append((paid[:, index] - best) / (bare.costs.mean(0).numpy() - best))
+    gaps, ratios = np.mean(gaps, 0), paid[:, len(chosen.plants) :] / paid[0, len(chosen.plants) :]
+
+    def with_error(values):
+        return f"{values.mean():.3g} ± {values.std() / np.sqrt(max(1, seeds - 1)):.1g}"
+
+    rows = [
+        [name, with_error(gap), *map(with_error, ratio)]
+        for name, gap, ratio in zip(VARIANTS, gaps, ratios, strict=True)
+    ]
+    print_table(["removed", "gap left", *special], rows)
+
+
+if __name__ == "__main__":
+    main()

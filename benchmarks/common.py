@@ -1,0 +1,57 @@
+"""What the benchmarks share: their options, their plants, and how they print."""
+
+import argparse
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from torchalqc import load_plant
+from torchalqc.plants import BUILT_IN
+
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
+
+def options(description, plants=tuple(BUILT_IN), **counts):
+    parser = argparse.ArgumentParser(description=description)
+    if plants:
+        parser.add_argument("--plants", type=Path, help="a folder of plant files")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--figures", type=Path, default=FIGURES, help="where to save plots")
+    for name, default in counts.items():
+        parser.add_argument(f"--{name}", type=int, default=default, help=f"default {default}")
+    chosen = parser.parse_args()
+    torch.set_num_threads(1)
+    if plants:
+        if chosen.plants is not None:
+            files = sorted(chosen.plants.glob("*"))
+            plants = [path for path in files if path.suffix.lower() in (".json", ".npz", ".mat")]
+            if not plants:
+                parser.error(f"{chosen.plants} holds no plant files")
+        chosen.plants = [load_plant(source) for source in plants]
+    return chosen
+
+
+def in_parallel(function, jobs):
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
+        return list(pool.map(function, *zip(*jobs, strict=True)))
+
+
+def spread(values, digits=3):
+    """The median over seeds, and their range."""
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    return f"{middle:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})"
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+    print()
+
+
+def save(figure, folder, name):
+    folder.mkdir(parents=True, exist_ok=True)
+    figure.savefig(folder / name, dpi=90)
