@@ -69,9 +69,7 @@ def special_problems(seeds):
 
 
 def main():
-    chosen = options(
-        __doc__, ("double_integrator", "dc_motor", "spring_chain", "satellite"), seeds=8
-    )
+    chosen = options(__doc__, ("double_integrator", "spring_chain", "satellite"), seeds=8)
     special, seeds = special_problems(chosen.seeds), chosen.seeds
     problems = [(plant, COST, None) for plant in chosen.plants] + list(special.values())
     jobs = [

@@ -35,8 +35,8 @@ def regrets(name, steps, seeds, device):
 
 
 def main():
-    chosen = options(__doc__, (), seeds=8, steps=30_000)
-    horizons = np.geomspace(chosen.steps / 30, chosen.steps, 3).round().astype(int).tolist()
+    chosen = options(__doc__, (), seeds=8, steps=20_000)
+    horizons = np.geomspace(chosen.steps / 20, chosen.steps, 3).round().astype(int).tolist()
     names = ("default", "no optimism", "theorem")
     found = in_parallel(
         regrets, [(n, T, chosen.seeds, chosen.device) for n in names for T in horizons]

@@ -1,9 +1,9 @@
 """The slope of log regret against log T, with a comparator solved afresh for each T.
 
 A controller that is told the horizon is run afresh for each T too. The default is not told it.
+The theorem's constants are run on leaky_tank, which is small enough for their bank.
 """
 
-import itertools
 import warnings
 
 import numpy as np
@@ -11,7 +11,7 @@ import torch
 from common import in_parallel, options, print_table, save, spread
 from matplotlib import pyplot
 
-from torchalqc import AdaptiveController, PaperController, simulate, theory
+from torchalqc import AdaptiveController, PaperController, load_plant, simulate, theory
 from torchalqc.experiments import best_policy
 from torchalqc.experiments.catalogue import CONTROLLERS, COSTS
 from torchalqc.experiments.comparison import tune
@@ -19,16 +19,11 @@ from torchalqc.experiments.comparison import tune
 KINDS = ("quadratic", "switching")
 NAMES = ("adaptive", "explore-then-commit", "paper", "paper, theorem")
 TUNING_STEPS = 3000
-LARGEST_BANK = 300_000
 
 
 def with_theorem(plant, steps, **placed):
     kappa, gamma = theory.strong_stability(plant.A + plant.B @ plant.gain, plant.gain)
-    known = {"kappa": kappa, "gamma": gamma, "input_bound": np.linalg.norm(plant.B, 2) + 1}
-    size = theory.ControlTheorem(dx=plant.dx, du=plant.du, horizon=steps, noise_bound=1, **known)
-    if size.n_experts * size.memory * plant.dx * plant.du > LARGEST_BANK:
-        return None
-    known["input_bound"] -= 1
+    known = {"kappa": kappa, "gamma": gamma, "input_bound": np.linalg.norm(plant.B, 2)}
     covariance = plant.noise.covariance(plant.dx)
     return PaperController.from_theorem(
         plant.dx,
@@ -43,7 +38,7 @@ def with_theorem(plant, steps, **placed):
 
 
 def regrets(plant, kind, name, horizons, seeds, device):
-    """(horizons, seeds), or None if the theorem's bank is too large for this plant."""
+    """Of shape (horizons, seeds)."""
     cost, placed = COSTS[kind](plant, 0), {"batch": seeds, "device": device}
 
     def paid(controller, steps):
@@ -54,8 +49,6 @@ def regrets(plant, kind, name, horizons, seeds, device):
         totals = paid(controller, horizons[-1]).cumsum(0)[horizons - 1]
     elif name == "paper, theorem":
         controllers = [with_theorem(plant, T, seed=0, **placed) for T in horizons]
-        if None in controllers:
-            return None
         totals = torch.stack(
             [paid(c, T).sum(0) for c, T in zip(controllers, horizons, strict=True)]
         )
@@ -76,12 +69,11 @@ def regrets(plant, kind, name, horizons, seeds, device):
 
 
 def main():
-    chosen = options(__doc__, ("leaky_tank", "double_integrator"), seeds=4, steps=100_000)
+    chosen = options(__doc__, ("double_integrator",), seeds=4, steps=100_000)
     horizons = np.geomspace(chosen.steps / 100, chosen.steps, 3).round().astype(int)
-    cases = list(itertools.product(chosen.plants, KINDS))
-    jobs = [
-        (*case, name, horizons, chosen.seeds, chosen.device) for case in cases for name in NAMES
-    ]
+    jobs = [(plant, kind, name) for plant in chosen.plants for kind in KINDS for name in NAMES[:3]]
+    jobs.append((load_plant("leaky_tank"), "quadratic", NAMES[3]))
+    jobs = [(*job, horizons, chosen.seeds, chosen.device) for job in jobs]
     figure, axes = pyplot.subplots(
         len(chosen.plants),
         2,
@@ -93,13 +85,13 @@ def main():
     for index, ((plant, kind, name, *_), regret) in enumerate(
         zip(jobs, in_parallel(regrets, jobs), strict=True)
     ):
-        if regret is None:
-            continue
         slope = "regret below zero" if (regret[-1] < 0).all() else "regret changes sign"
         if (regret > 0).all():
             slope = spread(np.polyfit(np.log(horizons), np.log(regret), 1)[0], 2)
         rows.append([f"{plant.name}, {kind}", name, slope, spread(regret[-1], 0)])
-        axis, colour = axes.flat[index // len(NAMES)], f"C{index % len(NAMES)}"
+        if name == NAMES[3]:
+            continue
+        axis, colour = axes.flat[index // 3], f"C{index % 3}"
         axis.plot(horizons, np.median(regret, 1), "o-", color=colour, label=name)
         axis.fill_between(horizons, regret.min(1), regret.max(1), color=colour, alpha=0.2)
         axis.set(xscale="log", title=rows[-1][0], xlabel="T", ylabel="regret")

@@ -38,7 +38,7 @@ def gaps(plant, kind, seeds, steps, device):
 
 
 def main():
-    chosen = options(__doc__, seeds=4, steps=5000)
+    chosen = options(__doc__, seeds=3, steps=3000)
     cases = list(itertools.product(chosen.plants, KINDS))
     scores = np.array(
         in_parallel(gaps, [(*c, chosen.seeds, chosen.steps, chosen.device) for c in cases])

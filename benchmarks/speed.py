@@ -148,7 +148,8 @@ def main():
     (small, _), (large, peak) = (
         alone(rounds, *size, steps // 5, device) for size in ((10, 2), (100, 20))
     )
-    ratio = f"{large[:, :2].sum() / small[:, :2].sum():.0f}× (the cube is 1000×), peak {peak / 2**30:.2f} GiB"
+    growth = large[:, :2].sum() / small[:, :2].sum()
+    ratio = f"{growth:.0f}× (the cube is 1000×), peak {peak / 2**30:.2f} GiB"
     rows.append(["the default, dx = 100, du = 20", "dx = 10, du = 2", ratio])
     print_table(["work", "baseline", "ratio"], rows)
 

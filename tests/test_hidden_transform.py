@@ -32,14 +32,14 @@ def test_agrees_with_a_literal_transcription():
 
     expected = algorithm_2(
         Q, noise, literal_loss, lambda a: a / max(1, np.linalg.norm(a)),
-        alpha=1.5, lam=0.5, eta_G=0.1, eta_M=0.2, uniform=lambda: draws.uniform(1).item(),
+        alpha=1.5, lam=0.5, eta_G=0.02, eta_M=0.2, uniform=lambda: draws.uniform(1).item(),
     )  # fmt: skip
     learner = HiddenTransformLearner(
         3,
         2,
         optimism=1.5,
         ridge=0.5,
-        learning_rate=0.1,
+        learning_rate=0.02,
         selector_rate=0.2,
         seed=4,
         dtype=torch.float64,

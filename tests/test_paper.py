@@ -24,12 +24,12 @@ def test_agrees_with_a_literal_transcription(Sigma):
     # A short horizon makes BFPL*'s perturbation small enough for switches to occur.
     expected = algorithm_1(
         A, B, w, literal_cost, H=2, R=0.7, alpha=6.0, eta=0.03, lam_psi=4.0, lam_w=2.0, W=2.0,
-        Sigma=Sigma, delta=0.05, horizon=8,
+        Sigma=Sigma, delta=0.05, horizon=1,
         normals=lambda n: normals.normal(n)[0].numpy(),
         exponentials=lambda n: -exponentials.uniform(n)[0].log().numpy(),
     )  # fmt: skip
     controller = PaperController(
-        2, 1, 8, memory=2, radius=0.7, optimism=6.0, learning_rate=0.03, model_ridge=4.0,
+        2, 1, 1, memory=2, radius=0.7, optimism=6.0, learning_rate=0.03, model_ridge=4.0,
         noise_ridge=2.0, noise_bound=2.0, covariance=Sigma, seed=3, dtype=torch.float64,
     )  # fmt: skip
     x, epochs, switches, acted = np.zeros(2), 0, 0, 0

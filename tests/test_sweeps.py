@@ -33,9 +33,19 @@ def test_processes_threads_and_a_dask_cluster_agree(tmp_path, capsys):
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     ) as cluster:
-        arguments = (
-            "sweep leaky_tank dc_motor --costs quadratic --seeds 0 1 --steps 60 --json".split()
-        )
+        arguments = [
+            "sweep",
+            "leaky_tank",
+            "dc_motor",
+            "--costs",
+            "quadratic",
+            "--seeds",
+            "0",
+            "1",
+            "--steps",
+            "60",
+            "--json",
+        ]
         assert (
             main(
                 [

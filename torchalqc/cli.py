@@ -12,7 +12,10 @@ PLANTS = (
     "leaky_tank, double_integrator, dc_motor, spring_chain, three_tanks, inverted_pendulum, "
     "cart_pole, satellite, building"
 )
-COSTS = "quadratic, absolute, huber, deadband, switching, drifting, drifting-absolute, drifting-deadband"
+COSTS = (
+    "mixed, quadratic, absolute, huber, deadband, switching, drifting, drifting-absolute, "
+    "drifting-deadband"
+)
 CONTROLLERS = (
     "adaptive, paper, fixed-gain, true-model-lqr, true-model-gpc, explore-then-commit, adaptive-lqr"
 )
@@ -49,13 +52,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     for sub in (run, compare):
         sub.add_argument("plant", metavar="PLANT", help=_PLANT_HELP)
-        sub.add_argument("--cost", default="switching", help=f"{COSTS} (default switching)")
+        sub.add_argument("--cost", default="mixed", help=f"{COSTS} (default mixed)")
         sub.add_argument("--noise", metavar="CSV", help="recorded noise, one column for each state")
     run.add_argument("--controller", default="adaptive", help=f"{CONTROLLERS} (default adaptive)")
 
     sweep = command("sweep", "run plants × costs × controllers × seeds; the same --logdir resumes")
     sweep.add_argument("plants", nargs="+", metavar="PLANT", help=_PLANT_HELP)
-    sweep.add_argument("--costs", nargs="+", default=["switching"], metavar="COST", help=COSTS)
+    sweep.add_argument("--costs", nargs="+", default=["mixed"], metavar="COST", help=COSTS)
     sweep.add_argument(
         "--controllers", nargs="+", default=["adaptive"], metavar="NAME", help=CONTROLLERS
     )

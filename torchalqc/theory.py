@@ -195,7 +195,7 @@ def strong_stability(matrix: Any, gain: Any = None) -> tuple[float, float]:
     if radius >= 1:
         raise ValueError(f"matrix must be stable, but its spectral radius is {radius:.4g}")
     least = 1.0 if gain is None else max(1.0, np.linalg.norm(finite_tensor("gain", gain), 2))
-    pairs = []
+    pairs: list[tuple[Any, Any]] = []
     for decay in radius + (1 - radius) * np.geomspace(0.01, 0.99, 12):
         energy = scipy.linalg.solve_discrete_lyapunov(loop.T / decay, np.eye(len(loop)))
         values, vectors = np.linalg.eigh(energy)

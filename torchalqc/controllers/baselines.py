@@ -47,7 +47,7 @@ class TrueModelLQR(FixedGain):
 
 
 class _GradientPerturbation(Part):
-    """GPC (Agarwal et al., 2019): gradient descent on a disturbance-action policy, on the real noise.
+    """GPC (Agarwal et al., 2019): gradient descent on a disturbance-action policy.
 
     Steps are divided by the root of the summed squared gradients.
     """
@@ -148,7 +148,7 @@ class _Prober(Part):
 
 
 class ExploreThenCommit(Controller):
-    """Probes for `explore` rounds (by default T^⅔), fits the plant once, and runs GPC on the fit."""
+    """Probes for `explore` rounds (by default T^⅔), fits the plant once, and runs GPC on it."""
 
     def __init__(
         self,

@@ -141,7 +141,7 @@ class HiddenTransformLearner(Learner):
         return self._round(inputs, lambda row: self._assess(row, probe))
 
     def optimistic_loss(self, actions: Tensor, loss: CostFunction) -> Tensor:
-        """loss(Q̂ a) − α ‖V^−½ a‖∞, for actions (points, action_dim) or (points, batch, action_dim)."""
+        """loss(Q̂ a) − α ‖V^−½ a‖∞, for actions (points, action_dim), or (points, batch, ·)."""
         with internal(self.device):
             points = actions.to(self.device, torch.float64).reshape(-1, self.batch, self.action_dim)
             probe = CostProbe(loss, [self.output_dim], self.dtype, self.batched)

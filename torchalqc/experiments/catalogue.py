@@ -21,6 +21,12 @@ WEIGHTS = (1.0, 0.1)  # of states and actions, in every named cost
 PAPER_MEMORY = 2
 
 
+def _mixed(system: LinearSystem, seed: int) -> costs.Schedule:
+    """Another shape of cost every 25 rounds."""
+    shapes = (costs.Quadratic, costs.Absolute, costs.Huber)
+    return costs.Switching([shape(*WEIGHTS) for shape in shapes], every=25)
+
+
 def _switching(system: LinearSystem, seed: int) -> costs.Schedule:
     """Every 500 rounds, the state that matters most is the next one and actions change price."""
     phases = []
@@ -32,6 +38,7 @@ def _switching(system: LinearSystem, seed: int) -> costs.Schedule:
 
 
 COSTS: dict[str, Callable[[LinearSystem, int], Any]] = {
+    "mixed": _mixed,
     "quadratic": lambda system, seed: costs.Quadratic(*WEIGHTS),
     "absolute": lambda system, seed: costs.Absolute(*WEIGHTS),
     "huber": lambda system, seed: costs.Huber(*WEIGHTS),

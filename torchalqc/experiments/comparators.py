@@ -235,7 +235,7 @@ class Hindsight:
 def best_linear_gain(
     system: LinearSystem, noise: Any, cost: Any, *, x0: Any = None, iterations: int = 300
 ) -> Comparator:
-    """The best u = K x for `noise` of shape (rounds, dx) or (rounds, batch, dx), by local search."""
+    """The best u = K x by local search. `noise` is (rounds, dx) or (rounds, batch, dx)."""
     return Hindsight(system, noise, cost, x0).best_gain(integer("iterations", iterations))
 
 

@@ -9,7 +9,7 @@ import torch
 from .._checks import integer, real_tensor
 from .._extras import require
 from .._gradients import call_cost
-from ..controllers import AdaptiveController
+from ..controllers import AdaptiveController, Record
 from ..controllers.base import Given
 from ..costs.schedules import as_schedule
 from ..plants import LinearSystem
@@ -120,5 +120,5 @@ def run_episode(
             monitor.log(record)
         if terminated or truncated:
             break
-    played = records._make(field[: len(actions)] for field in records)
+    played = Record(*(field[: len(actions)] for field in records))
     return Result(torch.stack(states), torch.stack(actions), None, played, None, None)

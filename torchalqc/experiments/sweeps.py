@@ -37,7 +37,7 @@ class _Job:
 
 def sweep(
     plants: Sequence[str | os.PathLike[str] | LinearSystem],
-    costs: Makers = ("drifting",),
+    costs: Makers = ("mixed",),
     controllers: Makers = ("adaptive",),
     seeds: Sequence[int] = (0,),
     *,

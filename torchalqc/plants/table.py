@@ -85,7 +85,7 @@ class Table:
         return values.reshape(len(self.rows), len(columns))
 
     def _decimal_mark(self, cells: list[str]) -> str:
-        """The mark of the first cell that can only be read one way, or else the delimiter's custom."""
+        """The mark of the first cell that has only one reading, or else the delimiter's custom."""
         everything = (cell for _, row in self.rows[:_TOP] for cell in row)
         for source in (cells, everything):
             for cell in source:

@@ -217,7 +217,8 @@ class AdaptiveController(Controller):
 
             readings = read(draws, slopes[1:], spread)
             self.experts.step(forecast, readings.stein, readings.hessian)
-            self.experts.project()
+            if reviewing or self.experts.any_coloured:  # whose steps can be wild
+                self.experts.project()
             working.hessians.add_(readings.hessian)
             self._step_feedforward(path, features, readings, overshoot, reviewing)
             if overshoot is not None:
@@ -302,10 +303,11 @@ class AdaptiveController(Controller):
         self.epochs.review(self._gram(), stale, ~self.warm_up.waiting)
 
     def _prepare_action(self) -> None:
-        working, policy = self.working, self.policy
-        policy.M.copy_(self.experts.taps(self.selector.leader))
+        working, taps = self.working, self.experts.taps(self.selector.leader)
+        self.policy.M.copy_(taps)
         noise = self.disturbance(self.experience.recent[:, : self.memory])
-        torch.add(policy(noise.flip(1)), self.feedforward.F[..., 0], out=working.offset)
+        answer = (taps * noise.unsqueeze(2)).sum((1, 3))  # the policy, on a window newest first
+        torch.add(answer, self.feedforward.F[..., 0], out=working.offset)
         working.probe.copy_(self.epochs.probe(self._everyone))
 
     def _gram(self) -> Tensor:

@@ -1,6 +1,5 @@
 """Running averages of the cost's curvature."""
 
-import torch
 from torch import Tensor
 
 from ..._linalg import TINY, diagonal

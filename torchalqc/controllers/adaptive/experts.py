@@ -22,7 +22,7 @@ class Forecast(NamedTuple):
 
 
 class Experts(Part):
-    """`M[b, e * dx + i, h * du + j]` is expert e's tap from whitened noise i, h rounds old, to u_j."""
+    """`M[b, e * dx + i, h * du + j]` takes expert e's whitened noise i, h rounds old, to u_j."""
 
     def __init__(self, batch: int, dx: int, du: int, memory: int, tuning: Tuning) -> None:
         super().__init__(batch)
@@ -47,7 +47,7 @@ class Experts(Part):
         self.refresh()
 
     def refresh(self) -> None:
-        self._any_coloured = bool(self.coloured.any())
+        self.any_coloured = bool(self.coloured.any())
         self._rates = self.M.new_tensor(self.tuning.rates).view(1, -1, 1)
         self._everyone = torch.arange(self.batch, device=self.M.device)
 
@@ -55,7 +55,7 @@ class Experts(Part):
         return values.view(values.shape[0], self.count, -1)
 
     def _excite(self, response: Tensor) -> Tensor:
-        if not self._any_coloured:
+        if not self.any_coloured:
             return response
         stacked = response.view(self.batch, self.count, -1, self.dz).transpose(1, 2)
         excited = torch.bmm(self.replayed, stacked.flatten(2)).view(stacked.shape)
@@ -80,7 +80,7 @@ class Experts(Part):
         pull = torch.bmm(forecast.excited, hessian).view(self.free.shape)
         direction = torch.baddbmm(self.tilt, pull, self.descent, beta=-1)
 
-        # The metric dates from the epoch's start. If the cost has since stiffened, shorten the step.
+        # The metric dates from the epoch's start. A cost that has stiffened shortens the step.
         change = torch.bmm(direction, self.forced).view(batch, -1, dz)
         bent = torch.bmm(change, curvature).mul_(self._excite(change))
         actual = self._by_expert(bent).sum(-1, keepdim=True).abs_()

@@ -24,8 +24,8 @@ from .tuning import Tuning
 
 SLOWEST = 0.995  # early fits are often unstable, though the gain in use is known not to be
 FULL_CAUTION = 1e3
-UNPROVEN = 8.0  # t² up to which an action may well do nothing
-PROVEN = 100.0  # and from which its effect is known well enough to plan the probes by
+UNPROVEN = 6.0  # t² up to which an action may well do nothing
+PROVEN = 25.0  # and from which its effect is known well enough to plan the probes by
 
 
 @dataclass
@@ -101,7 +101,7 @@ def make_plan(
     best = Loop.close(fit, gain, weights)
     error = GainError.of(fit, best)
     # The worse the given gain looks overall, the less it says about any one axis.
-    trust = (best.cost / base.cost).clamp(max=1)
+    trust = (best.cost / base.cost).clamp(max=1) ** 2
     loop = Loop.close(fit, error.shrink(gain, given, tuning.scepticism * trust, best.cost), weights)
     worth = (base.cost - loop.cost).nan_to_num(0.0).clamp(min=0).minimum(3 * best.cost)
     return Plan(loop.where((worth > 0) & ~held, base), caution, error, best.cost, worth)
@@ -185,7 +185,7 @@ class GainError:
         change = torch.linalg.solve_ex(self.action_axes, gain - given).result @ self.state_axes
         chance = self.ignorance.unsqueeze(-1) * self.sensitivity.unsqueeze(-2)
         # The more of a round's `cost` a mistake would add, the more evidence a change needs.
-        needed = scepticism[:, None, None] * (0.5 + 2 * (50 * chance / cost[:, None, None]).log1p())
+        needed = scepticism[:, None, None] * (0.5 + 2 * (20 * chance / cost[:, None, None]).log1p())
         kept = change * (1 - (needed * chance / (change.square() + TINY)) ** 2).clamp(min=0)
         kept = self.action_axes @ (
             kept * (1 - (UNPROVEN / self.evidence) ** 2).clamp(min=0).unsqueeze(-1)

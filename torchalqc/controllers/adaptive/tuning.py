@@ -18,7 +18,7 @@ class Tuning:
     # Base gain
     move_gain: bool = True
     cautions: tuple[float, ...] = (1.0, 4.0, 16.0, 64.0)  # weights of model error to try
-    scepticism: float = 1.5  # variances by which a change of gain must exceed chance
+    scepticism: float = 2.0  # variances by which a change of gain must exceed chance
     anchor: bool = True  # keep the experts from undoing that scepticism
     plausible_models: int = 16
 
@@ -27,8 +27,8 @@ class Tuning:
     foresight: float = 8.0  # rounds to explore for, as a multiple of those played
     first_outlook: float = 3000.0  # and at least this many
     probe_cost: float = 0.5  # the most that a round's probes may cost
-    probe_budget: float = 0.03  # the most that they may cost on average
-    reinvested: float = 0.1  # and on top, this share of what learning is saving
+    probe_budget: float = 0.02  # the most that they may cost on average
+    reinvested: float = 0.15  # and on top, this share of what learning is saving
 
     # Epochs
     longest_epoch: int = 256

@@ -55,7 +55,7 @@ def measure_sizes(cost: CostProbe, rows: Tensor, low: Tensor, high: Tensor) -> S
 
 
 class WarmUp(Part):
-    """Probes start far too small, and grow until they cost their share or visibly move the state."""
+    """Probes start far too small, and grow until they cost their share or move the state."""
 
     def __init__(self, batch: int, dx: int, du: int) -> None:
         super().__init__(batch)
