@@ -20,7 +20,7 @@ class Record(NamedTuple):
 
     cost: Tensor  # what the round cost
     active_expert: Tensor  # the expert that plays next
-    switched: Tensor  # it differs from the one before
+    switched: Tensor  # the selector changed expert, other than by starting a new epoch
     new_epoch: Tensor  # the model was refitted
     fell_back: Tensor  # the controller distrusts its model and plays the given gain
     skipped: Tensor  # the member's input was not finite, and it was left unchanged

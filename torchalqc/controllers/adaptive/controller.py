@@ -217,8 +217,7 @@ class AdaptiveController(Controller):
 
             readings = read(draws, slopes[1:], spread)
             self.experts.step(forecast, readings.stein, readings.hessian)
-            if reviewing or self.experts.any_coloured:  # whose steps can be wild
-                self.experts.project()
+            self.experts.project(everyone=reviewing)
             working.hessians.add_(readings.hessian)
             self._step_feedforward(path, features, readings, overshoot, reviewing)
             if overshoot is not None:

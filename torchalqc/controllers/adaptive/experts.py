@@ -47,7 +47,7 @@ class Experts(Part):
         self.refresh()
 
     def refresh(self) -> None:
-        self.any_coloured = bool(self.coloured.any())
+        self._any_coloured = bool(self.coloured.any())
         self._rates = self.M.new_tensor(self.tuning.rates).view(1, -1, 1)
         self._everyone = torch.arange(self.batch, device=self.M.device)
 
@@ -55,7 +55,7 @@ class Experts(Part):
         return values.view(values.shape[0], self.count, -1)
 
     def _excite(self, response: Tensor) -> Tensor:
-        if not self.any_coloured:
+        if not self._any_coloured:
             return response
         stacked = response.view(self.batch, self.count, -1, self.dz).transpose(1, 2)
         excited = torch.bmm(self.replayed, stacked.flatten(2)).view(stacked.shape)
@@ -92,10 +92,15 @@ class Experts(Part):
         risk = self._by_expert(forecast.covariance.view_as(self.caution) * self.caution).sum(-1)
         return costs + risk / 2 - self._by_expert(self.bonus * self.M).sum(-1)
 
-    def project(self) -> None:
-        """Keep every policy within the ball of those that cost little to play."""
-        shrink = (self.ball / self._price(self.M)).nan_to_num_(0.0).clamp_(0, 1).sqrt_()
-        self._by_expert(self.M).mul_(shrink)
+    def project(self, everyone: bool) -> None:
+        """Keep policies within the ball of those that cost little to play.
+
+        Under coloured noise steps can be wild, so those members are seen to every round.
+        """
+        if everyone or self._any_coloured:
+            shrink = (self.ball / self._price(self.M)).nan_to_num_(0.0).clamp_(0, 1).sqrt_()
+            chosen = shrink if everyone else shrink.where(self.coloured.view(-1, 1, 1), 1.0)
+            self._by_expert(self.M).mul_(chosen)
 
     def _price(self, M: Tensor) -> Tensor:
         return self._by_expert(torch.bmm(M, self.metric).mul_(M)).sum(-1, keepdim=True)
@@ -145,7 +150,7 @@ class Experts(Part):
         priced = (forced.view(size, -1, dz) @ (2 * (weights + caution))).view_as(forced)
         metric = priced @ excited_forced.mT
         diagonal(metric).mul_(1 + 1e-9)
-        newton = finite(invert_positive(metric))
+        newton = finite(invert_positive(metric)) * ~frozen[:, None, None]
 
         # The taps take over what the base gain no longer does, so the policy barely moves.
         M = (taps.flatten(1, 2) @ response.colour).mT
