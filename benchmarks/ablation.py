@@ -27,7 +27,7 @@ VARIANTS = {
     "replay": {"replay": False},
     "the fallback": {"alarm": 1e30},
 }
-STEPS = 3000
+STEPS = 2000
 COST = costs.Drifting(costs.Absolute(1, 0.1))
 QUADRATIC = costs.Quadratic(1, 0.1)
 
@@ -69,7 +69,7 @@ def special_problems(seeds):
 
 
 def main():
-    chosen = options(__doc__, ("double_integrator", "spring_chain", "satellite"), seeds=8)
+    chosen = options(__doc__, ("double_integrator", "satellite"), seeds=8)
     special, seeds = special_problems(chosen.seeds), chosen.seeds
     problems = [(plant, COST, None) for plant in chosen.plants] + list(special.values())
     jobs = [

@@ -74,7 +74,7 @@ def generated_series(hours: int = 8760, seed: int = 0) -> tuple[np.ndarray, np.n
 
 
 def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The default controller. It is told the hour's weather and price, and the comfort schedule."""
+    """The default controller. It is told the hour's weather and the coming comfort schedule."""
     comfort = year.comfort()
 
     def cost_at(t: int) -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor]:
@@ -178,7 +178,7 @@ def table(year: Year, runs: dict[str, tuple[np.ndarray, np.ndarray]]) -> str:
 
 
 def plot_week(year: Year, runs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Any:
-    """The coldest week after the first four."""
+    """The coldest week after the first four. The thermostat's on-off heating is not drawn."""
     from matplotlib import pyplot
 
     starts = range(28 * 24, year.hours - 167, 24) or [0]
@@ -196,7 +196,7 @@ def plot_week(year: Year, runs: dict[str, tuple[np.ndarray, np.ndarray]]) -> Any
             axes[1].step(days, heat[week], where="post", **style)
     figure.legend(ncols=3, loc="outside upper center", frameon=False)
     axes[0].set(ylabel="interior, °C", ylim=(14, None))
-    axes[1].set_ylabel("heater (thermostat not shown)")
+    axes[1].set_ylabel("heater, 0 to 1")
     axes[2].plot(days, year.weather[week, 0], color="C2")
     axes[2].set_ylabel("outdoors, °C", color="C2")
     axes[2].set_xlabel("day of the year")

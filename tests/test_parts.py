@@ -8,7 +8,7 @@ from transcriptions import LiteralBFPL, P, ridge
 from torchalqc import BFPL, nn
 from torchalqc._linalg import riccati_gain
 from torchalqc.controllers.adaptive.identification import Fit
-from torchalqc.controllers.adaptive.planning import Loop
+from torchalqc.controllers.adaptive.loop import Loop
 from torchalqc.controllers.adaptive.response import Response
 from torchalqc.nn.streams import RandomStream
 

@@ -135,6 +135,7 @@ def test_commas_between_and_within_numbers(tmp_path, content, values):
         ("a,b\n1,2\n3,4,5\n", "line 3"),
         ("a;b\n1,5;1.234\n", "ambiguous"),
         ("a,b\n", "no rows"),
+        ("#DIV/0!,2\n3,4\n", "line 1, column 1"),
     ],
 )
 def test_bad_series(tmp_path, content, message):

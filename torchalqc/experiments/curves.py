@@ -18,6 +18,7 @@ class Curves:
         self.writer = SummaryWriter(os.fspath(logdir))
         self.pending: list[tuple[Record, Mapping[str, Any]]] = []
         self.rounds = 0
+        self.started: set[str] = set()
         self.totals: dict[str, Tensor] = {}
 
     def write(self, tag: str, values: Tensor, step: int | None = None) -> None:
@@ -31,6 +32,9 @@ class Curves:
         self.writer.add_scalar(tag, values.item(), step)
 
     def write_regret(self, against: str, regret: Tensor) -> None:
+        if against not in self.started:  # or the curve would hide the first, steepest rise
+            self.started.add(against)
+            self.write(f"regret/{against}", torch.zeros_like(regret), 0)
         self.write(f"regret/{against}", regret)
         self.write(f"regret_over_sqrt_t/{against}", regret / self.rounds**0.5)
 

@@ -18,6 +18,7 @@ _TOP = 60  # the header is among this many rows
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?")
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COULD_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A)")  # but not a spreadsheet's error
 Row = tuple[int, list[str]]  # the line number and the cells
 
 
@@ -131,7 +132,7 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def _has_number(row: Row) -> bool:
-    return not row[1][0].startswith("#") and any(map(_NUMERIC.fullmatch, row[1]))
+    return not _COMMENT.match(row[1][0]) and any(map(_NUMERIC.fullmatch, row[1]))
 
 
 def _guess_delimiter(text: str) -> str:
@@ -160,7 +161,7 @@ def _find_header(rows: list[Row], expected: set[str]) -> int | None:
     for index, (row, below) in enumerate(zip(rows, rows[1:], strict=False)):
         if _has_number(row) and all(map(_NUMERIC.fullmatch, row[1])):
             return None
-        if not _has_number(row) and _has_number(below) and not row[1][0].startswith("#"):
+        if not _has_number(row) and _has_number(below) and not _COMMENT.match(row[1][0]):
             narrow = len(row[1]) < widths.most_common(1)[0][0]
             if not narrow or len(row[1]) > 1:
                 return index

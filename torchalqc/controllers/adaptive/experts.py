@@ -8,7 +8,7 @@ from torch import Tensor
 from ..._linalg import TINY, diagonal, finite, inner, invert_lower, invert_positive, root
 from ...nn.part import Members, Part
 from .identification import Fit
-from .planning import Loop
+from .loop import Loop
 from .response import Response, lag_count, replayed_covariance
 from .tuning import Tuning
 

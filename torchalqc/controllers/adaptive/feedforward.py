@@ -15,7 +15,7 @@ from ..._linalg import (
 )
 from ...nn.part import EVERYONE, Members, Part
 from .identification import Fit
-from .planning import SLOWEST, Loop
+from .loop import SLOWEST, Loop
 from .tuning import REVIEW
 
 QUICK = 1.5  # steps remembered without context, when every round tells the whole story

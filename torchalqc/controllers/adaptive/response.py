@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..._linalg import diagonal, eye_like, finite, invert_lower, matrix_powers, root, with_gain
 from .identification import Fit
-from .planning import Loop
+from .loop import Loop
 
 TAIL = 256  # rounds unrolled past the policy's memory
 TAIL_RANK = 12
