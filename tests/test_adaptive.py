@@ -170,3 +170,10 @@ def test_reset_forgets_recent_noise_and_keeps_the_gain():
     controller.reset()
     assert torch.equal(controller.gain, gain) and not torch.equal(controller([1.0, 2.0]), before)
     assert controller([0.0, 0.0]).abs() < 1e-3
+
+
+def test_rounding_in_a_network_cost_does_not_stall_the_move_to_its_setpoint():
+    torch.manual_seed(0)
+    network, plant = costs.InputConvexNetwork(2, 1), MOTOR.replace(noise=GaussianNoise(0.2))
+    cost = 0.01 * network + costs.Tracking(costs.Quadratic([1, 0], 1e-3), [3, 0])
+    assert run(plant, cost, 80)[1].states[60:, 0].mean() > 2.5

@@ -217,7 +217,8 @@ class Feedforward(Part):
             derivative = self.nominal[members, :, 1:]
         self.F[members], self.safe[members] = F, safe
         self.nominal[members] = finite(torch.cat([state.unsqueeze(-1), derivative], -1))
-        self.information[members] = finite(self.information[members])
+        for gathered in (self.information, self.news, self.gradient):  # void before a first model
+            gathered[members] = finite(gathered[members] * ~first[:, None, None])
         self.gain[members] = loop.gain
         self.coefficients[members] = fit.coefficients
         self.steady[members] = finite(steady)
