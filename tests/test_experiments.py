@@ -75,10 +75,10 @@ def test_an_exception_loses_no_curve(tmp_path):
 def test_a_monitor_that_is_never_closed_loses_no_curve(tmp_path):
     script = (
         "import sys, torchalqc as t; c = t.AdaptiveController(1, 1); m = t.Monitor(sys.argv[1]);"
-        "m.log(c.update([1], [0], [1], t.costs.Quadratic())); 1 / 0"
+        "[m.log(c.update([1], [0], [1], t.costs.Quadratic())) for _ in range(30)]; 1 / 0"
     )
     assert subprocess.run([sys.executable, "-c", script, tmp_path], capture_output=True).returncode
-    assert curves(tmp_path)["cost/mean"] == {1: 1}
+    assert curves(tmp_path)["cost/mean"][30] == 1
 
 
 @pytest.mark.parametrize(

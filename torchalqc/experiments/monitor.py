@@ -15,6 +15,7 @@ from ..plants import LinearSystem
 from .comparators import Hindsight
 from .curves import Curves
 
+DENSE_START = 25  # rounds logged one by one, or TensorBoard crops the start as outliers
 FIRST_HINDSIGHT = 100  # rounds before the first point of regret
 HINDSIGHT_GROWTH = 1.5
 
@@ -68,7 +69,8 @@ class Monitor:
         if x is not None:
             self._remember(record, x, u, x_next, cost)
         self._curves.pending.append((record, paid))
-        if len(self._curves.pending) >= self.interval:
+        rounds = self._curves.rounds + len(self._curves.pending)
+        if rounds % self.interval == 0 or rounds < DENSE_START:
             self.flush()
             if len(self._noise) >= max(FIRST_HINDSIGHT, HINDSIGHT_GROWTH * self._solved):
                 self._write_hindsight()
