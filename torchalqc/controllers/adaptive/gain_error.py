@@ -69,18 +69,24 @@ class GainError:
         return given + finite(torch.linalg.solve_ex(self.state_axes, kept, left=False).result)
 
     def probes(
-        self, cost: Tensor, worth: Tensor, outlook: Tensor, length: Tensor, tuning: Tuning
+        self,
+        cost: Tensor,
+        assured: Tensor,
+        worth: Tensor,
+        outlook: Tensor,
+        length: Tensor,
+        tuning: Tuning,
     ) -> Tensor:
         """A root of the covariance of the probes for an epoch of `length` rounds.
 
         Error costs s · tr(ΛV)⁻¹ a round, for s the total sensitivity, and probes cost tr(ΛV). Over
         `outlook` rounds the sum is least at ΛV = √(s · outlook) I, and probes make up what V lacks
         of that. Their size comes from the noise and the model, never from the states that probing
-        produced, which would feed back.
+        produced, which would feed back. `assured` is the share of `outlook` that is counted on.
         """
         du = self.ignorance.shape[-1]
         wanted = tuning.exploration * (self.sensitivity.sum(-1) * outlook).sqrt()
-        budget = (tuning.probe_budget * cost + tuning.reinvested * worth) * outlook / du
+        budget = (tuning.probe_budget * cost * assured + tuning.reinvested * worth) * outlook / du
         # A B that is overestimated by chance makes s look small, which would end the probing.
         wanted = wanted[:, None].maximum(PROVEN / self.evidence / self.ignorance)
         deficit = (wanted.minimum(budget[:, None]) - 1 / self.ignorance).clamp(min=0)
