@@ -21,7 +21,7 @@ from .experience import LAGS, REPLAY, Experience
 from .experts import Experts, Forecast
 from .feedforward import Feedforward
 from .identification import identify, residual_map
-from .planning import make_plan, positive_weights
+from .planning import make_plan, positive_weights, useful_action
 from .response import lag_count
 from .saturation import Saturation, saturate
 from .surrogate import Readings, draw_points, read, whitened_draws
@@ -97,7 +97,7 @@ class AdaptiveController(Controller):
         dz, features = dx + du, 1 + context_dim
         width = dz + features + dx
         size = (dx * lag_count(dx, memory)) ** 2 + (du * features) ** 2
-        size += (LAGS + 1) * width**2 + REPLAY * width
+        size += (LAGS + 1) * width**2 + REPLAY * width + dx * dz**2
         require_room("the controller", batch * size, "lower batch, memory or the dimensions")
         if half_life is not None and positive("half_life", half_life) < 2 * width:
             raise ValueError(f"half_life must be at least {2 * width} rounds to fit this model")
@@ -342,16 +342,17 @@ class AdaptiveController(Controller):
         members = active.nonzero()[:, 0]
         signs = self.stream.uniform(self.du, members=members).sub_(0.5).sign_()
         self.working.probe[members] = warm_up.size[members] * signs
-        self.working.spread[members] = warm_up.unit[members]
+        self.working.spread[members] = warm_up.reading_spread(members)
         seen = self.experience.rows
-        self.epochs.due |= active & warm_up.finished(self._gram(), seen, seen - self.epochs.rounds)
+        moments = self.experience.gram(rows.shape[-1])
+        self.epochs.due |= active & warm_up.finished(moments, seen, seen - self.epochs.rounds)
 
     def _refit(self, level: Tensor, features: Tensor) -> Tensor:
         """Begin a new epoch for whoever is due or alarmed, and return who that was."""
         experience, watchdog = self.experience, self.watchdog
-        surprise = self.disturbance.surprise(experience.recent, self.experts.whiten)
+        miss, surprise = self.disturbance.surprise(experience.recent, self.experts.whiten)
         alarmed = watchdog.alarmed(level, surprise)
-        refitted = self.epochs.due | alarmed
+        refitted = self.epochs.due | alarmed | watchdog.misled(level, miss, surprise)
         if len(members := refitted.nonzero()[:, 0]):
             # A second alarm means that the old data describe another plant.
             outdated = alarmed & ((watchdog.strikes > 0.5) | (experience.decay < 1))
@@ -369,7 +370,7 @@ class AdaptiveController(Controller):
             unit,
             feedforward.coefficients[members],
             self.experts.coloured[members],
-            tuning.replay,
+            tuning,
         )
         hessian = self.curvature.take(members, self.epochs.stale[members])
         weights = positive_weights(
@@ -396,7 +397,8 @@ class AdaptiveController(Controller):
         )
         # The floors are for plants with little noise. An action's is wider, or a kink at u = 0
         # would look so stiff that the action was never tried.
-        floor = torch.cat([0.02 * unit[:, :dx], 0.4 * unit[:, dx:]], -1)
+        useful = useful_action(fit, weights, plan.cost).minimum(self._room[members])
+        floor = torch.cat([0.02 * unit[:, :dx], 0.4 * useful.maximum(unit[:, dx:])], -1)
         self.working.spread[members] = finite(spread).maximum(0.02 * fit.spread).maximum(floor)
         feedforward.begin_epoch(
             members,

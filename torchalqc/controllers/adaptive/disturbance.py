@@ -21,10 +21,11 @@ class Disturbance(Part):
     def forward(self, rows: Tensor) -> Tensor:
         return torch.bmm(rows, self.from_row)
 
-    def surprise(self, rows: Tensor, whiten: Tensor) -> Tensor:
-        """Each row's squared noise, over what the noise and the fit's uncertainty would explain."""
+    def surprise(self, rows: Tensor, whiten: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's squared noise over its usual size, without and with the fit's doubt."""
         leverage = (rows[..., : self.doubt.shape[-1]] @ self.doubt.mT).square().sum(-1)
-        return (self(rows) @ whiten.mT).square().mean(-1) / (1 + leverage)
+        size = (self(rows) @ whiten.mT).square().mean(-1)
+        return size, size / (1 + leverage)
 
     def drift(self, rows: Tensor, whiten: Tensor) -> Tensor:
         """Take in the newest `rows`, and return as much of the mean as is more than chance."""

@@ -16,8 +16,7 @@ from .identification import Fit
 from .loop import Loop
 from .tuning import Tuning
 
-UNPROVEN = 6.0  # t² up to which an action may well do nothing
-PROVEN = 25.0  # and from which its effect is known well enough to plan the probes by
+UNPROVEN = 4.0  # t² up to which an action may well do nothing
 
 
 @dataclass
@@ -61,8 +60,8 @@ class GainError:
         change = torch.linalg.solve_ex(self.action_axes, gain - given).result @ self.state_axes
         chance = self.ignorance.unsqueeze(-1) * self.sensitivity.unsqueeze(-2)
         # The more of a round's `cost` a mistake would add, the more evidence a change needs.
-        needed = scepticism[:, None, None] * (0.5 + 2 * (20 * chance / cost[:, None, None]).log1p())
-        kept = change * (1 - (needed * chance / (change.square() + TINY)) ** 2).clamp(min=0)
+        needed = scepticism[:, None, None] * (1 + 2 * (20 * chance / cost[:, None, None]).log1p())
+        kept = change * (1 - needed * chance / (change.square() + TINY)).clamp(min=0)
         kept = self.action_axes @ (
             kept * (1 - (UNPROVEN / self.evidence) ** 2).clamp(min=0).unsqueeze(-1)
         )
@@ -87,8 +86,6 @@ class GainError:
         du = self.ignorance.shape[-1]
         wanted = tuning.exploration * (self.sensitivity.sum(-1) * outlook).sqrt()
         budget = (tuning.probe_budget * cost * assured + tuning.reinvested * worth) * outlook / du
-        # A B that is overestimated by chance makes s look small, which would end the probing.
-        wanted = wanted[:, None].maximum(PROVEN / self.evidence / self.ignorance)
-        deficit = (wanted.minimum(budget[:, None]) - 1 / self.ignorance).clamp(min=0)
+        deficit = (wanted.minimum(budget)[:, None] - 1 / self.ignorance).clamp(min=0)
         spend = (deficit / length[:, None]).minimum(tuning.probe_cost * cost[:, None] / du)
         return finite(self.action_axes * spend.sqrt().unsqueeze(-2))

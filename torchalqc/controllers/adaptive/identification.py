@@ -7,6 +7,8 @@ from torch import Tensor
 
 from ..._linalg import TINY, diagonal, eye_like, finite, invert_lower, root, symmetric
 from .experience import LAGS
+from .prior import posterior
+from .tuning import Tuning
 
 RESOLUTION = 1e-12  # variance below this share of a signal's mean square is rounding
 SIGNIFICANT = 16.0  # t² from which an offset or a context signal enters the model
@@ -36,7 +38,7 @@ def identify(
     unit: Tensor,
     previous: Tensor,
     was_coloured: Tensor,
-    look_for_colour: bool,
+    tuning: Tuning,
 ) -> Fit:
     """`unit` is a typical size of each of (x, u), and `previous` the last coefficients."""
     (dx, inputs), dz = previous.shape[1:], unit.shape[-1]
@@ -62,7 +64,7 @@ def identify(
     coefficients, doubt = _least_squares(moments, ridge)
 
     coloured = torch.zeros_like(was_coloured)
-    if look_for_colour:
+    if tuning.replay:
         lagged = _autocovariance(products, coefficients)
         correlation = lagged[..., 1:] / (
             lagged[..., :1].abs() + (floor * count[:, None])[..., None]
@@ -81,13 +83,22 @@ def identify(
     total = (total * freedom[:, 0] / count).clamp(min=1)
     noise = (residuals * weights[..., None]).mT @ residuals / total[:, None, None]
     diagonal(noise).mul_(1 + 1e-9).add_(floor)
-    # Kept triangular in z, and taken over whatever E may be.
-    doubt = doubt[..., :dz]
-    covariance = doubt.mT @ doubt
-    diagonal(covariance).mul_(1 + 1e-13)
     share, z = (weights / weights.sum(-1, keepdim=True)).unsqueeze(1), rows[..., :dz]
     spread = (share @ (z - share @ z).square())[:, 0].sqrt()
-    return Fit(coefficients, root(covariance).mT, root(noise), residuals, weights, coloured, spread)
+    # Kept triangular in z, and taken over whatever E may be.
+    joint = doubt[..., :dz].mT @ doubt
+    doubt = _triangular(joint[..., :dz])
+    if tuning.prior:
+        deviation = diagonal(noise).sqrt()
+        shift, covariance = posterior(coefficients[..., :dz], doubt, deviation, spread)
+        follow = torch.cholesky_solve(joint[..., dz:], doubt.mT)  # E makes up for the shift
+        coefficients = coefficients + torch.cat([shift, finite(shift @ follow)], -1)
+        doubt, residuals = _triangular(covariance), rows @ residual_map(coefficients)
+    return Fit(coefficients, doubt, root(noise), residuals, weights, coloured, spread)
+
+
+def _triangular(covariance: Tensor) -> Tensor:
+    return root(covariance + 1e-13 * diagonal(covariance).diag_embed()).mT
 
 
 def residual_map(coefficients: Tensor) -> Tensor:

@@ -38,6 +38,14 @@ def positive_weights(curvature: Tensor, spread: Tensor, fit: Fit) -> Tensor:
     return vectors * values.unsqueeze(-2) @ vectors.mT / (2 * unit)
 
 
+def useful_action(fit: Fit, weights: Tensor, cost: Tensor) -> Tensor:
+    """The size at which each action may show above the noise, unless it costs a round sooner."""
+    dx = fit.colour.shape[-1]
+    effect = (fit.dynamics[..., dx:] / fit.colour.norm(dim=-1, keepdim=True)).norm(dim=1)
+    effect = effect.hypot(fit.doubt[..., dx:].norm(dim=1))
+    return finite((cost[:, None] / diagonal(weights)[:, dx:]).sqrt().fmin(1 / effect))
+
+
 @dataclass
 class Plan:
     loop: Loop
@@ -60,41 +68,39 @@ def make_plan(
     both = Loop.close(fit, torch.stack([given, current]), weights)
     base = both[0]
     risk = fit.doubt.mT @ fit.doubt * both.cost[1, :, None, None]
-    gain, caution = given, tuning.cautions[0] * risk
+    caution = tuning.caution * risk  # model error acts like extra noise of size zᵀ V⁻¹ z
+    gain, ratios = given, torch.ones_like(given[:, 0])
     if tuning.move_gain:
-        gain, caution = _safest_gain(fit, weights, risk, given, draws, tuning)
+        riccati = riccati_gain(fit.dynamics, weights + caution, 9)
+        riccati = riccati.where(riccati.isfinite(), given)
+        safe, ratios = _try_on_plausible_models(riccati, given, fit, weights, draws)
+        gain = riccati.where(safe[:, None, None], given)
+        caution = caution.where(safe[:, None, None], FULL_CAUTION * risk)
     best = Loop.close(fit, gain, weights)
     error = GainError.of(fit, best)
-    # The worse the given gain looks overall, the less it says about any one axis.
-    trust = (best.cost / base.cost).clamp(max=1) ** 2
+
+    # The worse the given gain is overall, the less it says about any one axis. But a small error
+    # in the fit can make a slow loop look ruinous, so the kindest plausible model is the judge.
+    trust = ratios.amax(-1).maximum(best.cost / base.cost).clamp(max=1) ** 2
     loop = Loop.close(fit, error.shrink(gain, given, tuning.scepticism * trust, best.cost), weights)
-    worth = (base.cost - loop.cost).nan_to_num(0.0).clamp(min=0).minimum(3 * best.cost)
-    return Plan(loop.where((worth > 0) & ~held, base), caution, error, best.cost, worth)
+    saved = (base.cost - loop.cost).nan_to_num(0.0)
+    likely = (1 / ratios.quantile(0.75, -1) - 1).clamp(max=3) * best.cost
+    worth = saved.fmin(likely).clamp(min=0)
+    return Plan(loop.where((saved > 0) & ~held, base), caution, error, best.cost, worth)
 
 
-def _safest_gain(
-    fit: Fit, weights: Tensor, risk: Tensor, given: Tensor, draws: Tensor, tuning: Tuning
+def _try_on_plausible_models(
+    gain: Tensor, given: Tensor, fit: Fit, weights: Tensor, draws: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The gain that plausible models punish least, and the weights of its caution on z.
-
-    Model error acts like extra noise of size zᵀ V⁻¹ z, which `risk` prices. The candidates are
-    the given gain and the Riccati gains that charge for that noise several times over.
-    """
-    cautions = weights.new_tensor([*tuning.cautions, FULL_CAUTION])[:, None, None, None]
-    cautious = weights + cautions[:-1] * risk
-    gains = riccati_gain(fit.dynamics.expand(len(cautious), -1, -1, -1), cautious, 9)
-    gains = torch.cat([gains.where(gains.isfinite(), given), given.unsqueeze(0)])
-
+    """Whether `gain` beats the `given` one on average, and its cost over theirs on each model."""
     errors = fit.colour.unsqueeze(1) @ draws @ fit.doubt.unsqueeze(1)
     models = fit.dynamics.unsqueeze(1) + torch.cat([errors, -errors], 1)
-    costs, settles = _outlook(models, gains, fit.colour @ fit.colour.mT, weights)
+    noise = fit.colour @ fit.colour.mT
+    costs, settles = _outlook(models, torch.stack([gain, given]), noise, weights)
+    ratios = (costs[0] + TINY) / (costs[1] + TINY)
     # The given gain is known to stabilise, which all but rules out models where it does not.
-    belief = settles[-1] + 1e-3
-    typical = costs.amin(0).median(-1, keepdim=True).values
-    outlook = (belief * costs.minimum(1e3 * typical)).sum(-1)
-    best = outlook.flip(0).argmin(0)  # ties go to the more cautious
-    best = (len(gains) - 1 - best).view(1, -1, 1, 1)
-    return gains.take_along_dim(best, 0)[0], cautions.flatten()[best[0]] * risk
+    belief = settles[1] + 1e-3
+    return (belief * (ratios.clamp(max=1e3) - 1)).sum(-1) < 0, ratios
 
 
 def _outlook(models: Tensor, gains: Tensor, noise: Tensor, weights: Tensor) -> tuple[Tensor, ...]:

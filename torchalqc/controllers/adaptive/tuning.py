@@ -17,16 +17,16 @@ class Tuning:
 
     # Base gain
     move_gain: bool = True
-    cautions: tuple[float, ...] = (1.0, 4.0, 16.0, 64.0)  # weights of model error to try
-    scepticism: float = 2.0  # variances by which a change of gain must exceed chance
+    caution: float = 1.0  # how many times over the gain is charged for model error
+    scepticism: float = 1.0  # scales the evidence that a change of gain needs
     anchor: bool = True  # keep the experts from undoing that scepticism
     plausible_models: int = 16
 
     # Probes
-    exploration: float = 0.7  # information sought, relative to the estimated optimum
+    exploration: float = 0.55  # information sought, relative to the estimated optimum
     foresight: float = 8.0  # rounds to explore for, as a multiple of those played
     first_outlook: float = 3000.0  # and at least this many
-    probe_cost: float = 0.5  # the most that a round's probes may cost
+    probe_cost: float = 0.3  # the most that a round's probes may cost
     probe_budget: float = 0.02  # the most that they may cost on average
     reinvested: float = 0.15  # and on top, this share of what learning is saving
 
@@ -34,5 +34,6 @@ class Tuning:
     longest_epoch: int = 256
     curvature_window: int = 300
 
+    prior: bool = True  # shrink the fit's small entries
     replay: bool = True  # look for coloured noise
     alarm: float = 12.0  # fall back when costs reach this multiple of the forecast

@@ -13,6 +13,7 @@ WATCH = 4  # rounds of the given gain alone
 OCTAVES = 40  # sizes from 2^−40 to 2^40 are considered
 FAR = 8.0  # deviations at which the cost is read, so that a deadband does not hide it
 RAMP = 3.0
+EVIDENT = 36.0  # t² from which an action's effect is plain
 
 
 class Sizes(NamedTuple):
@@ -119,12 +120,32 @@ class WarmUp(Part):
         self.unit[:, self.dx :] = self.size.where(active.unsqueeze(-1), self.unit[:, self.dx :])
         self.probed.add_(active & ~self.ramping)
 
-    def finished(self, gram: Tensor, rows: Tensor, logged: Tensor) -> Tensor:
-        """Who has enough for a first fit, from `rows` of data of which `logged` came from a log."""
-        du, inputs = self.size.shape[-1], gram.shape[-1]
+    def reading_spread(self, members: Tensor) -> Tensor:
+        """Where to read the cost. To the first, tiny probes a kink at u = 0 looks like a wall."""
+        unit, ceiling = self.unit[members], self.ceiling[members]
+        unit[:, self.dx :] = ceiling.where(ceiling < 2.0 ** (OCTAVES - 1), unit[:, self.dx :])
+        return unit
+
+    def finished(self, moments: Tensor, rows: Tensor, logged: Tensor) -> Tensor:
+        """Who has enough for a first fit, from `rows` of data of which `logged` came from a log.
+
+        `moments` is the sum of their products, with x_next last.
+        """
+        du, inputs = self.size.shape[-1], moments.shape[-1] - self.dx
         actions = slice(self.dx, self.dx + du)
-        energy = diagonal(gram)[:, actions]
+        precision, cross = (
+            invert_positive(moments[:, :inputs, :inputs]),
+            moments[:, :inputs, inputs:],
+        )
+        energy, ignorance = diagonal(moments)[:, actions], diagonal(precision)[:, actions]
         # A log of pure feedback, or of no action at all, says nothing about B.
-        varied = (energy * diagonal(invert_positive(gram))[:, actions] < 1e6) & (energy > 2 * TINY)
+        varied = (energy * ignorance < 1e6) & (energy > 2 * TINY)
         informed = (logged >= 3 * inputs) & varied.all(-1) & (rows - logged >= 2 * WATCH)
-        return informed | ((self.probed >= 2 * du + 4) & (rows >= inputs + self.dx + du + 2))
+
+        coefficients = precision @ cross
+        left = diagonal(moments)[:, inputs:] - (coefficients * cross).sum(1)
+        variance = left.abs() / (rows - inputs).clamp(min=1).unsqueeze(-1) + TINY
+        evidence = (coefficients[:, actions].square() / variance.unsqueeze(1)).amax(-1) / ignorance
+        evident = (evidence > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
+        probed = evident | (self.probed >= 2 * du + 4)
+        return informed | (probed & (rows >= inputs + self.dx + du + 2))

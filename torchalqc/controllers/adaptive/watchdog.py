@@ -40,6 +40,10 @@ class Watchdog(Part):
         misses = (surprise[:, :3] > 9).sum(-1)
         return (level > self.limit) & (misses >= 2) & ~self.holding
 
+    def misled(self, level: Tensor, miss: Tensor, surprise: Tensor) -> Tensor:
+        """Costs run high where the fit has seen little. The last round then corrects it."""
+        return (level > self.limit) & (miss[:, 0] > 9) & (miss[:, 0] > 2 * surprise[:, 0])
+
     def review(self, level: Tensor, cost: Tensor, x: Tensor) -> None:
         self.usual.lerp_(level.fmin(4 * self.usual), 0.02).clamp_(min=1)
         torch.mul(self.usual, self.threshold, out=self.limit)
