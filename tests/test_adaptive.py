@@ -34,20 +34,24 @@ def test_follows_a_switching_cost_past_the_best_fixed_gain():
 
 @pytest.mark.parametrize("power", [1, 2])
 def test_units_do_not_matter(power):
+    def mean_cost(exponents):
+        state, action, price = (10.0 ** torch.tensor(exponents).double()).split([2, 1, 1])
+        scaled = LinearSystem(
+            MOTOR.A * state[:, None] / state,
+            MOTOR.B * state[:, None] / action,
+            noise=MOTOR.sample_noise(500, batch=16) * state,
+        )
+
+        def cost(x, u):
+            x, u = x / state.float(), u[..., 0] / action.float()
+            return price.float() * ((x.abs() ** power).sum(-1) + 0.1 * u.abs() ** power)
+
+        # Every run has the same seeds, so only the units differ.
+        return (run(scaled, cost, 500, batch=16)[1].costs.mean() / price).item()
+
     exponents = [[0, 0, 0, 0], [6, -4, 6, -4], [-4, 6, -4, 6], [-4, -4, 6, 6], [6, 6, -4, -4]]
-    state, action, price = (10.0 ** torch.tensor(exponents).double()).split([2, 1, 1], -1)
-    scaled = LinearSystem(
-        MOTOR.A * state[..., None] / state[:, None],
-        MOTOR.B * state[..., None] / action[:, None],
-        noise=MOTOR.sample_noise(1000)[:, None] * state,
-    )
-
-    def cost(x, u):
-        x, u = x / state.float(), u / action.float()
-        return price[:, 0].float() * ((x.abs() ** power).sum(-1) + 0.1 * u[..., 0].abs() ** power)
-
-    means = run(scaled, cost, 1000, batch=5)[1].costs.mean(0) / price[:, 0]
-    assert means.max() / means.min() < 1.06
+    means = [mean_cost(row) for row in exponents]
+    assert max(means) / min(means) < 1.02
 
 
 def test_does_no_harm_where_there_is_nothing_to_gain():
