@@ -65,11 +65,15 @@ class Epochs(Part):
 
         rounds, horizon = self.rounds[members], self.horizon[members]
         outlook = (tuning.foresight * rounds.double()).clamp(min=tuning.first_outlook)
-        outlook = outlook.minimum(horizon).where(rounds < horizon, outlook).minimum(remembered)
+        outlook = outlook.minimum(horizon).where(rounds < horizon, outlook)
+        outlook = outlook.minimum(tuning.foresight * remembered)
+        lasting = outlook.minimum(remembered)  # rounds until the probes must be paid for again
         # With no horizon the run may end at any time, so little is spent ahead on a mere chance.
-        assured = ((2 * rounds.double()).clamp(min=tuning.first_outlook) / outlook).clamp(max=1)
-        assured = assured.where(rounds >= horizon, 1.0)
-        size = plan.error.probes(plan.cost, assured, plan.worth, outlook, length, tuning)
+        assured = (2 * rounds.double()).clamp(min=tuning.first_outlook).minimum(lasting)
+        assured = assured.where(rounds >= horizon, lasting)
+        budget = tuning.probe_budget * plan.cost * assured
+        budget = budget + tuning.reinvested * plan.worth * lasting
+        size = plan.error.probes(plan.cost, plan.withheld, budget, outlook, length, tuning)
         # Limits clip large probes, so these would never reveal enough and would go on for ever.
         room = room * (50 / rounds.double().minimum(remembered)).clamp(max=1).sqrt()[:, None]
         size = size * (room / (size.norm(dim=-1) + TINY)).clamp(max=1).unsqueeze(-1)

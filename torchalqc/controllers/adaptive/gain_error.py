@@ -70,8 +70,8 @@ class GainError:
     def probes(
         self,
         cost: Tensor,
-        assured: Tensor,
-        worth: Tensor,
+        withheld: Tensor,
+        budget: Tensor,
         outlook: Tensor,
         length: Tensor,
         tuning: Tuning,
@@ -81,11 +81,12 @@ class GainError:
         Error costs s · tr(ΛV)⁻¹ a round, for s the total sensitivity, and probes cost tr(ΛV). Over
         `outlook` rounds the sum is least at ΛV = √(s · outlook) I, and probes make up what V lacks
         of that. Their size comes from the noise and the model, never from the states that probing
-        produced, which would feed back. `assured` is the share of `outlook` that is counted on.
+        produced, which would feed back. `budget` is the most that all of V may cost.
         """
         du = self.ignorance.shape[-1]
-        wanted = tuning.exploration * (self.sensitivity.sum(-1) * outlook).sqrt()
-        budget = (tuning.probe_budget * cost * assured + tuning.reinvested * worth) * outlook / du
-        deficit = (wanted.minimum(budget)[:, None] - 1 / self.ignorance).clamp(min=0)
+        # A saving `withheld` for want of evidence is a cost of error too, and one that may last.
+        sensitivity = self.sensitivity.sum(-1).maximum(3 * withheld / self.ignorance.sum(-1))
+        wanted = tuning.exploration * (sensitivity * outlook).sqrt()
+        deficit = (wanted.minimum(budget / du)[:, None] - 1 / self.ignorance).clamp(min=0)
         spend = (deficit / length[:, None]).minimum(tuning.probe_cost * cost[:, None] / du)
         return finite(self.action_axes * spend.sqrt().unsqueeze(-2))

@@ -53,6 +53,7 @@ class Plan:
     error: GainError
     cost: Tensor  # of a round under the best gain
     worth: Tensor  # what the gain saves a round over the given one
+    withheld: Tensor  # what more it would save if the fit were believed in full
 
 
 def make_plan(
@@ -73,6 +74,7 @@ def make_plan(
     if tuning.move_gain:
         riccati = riccati_gain(fit.dynamics, weights + caution, 9)
         riccati = riccati.where(riccati.isfinite(), given)
+        draws = tuning.model_spread * draws
         safe, ratios = _try_on_plausible_models(riccati, given, fit, weights, draws)
         gain = riccati.where(safe[:, None, None], given)
         caution = caution.where(safe[:, None, None], FULL_CAUTION * risk)
@@ -86,7 +88,9 @@ def make_plan(
     saved = (base.cost - loop.cost).nan_to_num(0.0)
     likely = (1 / ratios.quantile(0.75, -1) - 1).clamp(max=3) * best.cost
     worth = saved.fmin(likely).clamp(min=0)
-    return Plan(loop.where((saved > 0) & ~held, base), caution, error, best.cost, worth)
+    withheld = finite(loop.cost.fmin(base.cost) - best.cost).clamp(min=0)
+    loop = loop.where((saved > 0) & ~held, base)
+    return Plan(loop, caution, error, best.cost, worth, withheld)
 
 
 def _try_on_plausible_models(

@@ -12,7 +12,9 @@ from torch import Tensor
 from ..._linalg import TINY, diagonal, eye_like, finite, invert_lower, root
 
 SCALES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # of an entry's effect, over its row's noise
-PSEUDO_COUNT = 0.3  # entries credited to each scale before any is seen
+# Entries credited to each scale before any is seen. A small plant has too few entries to show that
+# it is sparse, and one that is wrongly taken for zero can hide what an action does.
+PSEUDO_COUNTS = (0.2, 0.2, 0.2, 0.5, 1.0, 2.0, 2.0)
 SWEEPS = 3
 DAMPING = 0.7
 
@@ -66,7 +68,7 @@ def _mixture(
     for _ in range(3):
         belief = likelihood * weights
         belief = belief / belief.sum(-1, keepdim=True)
-        weights = belief.sum((1, 2), keepdim=True) + PSEUDO_COUNT
+        weights = belief.sum((1, 2), keepdim=True) + belief.new_tensor(PSEUDO_COUNTS)
     shrinkage = variance.unsqueeze(-1) / total
     mean = (belief * shrinkage).sum(-1)
     wavering = (belief * (shrinkage - mean.unsqueeze(-1)).square()).sum(-1)

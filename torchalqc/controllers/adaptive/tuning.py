@@ -21,6 +21,7 @@ class Tuning:
     scepticism: float = 1.0  # scales the evidence that a change of gain needs
     anchor: bool = True  # keep the experts from undoing that scepticism
     plausible_models: int = 16
+    model_spread: float = 1.0  # their distance from the fit, in standard errors
 
     # Probes
     exploration: float = 0.55  # information sought, relative to the estimated optimum
