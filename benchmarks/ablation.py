@@ -1,7 +1,8 @@
 """The default with one ingredient removed at a time.
 
 Plants are scored by the gap left under a drifting absolute cost. The other problems each need one
-thing, and are scored by the mean cost over that of the whole controller.
+thing, and are scored by the mean cost. Each variant meets the same noise as the whole controller,
+and is shown as the change from it.
 """
 
 import dataclasses
@@ -20,13 +21,17 @@ VARIANTS = {
     "BFPL* (one expert plays)": {"select": False},
     "the policy M": {"policy_cost": 0.0},
     "moving the base gain": {"move_gain": False, "anchor": False},
-    "plausible models": {"cautions": (1e-6,)},
+    "the prior": {"prior": False},
+    "the charge for model error": {"caution": 1e-6},
+    "plausible models": {"model_spread": 0.0},
     "scepticism": {"scepticism": 0.0, "anchor": False},
+    "the anchor": {"anchor": False},
     "probes": {"probe_cost": 0.0},
     "probes and optimism": {"probe_cost": 0.0, "bonus_cost": 0.0},
     "replay": {"replay": False},
     "the fallback": {"alarm": 1e30},
 }
+PLANTS = ("double_integrator", "dc_motor", "spring_chain", "cart_pole", "satellite")
 STEPS = 2000
 COST = costs.Drifting(costs.Absolute(1, 0.1))
 QUADRATIC = costs.Quadratic(1, 0.1)
@@ -52,6 +57,7 @@ def special_problems(seeds):
     )
     wave = 2 * torch.sin(torch.arange(STEPS)[:, None, None] * np.pi / 10 + torch.arange(3))
     weak = LinearSystem(np.diag([0.9, 0.98]), [1, 1e-3])
+    slow = LinearSystem([[1, 0.01], [0, 1]], [0, 0.01])
     return {
         "an action becomes useful": (
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
@@ -64,12 +70,13 @@ def special_problems(seeds):
             None,
         ),
         "nearly uncontrollable": (weak.replace(gain=weak.lqr(1, 0.1)), QUADRATIC, None),
+        "very slow": (slow.replace(gain=slow.lqr(1, 0.1)), QUADRATIC, None),
         "B changes sign": (motor, QUADRATIC, motor.replace(B=-motor.B)),
     }
 
 
 def main():
-    chosen = options(__doc__, ("double_integrator", "satellite"), seeds=8)
+    chosen = options(__doc__, PLANTS, seeds=24)
     special, seeds = special_problems(chosen.seeds), chosen.seeds
     problems = [(plant, COST, None) for plant in chosen.plants] + list(special.values())
     jobs = [
@@ -84,16 +91,19 @@ def main():
         bare = simulate(plant, alone, COST, STEPS, regret=False, progress=False)
         best = best_linear_gain(plant, bare.noise, COST).costs.mean(0).numpy()
         gaps.append((paid[:, index] - best) / (bare.costs.mean(0).numpy() - best))
-    gaps, ratios = np.mean(gaps, 0), paid[:, len(chosen.plants) :] / paid[0, len(chosen.plants) :]
+    gaps, others = np.mean(gaps, 0), paid[:, len(chosen.plants) :]
+    percents = 100 * (others - others[0]) / others[0].mean(-1, keepdims=True)
 
-    def with_error(values):
-        return f"{values.mean():.3g} ± {values.std() / np.sqrt(max(1, seeds - 1)):.1g}"
+    def with_error(values, digits, sign="+"):
+        error = values.std() / np.sqrt(max(1, seeds - 1))
+        return f"{values.mean():{sign}.{digits}f} ± {error:.{digits}f}"
 
     rows = [
-        [name, with_error(gap), *map(with_error, ratio)]
-        for name, gap, ratio in zip(VARIANTS, gaps, ratios, strict=True)
+        [name, with_error(gap - gaps[0], 3), *(with_error(change, 1) for change in percent)]
+        for name, gap, percent in zip(VARIANTS, gaps, percents, strict=True)
     ]
-    print_table(["removed", "gap left", *special], rows)
+    print(f"The whole controller leaves a gap of {with_error(gaps[0], 3, '')}.\n")
+    print_table(["removed", "gap left", *(f"{name}, %" for name in special)], rows[1:])
 
 
 if __name__ == "__main__":

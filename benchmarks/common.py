@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from torchalqc import load_plant
 from torchalqc.plants import BUILT_IN
@@ -37,7 +38,8 @@ def options(description, plants=tuple(BUILT_IN), **counts):
 def in_parallel(function, jobs):
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
-        return list(pool.map(function, *zip(*jobs, strict=True)))
+        results = pool.map(function, *zip(*jobs, strict=True))
+        return list(tqdm(results, total=len(jobs), unit="job", leave=False))
 
 
 def spread(values, digits=3):
