@@ -72,6 +72,20 @@ def call_cost(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
     return value
 
 
+def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
+    """The gradient of a cost's sum in each of `leaves`, of which it must use at least one."""
+    slopes: Sequence[Tensor | None] = ()
+    if value.requires_grad:
+        slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
+    if all(slope is None for slope in slopes):
+        raise ValueError(
+            "cost has no gradient in its input: compute it with torch operations, "
+            "without detach(), item() or no_grad()"
+        )
+    pairs = zip(slopes, leaves, strict=True)
+    return [torch.zeros_like(leaf) if slope is None else slope for slope, leaf in pairs]
+
+
 def _describe(arguments: Sequence[Tensor]) -> str:
     shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
     return f"{arguments[0].dtype} input of shape {shapes}"
@@ -100,16 +114,7 @@ class CostProbe:
         with torch.inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
             value = call_cost(self.cost, leaves)
-            slopes: Sequence[Tensor | None] = ()
-            if value.requires_grad:
-                slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
-        if all(slope is None for slope in slopes):
-            raise ValueError(
-                "cost has no gradient in its input: compute it with torch operations, "
-                "without detach(), item() or no_grad()"
-            )
-        pairs = zip(slopes, leaves, strict=True)
-        slope = torch.cat([torch.zeros_like(leaf) if s is None else s for s, leaf in pairs], -1)
+            slope = torch.cat(slopes_of(value, *leaves), -1)
         return (
             value.detach().to(points.dtype).reshape(points.shape[:-1]),
             slope.nan_to_num_(0.0, 0.0, 0.0).to(points.dtype).view(points.shape),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import finite_tensor, integer, positive, require_room
-from .._gradients import CostError
+from .._gradients import CostError, slopes_of
 from .._linalg import (
     TINY,
     diagonal,
@@ -104,10 +104,7 @@ class Hindsight:
     def _weights(self, z: Tensor) -> Tensor:
         """A diagonal quadratic that resembles the cost around `z`, to precondition with."""
         z = z.clone().requires_grad_()
-        total = self._costs(z).sum()
-        if not total.requires_grad:
-            raise ValueError("cost has no gradient in its input: compute it with torch operations")
-        (slope,) = torch.autograd.grad(total, z)
+        (slope,) = slopes_of(self._costs(z), z)
         size = z.detach().square().mean(1).sqrt()
         stake = slope.nan_to_num(0.0, 0.0, 0.0).square().mean(1).sqrt() * size
         stake = stake + 1e-3 * stake.amax(-1, keepdim=True) + TINY**0.5

@@ -6,6 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._gradients import slopes_of
+
 HISTORY = 20
 PATIENCE = 8  # iterations over which progress is judged
 TOLERANCE = 2e-7  # on that progress, relative to the objective
@@ -22,9 +24,7 @@ def minimise(
     def evaluate(point: Tensor) -> tuple[Tensor, Tensor]:
         point = point.clone().requires_grad_()
         value = objective(point)
-        if not value.requires_grad:
-            raise ValueError("cost has no gradient in its input: compute it with torch operations")
-        (slope,) = torch.autograd.grad(value.sum(), point)
+        (slope,) = slopes_of(value, point)
         return value.detach().nan_to_num(torch.inf, torch.inf), slope.nan_to_num(0.0, 0.0, 0.0)
 
     point, (value, slope) = start, evaluate(start)
