@@ -22,7 +22,6 @@ VARIANTS = {
     "the policy M": {"policy_cost": 0.0},
     "moving the base gain": {"move_gain": False, "anchor": False},
     "the prior": {"prior": False},
-    "the charge for model error": {"caution": 1e-6},
     "plausible models": {"model_spread": 0.0},
     "scepticism": {"scepticism": 0.0, "anchor": False},
     "the anchor": {"anchor": False},
@@ -58,6 +57,7 @@ def special_problems(seeds):
     wave = 2 * torch.sin(torch.arange(STEPS)[:, None, None] * np.pi / 10 + torch.arange(3))
     weak = LinearSystem(np.diag([0.9, 0.98]), [1, 1e-3])
     slow = LinearSystem([[1, 0.01], [0, 1]], [0, 0.01])
+    twins = LinearSystem(np.diag([1.05, 1.04]), [1, 1])
     return {
         "an action becomes useful": (
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
@@ -71,6 +71,7 @@ def special_problems(seeds):
         ),
         "nearly uncontrollable": (weak.replace(gain=weak.lqr(1, 0.1)), QUADRATIC, None),
         "very slow": (slow.replace(gain=slow.lqr(1, 0.1)), QUADRATIC, None),
+        "close unstable poles": (twins.replace(gain=twins.lqr(1, 0.1)), QUADRATIC, None),
         "B changes sign": (motor, QUADRATIC, motor.replace(B=-motor.B)),
     }
 

@@ -377,9 +377,8 @@ class AdaptiveController(Controller):
             hessian, self.working.spread[members].hypot(feedforward.stride[members]), fit
         )
         hold = self.watchdog.begin_epoch(members, alarmed, self.epochs.age[members])
-        current = feedforward.gain[members]
         draws = self.stream.normal(tuning.plausible_models // 2, dx, dz, members=members)
-        plan = make_plan(fit, weights, self.given.gain[members], current, hold > 0, draws, tuning)
+        plan = make_plan(fit, weights, self.given.gain[members], hold > 0, draws, tuning)
         loop = plan.loop
 
         spread = self.experts.begin_epoch(
@@ -390,7 +389,7 @@ class AdaptiveController(Controller):
             unit=unit,
             caution=plan.caution,
             taps=self.policy.M[members],
-            gain_change=loop.gain - current,
+            gain_change=loop.gain - feedforward.gain[members],
             frozen=hold > 0,
             optimism=self.working.optimism[members],
             draws=self.stream.normal((self.experts.count + 1) // 2, dz, members=members),

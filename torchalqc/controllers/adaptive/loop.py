@@ -5,13 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._linalg import (
-    TINY,
-    clip_radius,
-    inner,
-    lyapunov,
-    with_gain,
-)
+from ..._linalg import TINY, clip_radius, inner, lyapunov, with_gain
 from .identification import Fit
 
 SLOWEST = 0.995  # early fits are often unstable, though the gain in use is known not to be
@@ -34,13 +28,10 @@ class Loop:
         dx, lift = gain.shape[-1], with_gain(gain)
         matrix, B = clip_radius(fit.dynamics @ lift, SLOWEST), fit.dynamics[..., dx:]
         noise = fit.colour @ fit.colour.mT
-        sources = torch.stack([lift.mT @ weights @ lift, noise.expand_as(matrix)])
+        sources = torch.stack([lift.mT @ weights @ lift, noise])
         value, covariance = lyapunov(torch.stack([matrix.mT, matrix]), sources, 9)
-        price, B = weights[:, dx:, dx:] + B.mT @ value @ B, B.expand_as(gain.mT)
+        price = weights[:, dx:, dx:] + B.mT @ value @ B
         return cls(gain, matrix, B, value, covariance, inner(value, noise) + TINY, price)
-
-    def __getitem__(self, index: int) -> "Loop":
-        return Loop(*(field[index] for field in vars(self).values()))
 
     def where(self, chosen: Tensor, other: "Loop") -> "Loop":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)

@@ -20,7 +20,7 @@ from .identification import Fit
 from .loop import Loop
 from .tuning import Tuning
 
-FULL_CAUTION = 1e3
+CAUTION = 1e3  # how many times over the experts are charged for model error, after a refusal
 
 
 def positive_weights(curvature: Tensor, spread: Tensor, fit: Fit) -> Tensor:
@@ -60,31 +60,29 @@ def make_plan(
     fit: Fit,
     weights: Tensor,
     given: Tensor,
-    current: Tensor,
     held: Tensor,
     draws: Tensor,
     tuning: Tuning,
 ) -> Plan:
     """Move the base gain from the `given` one toward the Riccati gain, as far as the data allow."""
-    both = Loop.close(fit, torch.stack([given, current]), weights)
-    base = both[0]
-    risk = fit.doubt.mT @ fit.doubt * both.cost[1, :, None, None]
-    caution = tuning.caution * risk  # model error acts like extra noise of size zᵀ V⁻¹ z
-    gain, ratios = given, torch.ones_like(given[:, 0])
+    base = best = Loop.close(fit, given, weights)
+    caution, ratios = torch.zeros_like(weights), torch.ones_like(given[:, 0])
     if tuning.move_gain:
-        riccati = riccati_gain(fit.dynamics, weights + caution, 9)
+        riccati = riccati_gain(fit.dynamics, weights, 9)
         riccati = riccati.where(riccati.isfinite(), given)
         draws = tuning.model_spread * draws
         safe, ratios = _try_on_plausible_models(riccati, given, fit, weights, draws)
-        gain = riccati.where(safe[:, None, None], given)
-        caution = caution.where(safe[:, None, None], FULL_CAUTION * risk)
-    best = Loop.close(fit, gain, weights)
+        best = Loop.close(fit, riccati.where(safe[:, None, None], given), weights)
+        # The experts must not take up a change that was refused. Model error acts like extra
+        # noise of size zᵀ V⁻¹ z.
+        caution = fit.doubt.mT @ fit.doubt * (CAUTION * base.cost * ~safe)[:, None, None]
     error = GainError.of(fit, best)
 
     # The worse the given gain is overall, the less it says about any one axis. But a small error
     # in the fit can make a slow loop look ruinous, so the kindest plausible model is the judge.
     trust = ratios.amax(-1).maximum(best.cost / base.cost).clamp(max=1) ** 2
-    loop = Loop.close(fit, error.shrink(gain, given, tuning.scepticism * trust, best.cost), weights)
+    gain = error.shrink(best.gain, given, tuning.scepticism * trust, best.cost)
+    loop = Loop.close(fit, gain, weights)
     saved = (base.cost - loop.cost).nan_to_num(0.0)
     likely = (1 / ratios.quantile(0.75, -1) - 1).clamp(max=3) * best.cost
     worth = saved.fmin(likely).clamp(min=0)

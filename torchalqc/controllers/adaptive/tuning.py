@@ -17,7 +17,6 @@ class Tuning:
 
     # Base gain
     move_gain: bool = True
-    caution: float = 1.0  # how many times over the gain is charged for model error
     scepticism: float = 1.0  # scales the evidence that a change of gain needs
     anchor: bool = True  # keep the experts from undoing that scepticism
     plausible_models: int = 16
