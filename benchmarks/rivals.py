@@ -19,7 +19,8 @@ NAMES = ("adaptive", "explore-then-commit", "true-model-gpc", "adaptive-lqr")
 KINDS = ("drifting", "drifting-absolute")
 
 
-def gaps(plant, kind, seeds, steps, device):
+def mean_costs(plant, kind, seeds, steps, device):
+    """A row of seeds for the best gain, for K0, and for each of NAMES."""
     cost, noise = COSTS[kind](plant, 0), plant.sample_noise(steps, batch=seeds)
 
     def mean_cost(name):
@@ -33,28 +34,28 @@ def gaps(plant, kind, seeds, steps, device):
         paid = simulate(repeated, controller, cost, steps, regret=False, progress=False).costs
         return paid.mean(0).nan_to_num(torch.inf).view(seeds, size).amin(1)
 
-    best, bare = best_linear_gain(plant, noise, cost).costs.mean(0), mean_cost("fixed-gain")
-    return np.array([((mean_cost(name) - best) / (bare - best)).numpy() for name in NAMES])
+    best = best_linear_gain(plant, noise, cost).costs.mean(0)
+    return torch.stack([best, *map(mean_cost, ("fixed-gain", *NAMES))]).numpy()
 
 
 def main():
-    chosen = options(__doc__, seeds=3, steps=3000)
+    chosen = options(__doc__, seeds=4, steps=5000)
     cases = list(itertools.product(chosen.plants, KINDS))
-    scores = np.array(
-        in_parallel(gaps, [(*c, chosen.seeds, chosen.steps, chosen.device) for c in cases])
-    )
+    jobs = [(*case, chosen.seeds, chosen.steps, chosen.device) for case in cases]
+    best, bare, paid = np.split(np.array(in_parallel(mean_costs, jobs)), [1, 2], 1)
+    scores, headroom = (paid - best) / (bare - best), np.median(bare / best, (1, 2))
     labels = [
         f"{plant.name}, {'absolute' if 'absolute' in kind else 'quadratic'}"
         for plant, kind in cases
     ]
     medians, rows = np.median(scores, -1), []
-    for label, score, median in zip(labels, scores, medians, strict=True):
+    for label, room, score, median in zip(labels, headroom, scores, medians, strict=True):
         rivals = (f"**{m:.3f}**" if m < median[0] else f"{m:.3f}" for m in median[1:])
-        rows.append([label, spread(score[0]), *rivals])
-    rows.append(["median", *(f"{value:.3f}" for value in np.median(medians, 0))])
+        rows.append([label, f"{room:.2f}", spread(score[0]), *rivals])
+    rows.append(["median", "", *(f"{value:.3f}" for value in np.median(medians, 0))])
     wins = (scores[:, :1] < scores[:, 1:]).sum((0, 2))
-    rows.append([f"runs won, of {scores[:, 0].size}", "", *wins])
-    print_table(["case", *NAMES], rows)
+    rows.append([f"runs won, of {scores[:, 0].size}", "", "", *wins])
+    print_table(["case", "K0 over best", *NAMES], rows)
 
     figure, axis = pyplot.subplots(figsize=(8, 1.5 + 0.3 * len(cases)), layout="constrained")
     for index, name in enumerate(NAMES):
