@@ -91,12 +91,13 @@ def total_costs(plant, name, horizons, seeds, device):
 
 
 def describe_slope(horizons, regret):
-    """A seed whose regret is ever below zero has no slope."""
-    positive, parts = (regret > 0).all(0), []
+    """A seed that diverged at some T, or whose regret is below zero at one, has no slope."""
+    positive, diverged, parts = (regret > 0).all(0), np.isnan(regret).any(0), []
     if positive.any():
         parts.append(spread(np.polyfit(np.log(horizons), np.log(regret[:, positive]), 1)[0], 2))
-    if not positive.all():
-        parts.append(f"below zero on {(~positive).sum()} of {len(positive)} seeds")
+    for words, seeds in (("below zero", ~positive & ~diverged), ("diverged", diverged)):
+        if seeds.any():
+            parts.append(f"{words} on {seeds.sum()} of {len(seeds)} seeds")
     return "; ".join(parts)
 
 
