@@ -146,6 +146,8 @@ class WarmUp(Part):
         left = diagonal(moments)[:, inputs:] - (coefficients * cross).sum(1)
         variance = left.abs() / (rows - inputs).clamp(min=1).unsqueeze(-1) + TINY
         evidence = (coefficients[:, actions].square() / variance.unsqueeze(1)).amax(-1) / ignorance
-        evident = (evidence > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
-        probed = evident | (self.probed >= 2 * du + 4)
+        # A probe that has just stepped back is too small to size the first answers to context.
+        has_context = inputs > actions.stop + 1
+        ramped = ~self.ramping if has_context else (self.setbacks > 0) | ~self.ramping
+        probed = ((evidence > EVIDENT).all(-1) & ramped) | (self.probed >= 2 * du + 4)
         return informed | (probed & (rows >= inputs + self.dx + du + 2))
