@@ -10,6 +10,7 @@ import dataclasses
 import numpy as np
 import torch
 from common import in_parallel, options, print_table
+from harm import at_its_best
 
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
 from torchalqc.controllers import FixedGain
@@ -55,9 +56,9 @@ def special_problems(seeds):
         [costs.Quadratic([1, 0], [0.1, 100]), costs.Quadratic([1, 1], 0.1)], STEPS // 2
     )
     wave = 2 * torch.sin(torch.arange(STEPS)[:, None, None] * np.pi / 10 + torch.arange(3))
-    weak = LinearSystem(np.diag([0.9, 0.98]), [1, 1e-3])
-    slow = LinearSystem([[1, 0.01], [0, 1]], [0, 0.01])
-    twins = LinearSystem(np.diag([1.05, 1.04]), [1, 1])
+    weak = at_its_best("a slow state that the input barely reaches")
+    slow = at_its_best("double integrator at dt = 0.01")
+    twins = at_its_best("poles 1.04 and 1.05, one input")
     return {
         "an action becomes useful": (
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
@@ -69,9 +70,9 @@ def special_problems(seeds):
             QUADRATIC,
             None,
         ),
-        "nearly uncontrollable": (weak.replace(gain=weak.lqr(1, 0.1)), QUADRATIC, None),
-        "very slow": (slow.replace(gain=slow.lqr(1, 0.1)), QUADRATIC, None),
-        "close unstable poles": (twins.replace(gain=twins.lqr(1, 0.1)), QUADRATIC, None),
+        "nearly uncontrollable": (weak, QUADRATIC, None),
+        "very slow": (slow, QUADRATIC, None),
+        "close unstable poles": (twins, QUADRATIC, None),
         "B changes sign": (motor, QUADRATIC, motor.replace(B=-motor.B)),
     }
 

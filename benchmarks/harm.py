@@ -17,8 +17,13 @@ PLANTS = {
 }
 
 
+def at_its_best(name):
+    plant = LinearSystem(*PLANTS[name])
+    return plant.replace(gain=plant.lqr(1, 0.1))
+
+
 def ratios(plant, seeds, device):
-    plant, totals = plant.replace(gain=plant.lqr(1, 0.1)), []
+    totals = []
     for kind in (AdaptiveController, FixedGain):
         controller = kind(plant.dx, plant.du, gain=plant.gain, batch=seeds, seed=100, device=device)
         run = simulate(
@@ -30,7 +35,7 @@ def ratios(plant, seeds, device):
 
 def main():
     chosen = options(__doc__, (), seeds=16)
-    jobs = [(LinearSystem(*matrices), chosen.seeds, chosen.device) for matrices in PLANTS.values()]
+    jobs = [(at_its_best(name), chosen.seeds, chosen.device) for name in PLANTS]
     found = zip(PLANTS, in_parallel(ratios, jobs), strict=True)
     rows = [
         [name, f"{ratio.mean():.3f}", spread(ratio), (ratio > 1.1).sum()] for name, ratio in found

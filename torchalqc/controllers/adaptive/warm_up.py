@@ -11,6 +11,7 @@ from ...nn.part import Part
 
 WATCH = 4  # rounds of the given gain alone
 OCTAVES = 40  # sizes from 2^−40 to 2^40 are considered
+UNBOUNDED = 2.0 ** (OCTAVES - 1)  # the ceiling of an action that neither cost nor limits bound
 FAR = 8.0  # deviations at which the cost is read, so that a deadband does not hide it
 RAMP = 3.0
 EVIDENT = 36.0  # t² from which an action's effect is plain
@@ -88,7 +89,7 @@ class WarmUp(Part):
         hint = finite(state).amax(-1, keepdim=True)
         state = state.where(state.isfinite(), hint.where(hint > 0, 1.0))
         ceiling = sizes.length[:, dx:].minimum(high / 2 - low / 2).clamp(TINY, 2.0**OCTAVES) / 2
-        bounded = ceiling < 2.0 ** (OCTAVES - 1)
+        bounded = ceiling < UNBOUNDED
         feedback = apply(gain.square(), deviation.square()).sqrt()
         size = (ceiling / RAMP**7).where(bounded, 2.0**-24)
         size = (0.1 * feedback).where(feedback > 0, size).minimum(ceiling)
@@ -123,7 +124,7 @@ class WarmUp(Part):
     def reading_spread(self, members: Tensor) -> Tensor:
         """Where to read the cost. To the first, tiny probes a kink at u = 0 looks like a wall."""
         unit, ceiling = self.unit[members], self.ceiling[members]
-        unit[:, self.dx :] = ceiling.where(ceiling < 2.0 ** (OCTAVES - 1), unit[:, self.dx :])
+        unit[:, self.dx :] = ceiling.where(ceiling < UNBOUNDED, unit[:, self.dx :])
         return unit
 
     def finished(self, moments: Tensor, rows: Tensor, logged: Tensor) -> Tensor:
