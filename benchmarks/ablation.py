@@ -1,111 +1,173 @@
 """The default with one ingredient removed at a time.
 
-Plants are scored by the gap left under a drifting absolute cost. The other problems each need one
-thing, and are scored by the mean cost. Each variant meets the same noise as the whole controller,
-and is shown as the change from it.
+Each variant meets the problem that the ingredient is there for, and ordinary plants under a
+drifting absolute cost. It has the same noise as the whole controller, and is shown as the change
+in mean cost. `adversary.py` does the same for BFPL*.
 """
 
-import dataclasses
+import contextlib
+import math
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
 from common import in_parallel, options, print_table
 from harm import at_its_best
 
-from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
-from torchalqc.controllers import FixedGain
-from torchalqc.experiments import best_linear_gain
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, nn, simulate
+from torchalqc.plants import GaussianNoise
 
-VARIANTS = {
-    "nothing": {},
-    "optimism": {"bonus_cost": 0.0},
-    "BFPL* (one expert plays)": {"select": False},
-    "the policy M": {"policy_cost": 0.0},
-    "moving the base gain": {"move_gain": False, "anchor": False},
-    "the prior": {"prior": False},
-    "plausible models": {"model_spread": 0.0},
-    "scepticism": {"scepticism": 0.0, "anchor": False},
-    "the anchor": {"anchor": False},
-    "probes": {"probe_cost": 0.0},
-    "probes and optimism": {"probe_cost": 0.0, "bonus_cost": 0.0},
-    "replay": {"replay": False},
-    "the fallback": {"alarm": 1e30},
-}
-PLANTS = ("double_integrator", "dc_motor", "spring_chain", "cart_pole", "satellite")
-STEPS = 2000
-COST = costs.Drifting(costs.Absolute(1, 0.1))
+STEPS = 1500
 QUADRATIC = costs.Quadratic(1, 0.1)
 
 
-def mean_costs(variant, plant, cost, seeds, device, then=None):
-    class Variant(AdaptiveController):
-        _tuning = dataclasses.replace(AdaptiveController._tuning, **VARIANTS[variant])
-
-    controller = Variant(plant.dx, plant.du, gain=plant.gain, batch=seeds, seed=0, device=device)
-    quiet = {"regret": False, "progress": False}
-    result = simulate(plant, controller, cost, STEPS if then is None else 500, **quiet)
-    if then is not None:
-        result = simulate(then, controller, cost, 500, x0=result.states[-1], seed=seeds, **quiet)
-    return result.costs.mean(0).nan_to_num(torch.inf).numpy()
+class Problem(NamedTuple):
+    plant: LinearSystem
+    cost: object = QUADRATIC
+    steps: int = STEPS
+    limits: object = None
+    context: object = None
+    then: LinearSystem | None = None  # takes the plant's place, and is all that is scored
 
 
-def special_problems(seeds):
+def problems(seeds):
     motor, tanks = load_plant("dc_motor"), load_plant("three_tanks")
+    quiet, time = motor.replace(noise=GaussianNoise(0.05)), torch.arange(STEPS)[:, None, None]
+    wave = 2 * torch.sin(time * np.pi / 10 + torch.arange(3))
+    noise = tanks.sample_noise(STEPS, batch=seeds)
+    room = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(0.2))
+    target = np.repeat(np.random.default_rng(0).uniform(-5, 5, 14), 70)
+
+    def tracking(level, kind=costs.Quadratic):
+        return costs.Tracking(kind([1, 0], 1e-3), [level, 0])
+
     # The second action only moves a state that is free, and is dear, until half-way.
-    dormant = costs.Switching(
-        [costs.Quadratic([1, 0], [0.1, 100]), costs.Quadratic([1, 1], 0.1)], STEPS // 2
-    )
-    wave = 2 * torch.sin(torch.arange(STEPS)[:, None, None] * np.pi / 10 + torch.arange(3))
-    weak = at_its_best("a slow state that the input barely reaches")
-    slow = at_its_best("double integrator at dt = 0.01")
-    twins = at_its_best("poles 1.04 and 1.05, one input")
+    dormant = [costs.Quadratic([1, 0], [0.1, 100]), costs.Quadratic([1, 1], 0.1)]
+    swings = [costs.Quadratic([5, 0.1], 0.02), costs.Quadratic([0.1, 5], 2.0)]
     return {
-        "an action becomes useful": (
+        "an action becomes useful": Problem(
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
-            dormant,
-            None,
+            costs.Switching(dormant, STEPS // 2),
         ),
-        "periodic noise": (
-            tanks.replace(noise=wave + 0.2 * tanks.sample_noise(STEPS, batch=seeds)),
-            QUADRATIC,
-            None,
+        "weights switch": Problem(load_plant("double_integrator"), costs.Switching(swings, 150)),
+        "a poor K0": Problem(load_plant("satellite")),
+        "periodic noise": Problem(tanks.replace(noise=wave + 0.2 * noise)),
+        "loads step": Problem(tanks.replace(noise=0.2 * noise + (-1.0) ** (time // 250))),
+        "K0 is best, weak input": Problem(
+            at_its_best("a slow state that the input barely reaches")
         ),
-        "nearly uncontrollable": (weak, QUADRATIC, None),
-        "very slow": (slow, QUADRATIC, None),
-        "close unstable poles": (twins, QUADRATIC, None),
-        "B changes sign": (motor, QUADRATIC, motor.replace(B=-motor.B)),
+        "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
+        "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
+        "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
+        "a cold room": Problem(room, costs.Tracking(costs.Quadratic(1, 0.01), [16]), 600, (0, 1)),
+        "a far setpoint under |x|": Problem(quiet, tracking(50, costs.Absolute), 400),
+        "a setpoint past the limits": Problem(
+            quiet, costs.Switching([tracking(3), tracking(0.2)], 300), 600, (-0.1, 0.3)
+        ),
+        "setpoints as context": Problem(
+            quiet,
+            costs.Schedule(lambda t: tracking(target[t])),
+            len(target),
+            context=np.tile(target[:, None, None], (1, seeds, 1)),
+        ),
     }
 
 
-def main():
-    chosen = options(__doc__, PLANTS, seeds=24)
-    special, seeds = special_problems(chosen.seeds), chosen.seeds
-    problems = [(plant, COST, None) for plant in chosen.plants] + list(special.values())
-    jobs = [
-        (v, plant, cost, seeds, chosen.device, then)
-        for v in VARIANTS
-        for plant, cost, then in problems
-    ]
-    paid = np.array(in_parallel(mean_costs, jobs)).reshape(len(VARIANTS), len(problems), seeds)
-    gaps = []
-    for index, plant in enumerate(chosen.plants):
-        alone = FixedGain(plant.dx, plant.du, gain=plant.gain, batch=seeds)
-        bare = simulate(plant, alone, COST, STEPS, regret=False, progress=False)
-        best = best_linear_gain(plant, bare.noise, COST).costs.mean(0).numpy()
-        gaps.append((paid[:, index] - best) / (bare.costs.mean(0).numpy() - best))
-    gaps, others = np.mean(gaps, 0), paid[:, len(chosen.plants) :]
-    percents = 100 * (others - others[0]) / others[0].mean(-1, keepdims=True)
+def constants(module, **values):
+    return [mock.patch.multiple(f"torchalqc.controllers.adaptive.{module}", **values)]
 
-    def with_error(values, digits, sign="+"):
-        error = values.std() / np.sqrt(max(1, seeds - 1))
-        return f"{values.mean():{sign}.{digits}f} ± {error:.{digits}f}"
+
+def variants():
+    """For each ingredient: the problem that needs it, and the patches that remove it."""
+    quadratic = nn.ClosedLoopStateMap._quadratic
+
+    def unanchored(*arguments):
+        metric, anchor = quadratic(*arguments)
+        return metric, 0 * anchor
+
+    no_anchor = [mock.patch.object(nn.ClosedLoopStateMap, "_quadratic", unanchored)]
+    fixed_gain = constants("policy.gain_error.GainError", shrink=lambda _, __, given, *rest: given)
+    no_prior = constants("model.prior", posterior=lambda fit, root, *_: (0 * fit, root.mT @ root))
+    no_drift = constants("model.stage.ModelStage", drift=lambda self: 0 * self.noise()[:, :1])
+    no_trials = constants("policy.design", RUIN=0.0)
+    return {
+        "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
+        "optimism": ("an action becomes useful", constants("policy.stage", BONUS_COST=0.0)),
+        "probes": ("an action becomes useful", constants("exploration.probes", ROUND_COST=0.0)),
+        "probing an unproven action": ("a cold room", constants("exploration.probes", PROVEN=0.0)),
+        "moving the base gain": ("a poor K0", fixed_gain + no_anchor),
+        "refitting when the cost changes": (
+            "weights switch",
+            constants("policy.cost_model", STIFFER=math.inf, SOFTER=math.inf),
+        ),
+        "trials on plausible models": ("K0 is best, unstable", no_trials),
+        "shrinking the gain to K0": (
+            "K0 is best, very slow",
+            constants("policy.gain_error", SCEPTICISM=0.0, UNPROVEN=0.0),
+        ),
+        "anchoring M": ("K0 is best, unstable", no_anchor),
+        "the sparsity prior": ("K0 is best, very slow", no_prior),
+        "testing for an offset": ("K0 is best, weak input", constants("model.stage", NEAR=0.0)),
+        "modelling coloured noise": (
+            "periodic noise",
+            constants("model.least_squares", COLOURED=math.inf),
+        ),
+        "the disturbance observer": ("loads step", no_drift),
+        "damping": ("a far setpoint under |x|", constants("policy.restraint", KINK_REACH=1e9)),
+        "the trust region": (
+            "setpoints as context",
+            constants("policy.restraint", TRUST_RADIUS=1e9),
+        ),
+        "the ridge on context": (
+            "setpoints as context",
+            constants("policy.restraint", CONTEXT_PRIOR=0.0),
+        ),
+        "anti-windup": ("a setpoint past the limits", constants("policy.stage", OVERDRIVE=1e9)),
+        "the fallback": ("B changes sign", constants("safety", ALARM=math.inf)),
+    }
+
+
+def mean_costs(variant, problem, seeds, device):
+    """`problem` is a name, or an ordinary plant."""
+    if isinstance(problem, str):
+        plant, cost, steps, limits, context, then = problems(seeds)[problem]
+    else:
+        plant, cost, steps, limits, context, then = Problem(
+            problem, costs.Drifting(costs.Absolute(1, 0.1))
+        )
+    settings = {"gain": plant.gain, "limits": limits, "context_dim": int(context is not None)}
+    quiet = {"regret": False, "progress": False, "context": context}
+    with contextlib.ExitStack() as patches:
+        for patch in variants()[variant][1] if variant else ():
+            patches.enter_context(patch)
+        controller = AdaptiveController(
+            plant.dx, plant.du, batch=seeds, seed=0, device=device, **settings
+        )
+        result = simulate(plant, controller, cost, steps, **quiet)
+        if then is not None:
+            result = simulate(then, controller, cost, steps, x0=result.states[-1], **quiet)
+    return result.costs.mean(0).nan_to_num(torch.inf).numpy()
+
+
+def main():
+    chosen = options(__doc__, ("dc_motor", "cart_pole"), seeds=24)
+    needs = {name: need for name, (need, _) in variants().items()}
+    jobs = [(name, problem) for name, need in needs.items() for problem in (need, *chosen.plants)]
+    jobs += [(None, problem) for problem in (*set(needs.values()), *chosen.plants)]
+    found = in_parallel(mean_costs, [(*job, chosen.seeds, chosen.device) for job in jobs])
+    paid = {(name, str(problem)): cost for (name, problem), cost in zip(jobs, found, strict=True)}
+
+    def change(name, chosen_problems):
+        pairs = [(paid[name, str(each)], paid[None, str(each)]) for each in chosen_problems]
+        percent = np.mean([100 * (cost - whole) / whole.mean() for cost, whole in pairs], 0)
+        return f"{percent.mean():+.3g} ± {percent.std() / np.sqrt(len(percent)):.2g}"
 
     rows = [
-        [name, with_error(gap - gaps[0], 3), *(with_error(change, 1) for change in percent)]
-        for name, gap, percent in zip(VARIANTS, gaps, percents, strict=True)
+        [name, need.replace("|", "\\|"), change(name, [need]), change(name, chosen.plants)]
+        for name, need in needs.items()
     ]
-    print(f"The whole controller leaves a gap of {with_error(gaps[0], 3, '')}.\n")
-    print_table(["removed", "gap left", *(f"{name}, %" for name in special)], rows[1:])
+    print_table(["removed", "its problem", "cost there, %", "on ordinary plants, %"], rows)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ def main():
     eager, compiled = controllers = [
         AdaptiveController(4, 2, gain=plant.gain, seed=0, device=chosen.device) for _ in range(2)
     ]
-    compiled.experts.step = torch.compile(compiled.experts.step)
+    compiled.experts.step_policies = torch.compile(compiled.experts.step_policies)
     states, seconds = dict.fromkeys(controllers, torch.zeros(4)), {c: [] for c in controllers}
     for w in plant.sample_noise(chosen.steps):
         for controller, x in states.items():

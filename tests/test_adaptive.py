@@ -9,7 +9,7 @@ import torch
 from helpers import PLANT, curves, fixed_costs, play, quadratic, run
 
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
-from torchalqc.controllers import DivergenceWarning
+from torchalqc.controllers import DivergenceWarning, ExplorationStage, PolicyStage
 from torchalqc.plants import GaussianNoise
 
 MOTOR, TANKS = load_plant("dc_motor"), load_plant("three_tanks")
@@ -52,6 +52,79 @@ def test_units_do_not_matter(power):
     exponents = [[0, 0, 0, 0], [6, -4, 6, -4], [-4, 6, -4, 6], [-4, -4, 6, 6], [6, 6, -4, -4]]
     means = [mean_cost(row) for row in exponents]
     assert max(means) / min(means) < 1.02
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_neither_the_origin_nor_the_units_matter(seed):
+    random, power = np.random.default_rng(seed), 1 + seed % 2
+    shift, exponents = random.normal(size=3) * 10 ** random.uniform(0, 4), random.uniform(-4, 4, 3)
+
+    def mean_cost(shift, exponents):
+        unit = 10.0 ** torch.tensor(exponents).double()
+        origin = unit * torch.tensor(shift).double()
+        low, start, high = (origin[2] + unit[2] * level for level in (-2, 0.5, 4))
+        controller = AdaptiveController(
+            2, 1, limits=(low, high), initial_action=start, batch=8, seed=0, dtype=torch.float64
+        )
+
+        def cost(x, u):
+            z = (torch.cat([x, u], -1) - origin) / unit
+            return (z - torch.tensor([1.0, 0, 0])).abs() ** power @ z.new_tensor([1, 0.1, 0.01])
+
+        x, paid = torch.zeros(8, 2).double(), 0
+        for w in 0.1 * MOTOR.sample_noise(200, batch=8):
+            seen = origin[:2] + unit[:2] * x
+            u = controller(seen)
+            x = MOTOR.step(x, (u - origin[2]) / unit[2], w)
+            paid += controller.update(seen, u, origin[:2] + unit[:2] * x, cost).cost.mean()
+        return paid.item()
+
+    assert mean_cost(shift, exponents) == pytest.approx(mean_cost([0] * 3, [0] * 3), rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("options", "first"),
+    [
+        ({}, 0),
+        ({"limits": (0, 10)}, 0),
+        ({"limits": (4, 10)}, 7),
+        ({"limits": (4, None)}, 4),
+        ({"limits": (4, 10), "gain": [[1, 0]]}, 4),
+        ({"initial_action": 3, "gain": [[1, 0]]}, 5),
+    ],
+)
+def test_the_first_action(options, first):
+    assert AdaptiveController(2, 1, **options)([2.0, 0.0]).item() == first
+
+
+def test_does_not_chase_an_adversary_and_follows_when_the_target_slows():
+    level = np.r_[(-1.0) ** (np.arange(1200) // 12), (-1.0) ** (np.arange(1600) // 400)]
+    cost = costs.Schedule(lambda t: costs.Tracking(costs.Quadratic([1, 0], 0.1), [8 * level[t], 0]))
+    paid = run(PLANT, cost, 2800, batch=4)[1].costs
+    fixed = fixed_costs(PLANT, PLANT.lqr([1, 1e-9], 0.1), cost, 2800, batch=4)
+    assert (paid[600:1200].mean(0) < 1.06 * fixed[600:1200].mean(0)).all()
+    assert (paid[2000:].mean(0) < 0.4 * fixed[2000:].mean(0)).all()
+
+
+def test_no_seed_concludes_for_good_that_a_heater_does_nothing():
+    room = LinearSystem([[0.98]], [[0.6]])
+    room = room.replace(noise=0.1 + 0.2 * room.sample_noise(600, batch=64))
+    cost = costs.Tracking(costs.Quadratic(1, 0.01), [21])
+    result = run(room, cost, 600, x0=[18.0], limits=(0, 1), batch=64)[1]
+    assert (result.states[400:] - 21).square().mean(0).sqrt().max() < 0.5
+
+
+def test_a_stage_can_be_swapped():
+    class NoProbes(ExplorationStage):
+        def probe_root(self, *arguments):
+            return 0 * super().probe_root(*arguments)
+
+    controller = AdaptiveController(2, 1, gain=PLANT.gain, seed=0)
+    controller.exploration_stage = NoProbes(controller.setup)
+    controller.policy_stage = PolicyStage(controller.setup, rates=(0.0,))
+    result = simulate(PLANT, controller, quadratic, 100, regret=False)
+    assert result.records.new_epoch.any() and not result.records.active_expert.any()
+    assert not controller.exploration_stage.probe.any()
 
 
 def test_does_no_harm_where_there_is_nothing_to_gain():
@@ -124,12 +197,14 @@ def test_stays_at_rest_when_there_is_nothing_to_do():
 
 
 def test_falls_back_when_the_plant_flips_and_then_recovers(tmp_path):
-    controller, before = run(MOTOR, quadratic, 600, half_life=200)
-    flipped = MOTOR.replace(B=-MOTOR.B)
-    after = simulate(flipped, controller, quadratic, 900, x0=before.states[-1], logdir=tmp_path)
-    assert after.records.fell_back[:50].any() and not after.records.fell_back[500:].any()
-    assert curves(tmp_path)["safety/fallback_rounds"][900] == after.records.fell_back.sum()
-    assert after.costs[500:].mean() < 1.15 * after.best_gain.costs[500:].mean()
+    controller, before = run(MOTOR, quadratic, 600, half_life=200, batch=16)
+    flipped, options = MOTOR.replace(B=-MOTOR.B), {"logdir": tmp_path, "regret": False}
+    after = simulate(flipped, controller, quadratic, 900, x0=before.states[-1], **options)
+    fell_back = after.records.fell_back
+    assert fell_back[:50].any(0).double().mean() > 0.8 and not fell_back[500:].any()
+    assert curves(tmp_path)["safety/fallback_rounds"][900] == fell_back.sum() / 16
+    best = fixed_costs(flipped, flipped.lqr(1, 0.1), quadratic, 900, batch=16)
+    assert (after.costs[500:].mean(0) / best[500:].mean(0)).median() < 1.15
 
 
 def test_forgetting_follows_a_drifting_plant():
@@ -146,8 +221,10 @@ def test_forgetting_follows_a_drifting_plant():
 
 
 def test_warns_when_the_gain_does_not_stabilise():
-    with pytest.warns(DivergenceWarning, match="probably does not stabilise"):
-        run(LinearSystem(np.diag([1.3, 0.5]), [0, 1]), quadratic, 120)
+    with pytest.warns(DivergenceWarning, match="probably does not stabilise") as told:
+        plant = LinearSystem(np.diag([1.3, 0.5]), [0, 1])
+        play(AdaptiveController(2, 1, seed=0), plant.sample_noise(120), plant=plant)
+    assert told[0].filename.endswith("helpers.py")
 
 
 def test_one_large_kick_is_neither_a_fallback_nor_divergence():

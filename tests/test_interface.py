@@ -150,9 +150,9 @@ def test_an_unfit_checkpoint_is_refused_whole():
     before, fresh = snapshot(controller), snapshot(make("adaptive"))
     unfit = {
         "dx=3": AdaptiveController(3, 1).state_dict(),
-        "format 2.*upgrade": fresh | {"format": torch.tensor(2)},
+        "format 3.*upgrade": fresh | {"format": torch.tensor(3)},
         "not a whole": make("paper").state_dict(),
-        "working.probe": fresh | {"working.probe": torch.zeros(9)},
+        "stage.probe": fresh | {"exploration_stage.probe": torch.zeros(9)},
     }
     for message, checkpoint in unfit.items():
         with pytest.raises(ValueError, match=message):
@@ -172,6 +172,8 @@ def test_a_checkpoint_does_not_lift_the_limits():
         ({"gain": [[1, 2, 3]]}, "gain must have shape"),
         ({"limits": (1, 0)}, "low ≤ high"),
         ({"limits": ([0, 0], 1)}, "limits"),
+        ({"initial_action": [1, 2]}, "initial_action must have shape"),
+        ({"initial_action": np.nan}, "initial_action must be finite"),
         ({"batch": 0}, "batch"),
         ({"batch": 10**7}, "limit"),
         ({"half_life": -1}, "half_life"),

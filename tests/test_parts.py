@@ -7,16 +7,7 @@ from transcriptions import LiteralBFPL, P, ridge
 
 from torchalqc import BFPL, nn
 from torchalqc._linalg import riccati_gain
-from torchalqc.controllers.adaptive.identification import Fit
-from torchalqc.controllers.adaptive.loop import Loop
-from torchalqc.controllers.adaptive.response import Response
 from torchalqc.nn.streams import RandomStream
-
-
-@pytest.fixture
-def normal():
-    generator = torch.Generator().manual_seed(0)
-    return lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)
 
 
 @pytest.mark.parametrize("memory", [1, 3])
@@ -66,24 +57,6 @@ def test_fused_step_matches_autograd_through_the_state_map(normal, diagonal, mem
     torch.testing.assert_close(bank.M.data, stepped.transpose(0, 1))
 
 
-def test_the_default_state_map_has_the_covariance_of_the_closed_loop(normal):
-    A, B, K, M = 0.4 * normal(3, 3), normal(3, 2), 0.05 * normal(2, 3), 0.3 * normal(4, 2, 3)
-    identity = torch.eye(5).double()[None]
-    fit = Fit(torch.cat([A, B], 1)[None], identity, identity[:, :3, :3], *[None] * 4)
-    response = Response.unroll(fit, Loop.close(fit, K[None], identity), 4)
-    whitened = (M.flatten(0, 1) @ response.colour[0]).T
-    to_z = (response.free[0] + whitened @ response.forced[0]).view(-1, 5)
-    # The same loop with the last four disturbances in its state, solved by scipy.
-    action = torch.cat([K, *M], 1).numpy()
-    loop = np.eye(15, k=-3)
-    loop[:6] = 0
-    loop[:3] = np.c_[A, np.zeros((3, 12))] + B.numpy() @ action
-    entry = np.r_[np.eye(3), np.eye(3), np.zeros((9, 3))] @ response.colour[0].numpy()
-    lift = np.r_[np.eye(3, 15), action]
-    expected = lift @ scipy.linalg.solve_discrete_lyapunov(loop, entry @ entry.T) @ lift.T
-    np.testing.assert_allclose(to_z.T @ to_z, expected, rtol=1e-8)
-
-
 def test_riccati_matches_scipy_with_a_cross_term(normal):
     dynamics, half = normal(4, 6), normal(6, 6)
     weights = half @ half.T
@@ -126,6 +99,16 @@ def test_bfpl_has_low_regret_and_few_switches():
         regret += means[before] - 0.3
         switches += selector.update(1.0 * (random.random((20, 8)) < means)) != before
     assert regret.max() < 150 and switches.max() < 30
+
+
+def test_tracking_bfpl_follows_a_late_change_of_the_best_expert():
+    selector, random = nn.TrackingBFPL(4, seed=0, batch=20), np.random.default_rng(0)
+    for best, rounds in ((0, 3000), (3, 600)):
+        means = 0.6 - 0.3 * np.eye(4)[best]
+        for _ in range(rounds):
+            selector.update(1.0 * (random.random((20, 4)) < means))
+        assert (selector.active == best).all()
+    assert selector.switches.max() < 60
 
 
 def test_bfpl_refuses_bad_losses():

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from torchalqc.controllers.adaptive.prior import posterior
+from torchalqc.controllers.adaptive.model.prior import posterior
 
 PLANTS, DX, DZ, ROUNDS = 40, 8, 10, 60
 

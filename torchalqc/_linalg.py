@@ -57,6 +57,23 @@ def log_determinant(matrix: Tensor) -> Tensor:
     return 2 * diagonal(root(matrix)).log().sum(-1)
 
 
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, except that a member that is not finite gets NaN and raises nothing."""
+    usable = matrix.isfinite().flatten(-2).all(-1, keepdim=True)
+    values, vectors = torch.linalg.eigh(matrix.where(usable.unsqueeze(-1), 0.0))
+    return values.where(usable, torch.nan), vectors
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix⁻¹ right, with no error check and so no read from the device."""
+    return torch.linalg.solve_ex(matrix, right).result
+
+
+def kron(left: Tensor, right: Tensor) -> Tensor:
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    return product.flatten(-2).flatten(-3, -2)
+
+
 def spectral_radius(matrix: Tensor) -> Tensor:
     return torch.linalg.eigvals(finite(matrix)).abs().amax(-1)
 
@@ -73,10 +90,10 @@ def lyapunov(loop: Tensor, source: Tensor, doublings: int = 10) -> Tensor:
     return source
 
 
-def matrix_powers(matrix: Tensor, count: int) -> Tensor:
-    """I, A, A², ... along a new axis before the last two."""
-    size = matrix.shape[-1]
-    powers = eye_like(matrix)
+def matrix_powers(matrix: Tensor, count: int, left: Tensor | None = None) -> Tensor:
+    """I, A, A², ... along a new axis before the last two, each multiplied by `left`."""
+    powers = eye_like(matrix) if left is None else left
+    size = powers.shape[-2]
     while powers.shape[-2] < count * size:
         powers = torch.cat([powers, powers @ matrix], -2)
         matrix = matrix @ matrix
@@ -103,10 +120,10 @@ def riccati_gain(dynamics: Tensor, weights: Tensor, doublings: int = 10) -> Tens
     value = weights[..., :dx, :dx] - weights[..., :dx, dx:] @ cross
     identity = eye_like(loop)
     for _ in range(doublings):
-        both = torch.linalg.solve_ex(identity + reach @ value, torch.cat([loop, reach], -1)).result
+        both = solve(identity + reach @ value, torch.cat([loop, reach], -1))
         ahead = loop @ both
         value = value + loop.mT @ value @ both[..., :dx]
         loop, reach = ahead[..., :dx], reach + ahead[..., dx:] @ loop.mT
     total = weights + dynamics.mT @ value @ dynamics
-    gain = -torch.linalg.solve_ex(total[..., dx:, dx:], total[..., dx:, :dx]).result
+    gain = -solve(total[..., dx:, dx:], total[..., dx:, :dx])
     return gain * unit[..., dx:, None] / unit[..., None, :dx]

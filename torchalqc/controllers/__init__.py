@@ -1,7 +1,7 @@
 """The controllers, and the baselines to measure them against."""
 
-from .adaptive import AdaptiveController
-from .adaptive.watchdog import DivergenceWarning
+from .adaptive import AdaptiveController, ExplorationStage, ModelStage, PolicyStage, SafetyStage
+from .adaptive.safety import DivergenceWarning
 from .baselines import AdaptiveLQR, ExploreThenCommit, FixedGain, TrueModelGPC, TrueModelLQR
 from .hidden_transform import HiddenTransformLearner
 from .learner import Record
@@ -13,7 +13,11 @@ __all__ = [
     "AdaptiveLQR",
     "DivergenceWarning",
     "ExploreThenCommit",
+    "ExplorationStage",
     "FixedGain",
+    "ModelStage",
+    "PolicyStage",
+    "SafetyStage",
     "HiddenTransformLearner",
     "PaperController",
     "Record",

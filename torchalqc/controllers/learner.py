@@ -11,7 +11,7 @@ from .._gradients import internal
 from ..nn.part import Part
 from ..nn.streams import resolve_seed
 
-FORMAT = 1
+FORMAT = 2
 LARGEST_INPUT = 1e100  # squares of the data are summed in float64
 
 
@@ -70,7 +70,7 @@ class Learner(Part):
         self.register_buffer("format", torch.tensor(FORMAT, device="cpu"))
         sizes = torch.tensor(list(self._dimensions.values()), device="cpu")
         self.register_buffer("dimensions", sizes)
-        self.register_load_state_dict_post_hook(_refresh_after_load)
+        self.register_load_state_dict_post_hook(_freeze_after_load)
 
     @property
     def device(self) -> torch.device:
@@ -88,26 +88,24 @@ class Learner(Part):
         self.requires_grad_(False)
         self.to(torch.get_default_device() if device is None else device)
 
-    def _refresh(self) -> None:
-        """Rebuild whatever is derived from the buffers, after a move or a load."""
-
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.dtype = fn(torch.empty(0, dtype=self.dtype, device=self.device)).dtype
-        super()._apply(fn, recurse)
-        if self.device.type != "meta":
-            self._refresh()
-        return self
+        return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         # Torch copies whatever fits before it complains, so everything is checked first.
         saved = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         strict_parent_will_report = prefix and not saved
         if not strict_parent_will_report:
-            self._check_checkpoint(saved)
+            current = self._in_current_format(saved)
+            self._check_checkpoint(current)
+            for key in saved:  # in torch's own copy, from which it goes on to fill the submodules
+                del state_dict[prefix + key]
+            state_dict |= {prefix + key: value for key, value in current.items()}
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _check_checkpoint(self, saved: Mapping[str, Any]) -> None:
-        name, own = type(self).__name__, self.state_dict()
+    def _in_current_format(self, saved: Mapping[str, Any]) -> Mapping[str, Any]:
+        name = type(self).__name__
         if "format" not in saved:
             raise CheckpointError(f"the checkpoint has no format number: it is not from {name}")
         if not 1 <= int(saved["format"]) <= FORMAT:
@@ -115,16 +113,35 @@ class Learner(Part):
                 f"the checkpoint has format {int(saved['format'])}, and this version of torchalqc "
                 f"reads up to format {FORMAT}: upgrade torchalqc to load a newer one"
             )
-        if saved.keys() != own.keys():
-            odd = sorted(saved.keys() ^ own.keys())
-            raise CheckpointError(f"the checkpoint is not a whole {name}: it differs in {odd[:3]}")
+        if int(saved["format"]) == FORMAT:
+            return saved
+        try:
+            self._check_dimensions(saved)
+            return {**self._migrate(saved), "format": torch.tensor(FORMAT, device="cpu")}
+        except CheckpointError:
+            raise
+        except (KeyError, IndexError, AttributeError, RuntimeError) as error:
+            raise CheckpointError(f"the checkpoint is not a whole {name}: {error!r}") from error
+
+    def _migrate(self, saved: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Today's tensors for a checkpoint of format 1."""
+        return saved
+
+    def _check_dimensions(self, saved: Mapping[str, Any]) -> None:
         sizes = zip(self._dimensions.items(), saved["dimensions"].tolist(), strict=False)
         for (dimension, size), saved_size in sizes:
             if size != saved_size:
                 raise CheckpointError(
                     f"the checkpoint has other dimensions: {dimension}={saved_size}, "
-                    f"and this {name} has {dimension}={size}"
+                    f"and this {type(self).__name__} has {dimension}={size}"
                 )
+
+    def _check_checkpoint(self, saved: Mapping[str, Any]) -> None:
+        name, own = type(self).__name__, self.state_dict()
+        if saved.keys() != own.keys():
+            odd = sorted(saved.keys() ^ own.keys())
+            raise CheckpointError(f"the checkpoint is not a whole {name}: it differs in {odd[:3]}")
+        self._check_dimensions(saved)
         for key, value in own.items():
             if not isinstance(saved[key], Tensor) or saved[key].shape != value.shape:
                 raise CheckpointError(
@@ -170,7 +187,9 @@ class Learner(Part):
         outcome = commit()
         for value, saved in zip(state, before, strict=True):
             value[skipped] = saved
-        self._refresh()
+        for part in reversed(list(self.modules())):
+            if isinstance(part, Part):
+                part._refresh()
         flags = (None if flag is None else flag & ~skipped for flag in outcome[1:])
         return Outcome(active.where(skipped, self._active_expert()), *flags)
 
@@ -190,9 +209,8 @@ class CheckpointError(ValueError, RuntimeError):
     """A checkpoint does not fit. It is a RuntimeError too, as torch's own loading errors are."""
 
 
-def _refresh_after_load(learner: Learner, _keys: object) -> None:
+def _freeze_after_load(learner: Learner, _keys: object) -> None:
     learner.requires_grad_(False)
-    learner._refresh()
 
 
 def require_usable(name: str, value: Tensor) -> None:

@@ -16,6 +16,10 @@ class Part(nn.Module):
     def __init__(self, batch: int) -> None:
         super().__init__()
         self.batch = batch
+        self.register_load_state_dict_post_hook(_refresh_after_load)
+
+    def _refresh(self) -> None:
+        """Rebuild whatever is derived from the buffers, after a move or a load."""
 
     def keep(
         self, name: str, *shape: int, fill: float = 0, dtype: torch.dtype = torch.float64
@@ -38,4 +42,10 @@ class Part(nn.Module):
 
         super()._apply(move_only, recurse)
         self.__dict__.update(self._buffers)
+        if not any(buffer.is_meta for buffer in self.buffers()):
+            self._refresh()
         return self
+
+
+def _refresh_after_load(part: Part, _keys: object) -> None:
+    part._refresh()

@@ -10,6 +10,8 @@ from .._checks import integer, positive, probability, real_tensor, require_finit
 from .part import EVERYONE, Members, Part
 from .streams import RandomStream
 
+_BUDGET = 135  # the constant in BFPL*'s bound on switches
+
 
 class Selector(Part):
     """Plays one of `n_experts` and is told every expert's loss after each round."""
@@ -41,6 +43,13 @@ class Selector(Part):
         """`update` for losses of shape (batch, n_experts) that need no checking."""
         raise NotImplementedError
 
+    def _step_on_device(self, losses: Tensor) -> None:
+        """`step`, leaving to `_catch_up` whatever would need a read from the device."""
+        self.step(losses)
+
+    def _catch_up(self, members: Tensor) -> None:
+        pass
+
 
 class BFPL(Selector):
     """BFPL*: follow the perturbed leader, restarting when it has used up its budget of switches.
@@ -60,6 +69,7 @@ class BFPL(Selector):
         batch: int | None = None,
     ) -> None:
         super().__init__(n_experts, seed, batch)
+        self._entropy = math.log(max(self.n_experts, 2))
         self.horizon = self.keep("horizon", fill=integer("horizon", horizon))
         repeats = math.ceil(math.log(2 / probability("delta", delta)))
         self.repeats = self.keep("repeats", fill=repeats)
@@ -73,11 +83,10 @@ class BFPL(Selector):
         if horizon is not None:
             self.horizon[members] = horizon
         length = self.horizon[members] / self.repeats[members]
-        entropy = math.log(max(self.n_experts, 2))
-        epsilon = 0.5 * (entropy / length).sqrt()
+        epsilon = 0.5 * (self._entropy / length).sqrt()
         draws = -self.stream.uniform(self.n_experts, members=members).log()
         self.perturbation[members] = draws / epsilon[:, None]
-        self.budget[members] = 135 * (length * entropy).sqrt()
+        self.budget[members] = _BUDGET * (length * self._entropy).sqrt()
         self.totals[members] = 0
         self.switches[members] = 0
         self.leader[members] = draws.argmax(-1)
@@ -94,6 +103,44 @@ class BFPL(Selector):
         self.leader.copy_(leader)
         if may_restart and len(over := (self.switches > self.budget).nonzero()[:, 0]):
             self.restart(over)
+
+    def _step_on_device(self, losses: Tensor) -> None:
+        self.step(losses, may_restart=False)
+
+    def _catch_up(self, members: Tensor) -> None:
+        if len(over := members[self.spent()[members]]):
+            self.restart(over)
+
+
+class TrackingBFPL(BFPL):
+    """BFPL* for a run of unknown length, in which the best expert may change.
+
+    Its horizon grows by `growth` each round, and the perturbation grows with it without being
+    drawn again, so nothing learned is dropped. As under fixed share (Herbster and Warmuth), no
+    expert falls further behind than it can make up: by the largest perturbation plus 1/ε.
+    """
+
+    def __init__(
+        self,
+        n_experts: int,
+        growth: float = 0.125,
+        delta: float = 0.05,
+        seed: int | None = None,
+        *,
+        batch: int | None = None,
+    ) -> None:
+        super().__init__(n_experts, 1, delta, seed, batch=batch)
+        self._growth = positive("growth", growth)
+
+    def step(self, losses: Tensor, may_restart: bool = True) -> None:
+        longer = (1 + self._growth / self.horizon).sqrt_()  # ε⁻¹ and the budget go as √T
+        self.horizon.add_(self._growth)
+        self.budget.mul_(longer)
+        self.perturbation.mul_(longer.unsqueeze(-1))
+        super().step(losses, may_restart)
+        slack = self.budget.unsqueeze(-1) * (2 / (_BUDGET * self._entropy))  # 1/ε
+        furthest = self.perturbation.amax(-1, keepdim=True).add_(slack)
+        self.totals.sub_(self.totals.amin(-1, keepdim=True)).clamp_(max=furthest)
 
 
 class MultiplicativeWeights(Selector):

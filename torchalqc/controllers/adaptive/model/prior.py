@@ -9,28 +9,28 @@ plant is left nearly as it is. The posterior comes from expectation propagation,
 import torch
 from torch import Tensor
 
-from ..._linalg import TINY, diagonal, eye_like, finite, invert_lower, root
+from ...._linalg import TINY, diagonal, eye_like, invert_lower, root
 
 SCALES = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)  # of an entry's effect, over its row's noise
 # Entries credited to each scale before any is seen. A small plant has too few entries to show that
 # it is sparse, and one that is wrongly taken for zero can hide what an action does.
 PSEUDO_COUNTS = (0.2, 0.2, 0.2, 0.5, 1.0, 2.0, 2.0)
-SWEEPS = 3
-DAMPING = 0.7
+SWEEPS = 3  # of expectation propagation, and of EM within each. More change nothing measurable.
+DAMPING = 0.7  # all entries are updated at once, which overshoots if undamped
 
 
 def posterior(
-    dynamics: Tensor, doubt: Tensor, noise: Tensor, spread: Tensor
+    dynamics: Tensor, error_root: Tensor, noise: Tensor, std: Tensor
 ) -> tuple[Tensor, Tensor]:
     """How far the prior moves `dynamics`, and the covariance that is left, averaged over rows.
 
-    Row i of `dynamics` errs by noise[i] · N(0, 1) · doubt, and `spread` is that of (x, u).
+    Row i of `dynamics` errs by noise[i] · N(0, 1) · error_root, and `std` is that of (x, u).
     """
     # Everything is in standard errors from the estimate, so that no unit matters.
-    error = doubt.norm(dim=-2, keepdim=True)
-    unit, doubt = noise.unsqueeze(-1) * error, (doubt / error).unsqueeze(1)
+    error = error_root.norm(dim=-2, keepdim=True)
+    unit, error_root = noise.unsqueeze(-1) * error, (error_root / error).unsqueeze(1)
     distance = (dynamics - eye_like(dynamics)[:, : dynamics.shape[1]]) / unit
-    widths = doubt.new_tensor(SCALES) / (error * spread.unsqueeze(1) + TINY**0.25).unsqueeze(-1)
+    widths = error_root.new_tensor(SCALES) / (error * std.unsqueeze(1) + TINY**0.25).unsqueeze(-1)
     variances = widths.square().repeat(1, dynamics.shape[1], 1, 1)
     variances[..., -1] += 4 * distance.square()  # so that no entry is too large for the prior
     weights = torch.ones_like(variances[:, :1, :1])
@@ -43,17 +43,17 @@ def posterior(
         others = 1 / (1 / variance - precision).clamp(min=1)
         centre = others * (shift / variance - pull)
         move, left, weights = _mixture(distance + centre, others, variances, weights)
-        wanted = finite(1 / left - 1 / others).clamp(min=0)
+        wanted = (1 / left - 1 / others).clamp(min=0)
         precision = precision.lerp(wanted, DAMPING)
-        pull = pull.lerp(finite((centre + move) * wanted + move / others), DAMPING)
+        pull = pull.lerp((centre + move) * wanted + move / others, DAMPING)
 
-        information = (doubt * precision.unsqueeze(-2)) @ doubt.mT
+        information = (error_root * precision.unsqueeze(-2)) @ error_root.mT
         diagonal(information).add_(1)
-        half = invert_lower(root(information)) @ doubt
+        half = invert_lower(root(information)) @ error_root
         variance = half.square().sum(-2)
         shift = (half.mT @ (half @ pull.unsqueeze(-1))).squeeze(-1)
     half = (half * error.unsqueeze(1)).flatten(1, 2)
-    return finite(shift * unit), half.mT @ half / dynamics.shape[1]
+    return shift * unit, half.mT @ half / dynamics.shape[1]
 
 
 def _mixture(
@@ -65,11 +65,12 @@ def _mixture(
     """
     total = variances + variance.unsqueeze(-1)
     likelihood = (-0.5 * (seen.unsqueeze(-1).square() / total + total.log())).softmax(-1)
-    for _ in range(3):
+    for _ in range(SWEEPS):
         belief = likelihood * weights
         belief = belief / belief.sum(-1, keepdim=True)
         weights = belief.sum((1, 2), keepdim=True) + belief.new_tensor(PSEUDO_COUNTS)
     shrinkage = variance.unsqueeze(-1) / total
     mean = (belief * shrinkage).sum(-1)
-    wavering = (belief * (shrinkage - mean.unsqueeze(-1)).square()).sum(-1)
-    return -mean * seen, (1 - mean) * variance + wavering * seen.square(), weights
+    between = (belief * (shrinkage - mean.unsqueeze(-1)).square()).sum(-1)
+    kept = (belief * variances / total).sum(-1)  # 1 − mean, which would round to zero
+    return -mean * seen, kept * variance + between * seen.square(), weights

@@ -1,0 +1,56 @@
+"""What users of the release stored or wrote keeps working."""
+
+import pytest
+import torch
+from helpers import PLANT, make, play, same_state, snapshot
+from released_runs import AFTER, RUNS, build, load
+from released_runs import play as resume
+
+from torchalqc import BFPL
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_of_format_1_goes_on_as_well_as_the_release_did(name):
+    run, saved = RUNS[name], load(name)
+    controller, before = build(run, seed=7), {k: v.clone() for k, v in saved["checkpoint"].items()}
+    controller.load_state_dict(saved["checkpoint"])
+    assert same_state(before, saved["checkpoint"])
+    model = getattr(controller, "controller", controller).model()
+    torch.testing.assert_close(model, saved["model"], atol=0, rtol=0)
+    _, actions, paid = resume(run, controller, run.pause, run.pause + AFTER, saved["x"])
+    torch.testing.assert_close(actions[0], saved["actions"][0])
+    if run.kind == "paper":
+        torch.testing.assert_close(torch.stack(actions), saved["actions"])
+    # The first fits after a warm-up are a matter of luck, under either version.
+    start = 50 if saved["checkpoint"].get("warm_up.waiting", torch.tensor(False)).any() else 0
+    assert torch.stack(paid[start:]).sum() < 1.1 * saved["costs"][start:].sum()
+
+
+def test_a_checkpoint_of_format_1_brings_its_options():
+    controller = make("adaptive")
+    controller.load_state_dict(load("forgetful")["checkpoint"])
+    twin = build(RUNS["forgetful"])
+    twin.load_state_dict(load("forgetful")["checkpoint"])
+    assert same_state(controller.state_dict(), twin.state_dict())
+    assert controller.experience.decay.item() == 0.5 ** (1 / 150)
+
+
+def test_a_damaged_checkpoint_of_format_1_is_refused_whole():
+    controller, saved = make("adaptive"), load("just-fitted")["checkpoint"]
+    before = snapshot(controller)
+    missing = {key: value for key, value in saved.items() if key != "policy.M"}
+    misshapen = saved | {"experience.replay": torch.zeros(3)}
+    for checkpoint in (missing, misshapen, load("batch")["checkpoint"]):
+        with pytest.raises(ValueError, match="not a whole|batch=3"):
+            controller.load_state_dict(checkpoint)
+        assert same_state(before, controller.state_dict())
+
+
+def test_the_parts_keep_their_names():
+    controller = make("adaptive")
+    parts = {key.partition(".")[0] for key in load("new")["checkpoint"] if "." in key}
+    assert all(isinstance(getattr(controller, name), torch.nn.Module) for name in parts)
+    controller.selector = selector = BFPL(4, 100, seed=1)
+    play(controller, PLANT.sample_noise(60))
+    assert selector.totals.any() and not controller.warm_up.waiting.any()
+    assert controller.policy.M.shape == (1, 6, 1, 2)

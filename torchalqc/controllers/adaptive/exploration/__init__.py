@@ -1,0 +1,3 @@
+from .stage import ExplorationStage
+
+__all__ = ["ExplorationStage"]

@@ -1,0 +1,76 @@
+"""How much to probe, once there is a model.
+
+Error in B costs s · tr(ΛV)⁻¹ a round, for s the gain's total sensitivity and Λ the price of an
+action. Probes cost tr(ΛV) in all. Over T rounds the sum is least at ΛV = √(s T) I, and probes make
+up what V lacks of that. Their size comes from the noise and the model, never from the states that
+probing produced, which would feed back.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY
+from ..model import Model
+from ..policy import Design
+
+EXPLORATION = 0.55  # of that optimum: the gain's own changes and the bonus explore too
+FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no horizon is given
+ASSURED = 2.0  # the multiple that the budget counts on, since the run may end at any time
+SHORTEST_OUTLOOK = 3000.0  # both are at least this: a learning controller is not put in for less
+ROUND_COST = 0.3  # the most that probes may add to one round's cost
+BUDGET = 0.02  # and to the mean cost, which bounds the harm where there is nothing to learn
+REINVESTED = 0.15  # on top of that, this share of what learning is saving
+WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times, since it may last
+# The prior can be confidently wrong, and only probes can show that. So the information that it
+# adds counts for at most this many rounds over those played, relative to the data's own.
+PRIOR_ROUNDS = 4000.0
+PROVEN = 25.0  # t² from which an action surely does something
+SHORTFALL_COST = 0.1  # until then, probes may cost this share of what the cost could fall by
+FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then shrink as 1/√t
+
+
+class Outlook(NamedTuple):
+    """Lengths of time in rounds, for each member."""
+
+    played: Tensor
+    horizon: Tensor  # 0 if unknown
+    remembered: Tensor
+    epoch: Tensor  # the expected length of the one that begins
+
+
+def probe_root(model: Model, design: Design, outlook: Outlook, room: Tensor) -> Tensor:
+    """A root of the probes' covariance. `room` is half the range of each action."""
+    error, du = design.error, room.shape[-1]
+    played, horizon, remembered, epoch = (length.double() for length in outlook)
+    ahead = (FORESIGHT * played).clamp(min=SHORTEST_OUTLOOK)
+    ahead = ahead.minimum(horizon).where(played < horizon, ahead).minimum(FORESIGHT * remembered)
+    lasting = ahead.minimum(remembered)  # until the probes must be paid for again
+    assured = (ASSURED * played).clamp(min=SHORTEST_OUTLOOK).minimum(lasting)
+    assured = assured.where(played >= horizon, lasting)
+    budget = BUDGET * design.cost * assured + REINVESTED * design.saving * lasting
+
+    withheld = WITHHELD * design.withheld / error.variance.sum(-1)
+    sensitivity = error.sensitivity.sum(-1).maximum(withheld)
+    wanted = (EXPLORATION * (sensitivity * ahead).sqrt()).minimum(budget / du)[:, None]
+    unaided = (model.unaided_error @ error.action_axes * error.action_axes).sum(1)
+    credit = 1 + PRIOR_ROUNDS / played[:, None]
+    known = 1 / error.variance.maximum(unaided / credit)
+    spend = (wanted - known).clamp(min=0) / epoch[:, None]
+    spend = spend.minimum(ROUND_COST * design.cost[:, None] / du)
+
+    # An action that has shown no effect may still be the way to a far lower cost. Each epoch then
+    # triples what is known of it.
+    age = (FULL_RANGE_ROUNDS / played.minimum(remembered)).clamp(max=1).sqrt()[:, None]
+    search = (2 / (error.variance * epoch[:, None])).minimum(
+        SHORTFALL_COST * age * design.shortfall[:, None] / du
+    )
+    spend = spend.maximum(search * (error.evidence < PROVEN))
+
+    # Limits clip large probes, so these would never reveal enough and would go on for ever.
+    size = error.action_axes * spend.sqrt().unsqueeze(-2)
+    return (
+        size
+        * (room * age / (torch.linalg.vector_norm(size, dim=-1) + TINY)).clamp(max=1)[..., None]
+    )

@@ -1,0 +1,104 @@
+"""The exploration stage: the warm-up, and the probes that follow it."""
+
+import torch
+from torch import Tensor
+
+from ...._gradients import CostProbe
+from ....nn.part import Part
+from ....nn.streams import RandomStream
+from ...base import Transition
+from ..common import LONGEST_EPOCH, Known, Progress, Setup
+from ..model import Evidence, Model
+from ..policy import Design
+from .probes import Outlook, probe_root
+from .scales import Scales, measure_scales
+from .warm_up import WarmUp
+
+# Until the cost's curvature has been read, it is guessed at this share of what the scales suggest:
+# enough to design for where the cost is flat, and soon outweighed where it is not.
+GUESSED_CURVATURE = 0.1
+OVERRUN = 2  # probes stop when an epoch has lasted this many times longer than they were sized for
+
+
+class ExplorationStage(Part):
+    """Owns the warm-up and the probes. Hands on the next action's `probe`: (batch, du)."""
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup.batch)
+        self._warm_up = WarmUp(self.batch, setup.dx, setup.du)
+        self._stream = RandomStream(self.batch, setup.seed)
+        self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
+        self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
+        self._next = self.keep("_next", dtype=torch.int64)
+        self.probe = self.keep("probe", setup.du)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._everyone = torch.arange(self.batch, device=self.probe.device)
+        self.warming_up = bool(self._warm_up.waiting.any())
+        self._all_sized = bool(self._warm_up.sized.all())
+
+    @property
+    def scale(self) -> Tensor:
+        """A typical size of each of (x, u)."""
+        return self._warm_up.scale
+
+    def survey(self, step: Transition, cost: CostProbe, known: Known) -> Scales | None:
+        """Read the scales from the cost, while any member lacks them. Changes nothing."""
+        if self._all_sized:
+            return None
+        seen = self._warm_up.with_round(step.u, step.x_next)
+        return measure_scales(cost, seen, known.low, known.high)
+
+    def warm_up(
+        self, step: Transition, scales: Scales | None, evidence: Evidence, known: Known
+    ) -> Progress:
+        """Take in a round, and draw the next probe of each member that has no model yet."""
+        warm_up, dx = self._warm_up, step.x.shape[-1]
+        warm_up.observe(step.x, step.u, step.x_next)
+        warm_up.advance(warm_up.waiting & warm_up.sized)
+        fresh, curvature = torch.zeros_like(warm_up.waiting), torch.zeros_like(self.scale)
+        if scales is not None:
+            fresh = warm_up.begin(scales, known)
+            share = GUESSED_CURVATURE * scales.cost[:, None] / curvature.shape[-1]
+            # An action with a linear price has a size but no curvature.
+            curvature[:, :dx] = share / scales.length[:, :dx].square()
+            self._refresh()
+        active = warm_up.waiting & warm_up.sized
+        members = active.nonzero()[:, 0]
+        signs = self._stream.uniform(self.probe.shape[-1], members=members).sub_(0.5).sign_()
+        self.probe[members] = self.scale[members, dx:] * signs
+        finished = active & warm_up.finished(evidence)
+        return Progress(active, warm_up.reading_width(), fresh, curvature, finished)
+
+    def probe_root(
+        self, members: Tensor, model: Model, design: Design, outlook: Outlook, known: Known
+    ) -> Tensor:
+        """R, of shape (members, du, du): the epoch's probes are R · N(0, I)."""
+        return probe_root(model, design, outlook, known.room[members])
+
+    def adopt(
+        self,
+        members: Tensor,
+        model: Model,
+        design: Design,
+        *,
+        played: Tensor,
+        remembered: Tensor,
+        epoch: Tensor,
+        known: Known,
+    ) -> None:
+        """Draw the probes of an epoch that is expected to last `epoch` rounds."""
+        outlook = Outlook(played, self._horizon[members], remembered, epoch)
+        root = self.probe_root(members, model, design, outlook, known)
+        playing = torch.arange(LONGEST_EPOCH, device=root.device) < OVERRUN * epoch[:, None]
+        draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
+        self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1)
+        self._next[members] = 0
+        self._warm_up.waiting[members] = False
+        self._refresh()
+
+    def prepare(self) -> None:
+        """Move on to the epoch's next probe."""
+        self.probe.copy_(self._probes[self._everyone, self._next])
+        self._next.add_(1).clamp_(max=LONGEST_EPOCH)

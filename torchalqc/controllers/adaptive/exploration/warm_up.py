@@ -1,0 +1,108 @@
+"""The first rounds. Probes start far too small, and grow until they cost their share or show."""
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY, apply
+from ....nn.part import Part
+from ..common import Known
+from ..model import Evidence
+from .scales import OCTAVES, Scales
+
+WATCH = 4  # rounds of the given gain alone: the fewest that show how much the state moves
+UNBOUNDED = 2.0 ** (OCTAVES - 1)  # the ceiling of an action that neither cost nor limits bound
+RAMP = 3.0  # each round's growth. The state then moves at most a few times more than is needed.
+# The first probe: a share of the given gain's own action, or else this many steps of the ramp
+# below the ceiling, or else a size that is small in any unit.
+FEEDBACK_SHARE, RAMP_STEPS, SMALLEST = 0.1, 7, 2.0**-24
+STILL = 1e-3  # a state that has moved less than this share of what its cost suggests is at rest
+VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
+LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
+CALMED = 0.1  # movement below this share of the first means that a start-up transient has ended
+EVIDENT = 36.0  # t² from which an action's effect is plain, even with a handful of rows
+
+
+class WarmUp(Part):
+    def __init__(self, batch: int, dx: int, du: int) -> None:
+        super().__init__(batch)
+        self.dx, self.du = dx, du
+        self.waiting = self.keep("waiting", fill=True, dtype=torch.bool)  # for a first model
+        self.rounds = self.keep("rounds", dtype=torch.int64)
+        self.seen = self.keep("seen", WATCH, dx + du)  # (x_next, u), newest first
+        self.moves = self.keep("moves", 2 * WATCH, dx)  # of the state, newest first
+        self.sized = self.keep("sized", dtype=torch.bool)
+        self.ramping = self.keep("ramping", dtype=torch.bool)
+        self.probed = self.keep("probed", dtype=torch.int64)  # rounds at the final size
+        self.setbacks = self.keep("setbacks")
+        self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
+        self.scale = self.keep("scale", dx + du, fill=1)  # the state's, then the probes' size
+        self.ceiling = self.keep("ceiling", du)
+        self.calm = self.keep("calm")  # a round's movement before probing
+
+    def with_round(self, u: Tensor, x_next: Tensor) -> Tensor:
+        """What has been `seen`, once this round is in."""
+        latest = torch.cat([x_next, u], -1).unsqueeze(1)
+        earlier = self.seen[:, :-1].where(self.rounds.view(-1, 1, 1) > 0, latest)
+        return torch.cat([latest, earlier], 1)
+
+    def observe(self, x: Tensor, u: Tensor, x_next: Tensor) -> None:
+        self.seen.copy_(self.with_round(u, x_next))
+        self.moves.copy_(torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1))
+        self.rounds.add_(self.waiting)
+
+    def _movement(self) -> Tensor:
+        """The squared change of state in each of the last rounds, in typical sizes."""
+        return (self.moves / self.scale[:, None, : self.dx]).square().mean(-1)
+
+    def begin(self, scales: Scales, known: Known) -> Tensor:
+        """Take up `scales` for whoever has watched long enough and has something to gain."""
+        fresh = (self.rounds >= WATCH) & ~self.sized & (scales.cost > 0)
+        length, column = scales.length[:, : self.dx], fresh.unsqueeze(-1)
+        costed = length.where(length.isfinite(), 0.0)
+        state = scales.std.where(scales.std > STILL * costed, costed)
+        # A state that neither moves nor costs gives no hint, so it borrows the others' size.
+        others = state.amax(-1, keepdim=True)
+        state = state.where(state > 0, others.where(others > 0, 1.0))
+        ceiling = scales.length[:, self.dx :].minimum(known.room).clamp(TINY, 2 * UNBOUNDED) / 2
+        feedback = apply(known.gain.square(), scales.std.square()).sqrt()
+        size = (ceiling / RAMP**RAMP_STEPS).where(ceiling < UNBOUNDED, SMALLEST)
+        size = (FEEDBACK_SHARE * feedback).where(feedback > 0, size).minimum(ceiling)
+        self.scale.copy_(torch.cat([state, size], -1).where(column, self.scale))
+        self.ceiling.copy_(ceiling.where(column, self.ceiling))
+        calm = self._movement()[:, :WATCH].mean(-1).clamp(min=LEAST_CALM)
+        self.calm.copy_(calm.where(fresh, self.calm))
+        self.sized.logical_or_(fresh)
+        self.ramping.logical_or_(fresh)
+        return fresh
+
+    def advance(self, active: Tensor) -> None:
+        """Size the next probe."""
+        movement, size = self._movement(), self.scale[:, self.dx :]
+        played = torch.arange(2, movement.shape[1], device=size.device) < self.rounds[:, None]
+        earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values
+        visible = movement[:, :2] > VISIBLE * earlier.fmax(self.calm)[:, None]
+        # Large moves may be chance. So the size is held for a second look. If that is large too
+        # the ramp goes back two steps and has one more try, after which it goes back one.
+        confirmed = active & self.ramping & visible.all(-1) & ~self.stepped_back
+        self.stepped_back.copy_(confirmed)
+        self.setbacks.add_(confirmed)
+        self.ramping.logical_and_((self.setbacks < 2) & (size < self.ceiling).any(-1))
+        steps = (self.ramping & ~visible[:, 0]).double() - confirmed * (3 - self.setbacks)
+        # Sizes taken during a start-up transient are too large once it has died down.
+        fading = active & ~self.ramping & (movement[:, :WATCH].mean(-1) < CALMED * self.calm)
+        self.calm.div_(1 + fading)
+        factor = RAMP**steps / (1 + fading).sqrt()
+        size.copy_((size * factor[:, None]).minimum(self.ceiling).where(active[:, None], size))
+        self.probed.add_(active & ~self.ramping)
+
+    def reading_width(self) -> Tensor:
+        """Where to read the cost. To the first, tiny probes a kink at rest looks like a wall."""
+        action = self.ceiling.where(self.ceiling < UNBOUNDED, self.scale[:, self.dx :])
+        return torch.cat([self.scale[:, : self.dx], action], -1)
+
+    def finished(self, evidence: Evidence) -> Tensor:
+        """Who has enough for a first fit."""
+        shown = (evidence.effects > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
+        probed = shown | (self.probed >= 2 * self.du + WATCH)
+        # Even with a log, the cost must first be read at the right scale.
+        return (probed & evidence.enough) | (evidence.logged & (self.rounds >= 2 * WATCH))

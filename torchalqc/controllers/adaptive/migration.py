@@ -1,0 +1,116 @@
+"""Opens a default controller's checkpoint of format 1.
+
+The data, the options and the state of the warm-up are copied. A member that had a model then
+begins an epoch with that model and its gain, and every expert starts from the policy that played.
+"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from ..._linalg import apply, kron
+from .common import REVIEW
+from .policy.loop import Loop
+
+if TYPE_CHECKING:
+    from .controller import AdaptiveController
+
+Saved = Mapping[str, Tensor]
+_MOMENTS, _WARM_UP = "model_stage._moments.", "exploration_stage._warm_up."
+_WARM_UP_FIELDS = ("waiting", "sized", "ramping", "probed", "setbacks", "stepped_back", "calm")
+_RENAMED = {
+    **{name: name for name in ("clock", "given.gain", "given.low", "given.high")},
+    **{f"experience.{name}": _MOMENTS + name for name in ("replay", "rows", "decay")},
+    **{f"warm_up.{name}": _WARM_UP + name for name in (*_WARM_UP_FIELDS, "ceiling")},
+    "warm_up.unit": _WARM_UP + "scale",
+    "epochs.horizon": "exploration_stage._horizon",
+    "stream.position": "exploration_stage._stream.position",
+    "disturbance.mean": "model_stage._mean",
+    "experts.coloured": "model_stage._coloured",
+    "curvature.seen": "policy_stage._cost_model.seen",
+    "working.optimism": "policy_stage._optimism",
+    "working.spread": "policy_stage._width",
+    "watchdog.usual": "safety_stage._usual",
+    "watchdog.strikes": "safety_stage._alarms",
+}
+
+
+def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor]:
+    """Today's checkpoint for `saved`. `fresh` has the same sizes, is on the CPU, and is used up."""
+    state = fresh.state_dict()
+    for old, new in _RENAMED.items():
+        state[new].copy_(saved[old].reshape(state[new].shape))
+    _copy_data(saved, state, fresh.dx, fresh.dx + fresh.du)
+    fresh.load_state_dict(state)
+    waiting = saved["warm_up.waiting"]
+    if len(members := (~waiting).nonzero()[:, 0]):
+        _resume(saved, fresh, members)
+    size = state["policy_stage._cost_model.start"].abs()
+    fresh.policy_stage._take_up(waiting, size[waiting], fresh._known)
+    # The next action is the one that the release would have played.
+    state["policy_stage._bias"].copy_(saved["working.offset"])
+    state["exploration_stage.probe"].copy_(saved["working.probe"])
+    state["model_stage.due"].copy_(saved["epochs.due"])
+    return state
+
+
+def _copy_data(saved: Saved, state: dict[str, Tensor], dx: int, dz: int) -> None:
+    rounds, recent = saved["epochs.began"] + saved["epochs.age"], saved["experience.recent"]
+    state[_MOMENTS + "products"].copy_(saved["experience.products"].flip(1))
+    state[_MOMENTS + "recent"].copy_(recent.flip(1))
+    state["model_stage._logged"].copy_(saved["experience.rows"] - rounds)
+    state["safety_stage._hold"].copy_((saved["watchdog.hold"] - saved["epochs.age"]).clamp(min=0))
+
+    recent = recent.where(recent[..., dz, None] > 0, recent[:, :1])  # rows not yet seen are zero
+    seen, moves = state[_WARM_UP + "seen"], state[_WARM_UP + "moves"]
+    seen.copy_(torch.cat([recent[..., -dx:], recent[..., dx:dz]], -1)[:, : seen.shape[1]])
+    moves.copy_((recent[..., -dx:] - recent[..., :dx])[:, : moves.shape[1]])
+    state[_WARM_UP + "rounds"].copy_(rounds)
+
+    # The cost is taken to be least where the release was aiming.
+    x = saved["feedforward.nominal"][..., 0]
+    u = apply(saved["feedforward.gain"], x) + apply(saved["feedforward.F"], recent[:, 0, dz:-dx])
+    aim = recent[:, 0, :dz].where(saved["warm_up.waiting"][:, None], torch.cat([x, u], -1))
+    state["policy_stage._cost_model.start"].copy_(aim.unsqueeze(1))
+    state["policy_stage._cost_model.averages"][:, :, :dz] = saved["curvature.averages"]
+    state["policy_stage._started"].copy_(rounds > 0)
+
+
+def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> None:
+    policy, dx, dz = controller.policy_stage, controller.dx, controller.dx + controller.du
+    experts, paths, known = policy.experts, policy._paths, controller._known
+    coefficients, gain, F, nominal = (
+        saved[f"feedforward.{name}"][members] for name in ("coefficients", "gain", "F", "nominal")
+    )
+    epoch = controller.model_stage.end_epoch(members)
+    model = controller._fit(members)
+    drive, point = coefficients[..., dz:].clone(), model.point
+    signals = torch.cat([coefficients[..., :dz], drive[..., 1:]], -1)
+    drive[..., 0] += apply(signals, point) - point[:, :dx]
+    model = model._replace(dynamics=coefficients[..., :dz], drive=drive)
+    design = policy.design(members, model, known)
+    design = design._replace(loop=Loop.close(model, gain, design.weights))
+    controller._adopt(members, model, design, epoch, saved["feedforward.nominal"][..., 0])
+
+    M = saved["policy.M"][members]
+    F[..., 0] += apply(M.sum(1), paths.drift[members, 0])  # which F answers now
+    experts.M[members], experts.F[members] = M.unsqueeze(1), F.unsqueeze(1)
+    rounds = controller.model_stage.rounds[members].double()
+    experts._steps[members] = (rounds / REVIEW).view(-1, 1, 1, 1)
+    information = (saved["feedforward.information"] * saved["feedforward.window"])[members]
+    experts._information[members] = information.unsqueeze(1) / REVIEW
+    if controller.context_dim:
+        moments = controller.model_stage._moments
+        rows = moments.history(members)[0] + moments.origin[members].unsqueeze(1)
+        lags = torch.arange(paths.contexts.shape[1]).clamp(max=rows.shape[1] - 1)
+        context = rows.flip(1)[:, lags, dz + 1 : -dx]
+        paths.contexts[members] = context
+        features = torch.nn.functional.pad(context[:, :1], (1, 0), value=1)
+        paths.jacobians[members] = kron(paths.steady[members], features).unsqueeze(1)
+    size = policy._cost_model.start[members].abs()
+    policy._take_up(members, size, known)
+    controller.safety_stage._shift[members] = F[..., 0] + apply(
+        gain - known.gain[members], nominal[..., 0]
+    )

@@ -1,0 +1,108 @@
+"""The choice of the base gain, once an epoch.
+
+A short memory cannot undo a poor K0, so the gain moves toward the Riccati gain of the fitted
+plant. It moves only if that beats K0 on plausible models, and only as far as the data support.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY, diagonal, eigh, inner, outer, riccati_gain, symmetric, with_gain
+from ..model import Model
+from .gain_error import GainError
+from .loop import DOUBLINGS, Loop
+
+CONDITION = 1e4  # of the cost's weights at most, so that the Riccati gain is defined and moderate
+PLAUSIBLE_MODELS = 16  # in mirrored pairs: enough to meet a risk of one in ten
+TRIAL_DOUBLINGS = 7  # a gain is tried for twice 2⁷ rounds, the longest epoch
+RUIN = 1e3  # the cost over K0's that a diverging trial counts for
+UNSTABLE_BELIEF = 1e-3  # K0 is known to stabilise, so a model where it does not counts this little
+# A saving is counted on only if this share of the plausible models show it, and up to a multiple
+# of a round's cost, since it pays for probes.
+ASSURED, LARGEST_SAVING = 0.75, 3.0
+
+
+class Design(NamedTuple):
+    """The base gain for one model, read-only. Every field leads with an axis of members."""
+
+    loop: Loop
+    weights: Tensor  # W, of the cost's quadratic model zᵀ W z
+    error: GainError
+    cost: Tensor  # of a round's noise under the best gain
+    saving: Tensor  # what the gain saves a round over the given one
+    withheld: Tensor  # what more it would save if the fit were believed in full
+    shortfall: Tensor  # how far the cost lies above its minimum, noise aside
+
+
+def design(model: Model, weights: Tensor, slope: Tensor, given: Tensor, draws: Tensor) -> Design:
+    """`slope` holds estimates of the cost's mean gradient, and `draws` are standard normal."""
+    riccati = riccati_gain(model.dynamics, weights, DOUBLINGS)
+    solved = riccati.isfinite().flatten(1).all(-1)  # no gain may stabilise the fitted plant
+    riccati = riccati.where(solved[:, None, None], given)
+    safe, ratios = _try_on_plausible_models(riccati, given, model, weights, draws)
+    base = Loop.close(model, given, weights)
+    best = Loop.close(model, riccati.where(safe[:, None, None], given), weights)
+    error = GainError.of(model, best)
+
+    # The worse the given gain is overall, the less it says about any one axis. But a small error
+    # in the fit can make a slow loop look ruinous, so the kindest plausible model is the judge.
+    trust = ratios.amax(-1).maximum(best.cost / base.cost).clamp(max=1) ** 2
+    loop = Loop.close(model, error.shrink(best.gain, given, trust, best.cost), weights)
+    loop = loop.where(loop.cost < base.cost, base)
+    assured = (1 / ratios.quantile(ASSURED, -1) - 1).clamp(0, LARGEST_SAVING) * best.cost
+    # gᵀ W⁻¹ g / 4
+    scaled = torch.linalg.solve_triangular(
+        torch.linalg.cholesky_ex(weights).L, slope.mT, upper=False
+    )
+    return Design(
+        loop=loop,
+        weights=weights,
+        error=error,
+        cost=best.cost,
+        saving=(base.cost - loop.cost).minimum(assured),
+        withheld=(loop.cost - best.cost).clamp(min=0),
+        shortfall=scaled.square().sum(1).amin(-1) / 4,
+    )
+
+
+def positive_weights(hessian: Tensor, width: Tensor, model: Model) -> Tensor:
+    """Half the `hessian`, made positive definite in units of the `width` that it was read over."""
+    dx = model.noise_root.shape[-1]
+    # An action that has hardly been used would be priced out by the floor, so it is measured at
+    # the size that moves the state or costs as much as the state does.
+    moving = 1 / (model.dynamics[..., dx:] / width[:, :dx, None]).norm(dim=1)
+    stiffness = diagonal(hessian).abs()
+    states = (stiffness * width.square())[:, :dx].sum(-1, keepdim=True)
+    useful = moving.minimum((states / (stiffness[:, dx:] + TINY)).sqrt())
+    unit = outer(torch.cat([width[:, :dx], width[:, dx:].maximum(useful)], -1))
+    values, vectors = eigh(symmetric(hessian) * unit)
+    values = values.maximum(values[:, -1:] / CONDITION).clamp(min=TINY)
+    return vectors * values.unsqueeze(-2) @ vectors.mT / (2 * unit)
+
+
+def _try_on_plausible_models(
+    gain: Tensor, given: Tensor, model: Model, weights: Tensor, draws: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Whether `gain` beats the `given` one on average, and its cost over theirs on each model."""
+    errors = model.noise_root.unsqueeze(1) @ draws @ model.error_root.unsqueeze(1)
+    models = model.dynamics.unsqueeze(1) + torch.cat([errors, -errors], 1)
+    noise = model.noise_root @ model.noise_root.mT
+    costs, settles = _trial(models, torch.stack([gain, given]), noise, weights)
+    ratios = (costs[0] + TINY) / (costs[1] + TINY)
+    belief = settles[1] + UNSTABLE_BELIEF
+    return (belief * (ratios.clamp(max=RUIN) - 1)).sum(-1) < 0, ratios
+
+
+def _trial(models: Tensor, gains: Tensor, noise: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
+    """Each gain's cost on each model at the trial's end, and whether it had stopped growing."""
+    lift = with_gain(gains)
+    price = (lift.mT @ weights @ lift).unsqueeze(2)
+    loop = (models.flatten(1, 2) @ lift).unflatten(2, models.shape[1:3])
+    state = noise.unsqueeze(1).expand_as(loop)
+    for _ in range(TRIAL_DOUBLINGS):
+        state, loop = state + loop @ state @ loop.mT, loop @ loop
+    early, late = inner(price, state), inner(price, loop @ state @ loop.mT)
+    cost = (early + late).abs()
+    return cost.where(cost.isfinite(), 1 / TINY**2), late < early  # an unstable loop overflows

@@ -1,0 +1,153 @@
+"""Where each expert's F takes the fitted plant when there is no noise.
+
+There are two answers. An expert's own path follows the F that it had in each round, within the
+limits, so its lag and its moves count in its loss. Its target is where the plant would be had
+today's F always been played, as in the paper's surrogate. That is linear in F, and gives its step.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._linalg import apply, diagonal, invert_lower, invert_positive, root, spectral_radius
+from ....nn.part import Members, Part
+from ..common import REVIEW, Known, Setup
+from ..model import Model
+from .design import Design
+
+CONTEXT_LAGS = 64  # rounds of context followed one by one; the oldest stands for all before it
+
+
+class Positions(NamedTuple):
+    """One round of the noise-free plant."""
+
+    own: Tensor  # z on each expert's path: (batch, experts, dz)
+    target: Tensor  # of the same shape
+    jacobian: Tensor  # of the target in vec(F): (batch, dz, du · features)
+    contexts: Tensor  # less the reference, newest first
+    clipping: Tensor | None  # what the limits have done to both
+
+
+class Paths(Part):
+    """x' = dynamics · z + push · f and u = gain · x + F f, for f = (1, context − reference)."""
+
+    def __init__(self, setup: Setup, experts: int) -> None:
+        super().__init__(setup.batch)
+        self.dx, self.du, self.signals = dx, du, signals = setup.dx, setup.du, setup.context_dim
+        dz, lags = dx + du, CONTEXT_LAGS if signals else 0
+        self.states = self.keep("states", experts, dx)
+        self.clipped = self.keep("clipped", experts, dx)  # what the limits have done to them
+        self.gain = self.keep("gain", du, dx)
+        self.dynamics = self.keep("dynamics", dx, dz)
+        self.push = self.keep("push", 1 + signals, dx)  # a row for each feature
+        self.drift = self.keep("drift", 1, dx)  # the noise's mean, which is counted in `push`
+        self.stable = self.keep("stable", 1, 1, dtype=torch.bool)  # without any gain
+        # With constant features, z settles at resting · f + steady · F f.
+        self.resting = self.keep("resting", 1 + signals, dz)
+        self.steady = self.keep("steady", dz, du)
+        self.settled = self.keep("settled", dx, dz)  # where a push settles
+        self.counter = self.keep("counter", dz, du)  # the offset that best undoes a shift of z
+        self.reference = self.keep("reference", signals)
+        self.contexts = self.keep("contexts", lags, signals)
+        self.response = self.keep("response", dz * (du + signals), lags)  # to offsets and context
+        self.jacobians = self.keep("jacobians", REVIEW if signals else 1, dz, du * (1 + signals))
+
+    def forward(self, F: Tensor, context: Tensor, known: Known) -> Positions:
+        offsets, resting = F[..., 0], self.resting
+        jacobian, contexts = self.steady, self.contexts
+        if self.signals:
+            latest = (context - self.reference).unsqueeze(1)
+            offsets = offsets + apply(F[..., 1:], latest)
+            contexts = torch.cat([latest, contexts[:, :-1]], 1)
+            filtered = torch.bmm(self.response, contexts).unflatten(1, (self.dx + self.du, -1))
+            resting = resting[:, :1] + diagonal(filtered[:, :, self.du :]).sum(-1).unsqueeze(1)
+            jacobian = torch.cat([jacobian.unsqueeze(-1), filtered[:, :, : self.du]], -1).flatten(2)
+        actions = torch.baddbmm(offsets, self.states, self.gain.mT)
+        target, clipping = torch.baddbmm(resting, F.flatten(2), jacobian.mT), None
+        if known.limited:
+            cut = actions.clamp(known.low.unsqueeze(1), known.high.unsqueeze(1)).sub_(actions)
+            cut.mul_(self.stable)  # an unstable model would never come back from a limit
+            clipping = torch.cat([self.clipped, torch.baddbmm(cut, self.clipped, self.gain.mT)], -1)
+            actions, target = actions + cut, target + clipping
+        own = torch.cat([self.states, actions], -1)
+        return Positions(own, target, jacobian, contexts, clipping)
+
+    def advance(self, now: Positions) -> None:
+        push = self.push
+        if self.signals:
+            push = torch.baddbmm(push[:, :1], now.contexts[:, :1], push[:, 1:])
+            self.contexts.copy_(now.contexts)
+            self.jacobians.copy_(torch.cat([self.jacobians[:, 1:], now.jacobian.unsqueeze(1)], 1))
+        torch.baddbmm(push, now.own, self.dynamics.mT, out=self.states)
+        if now.clipping is not None:
+            torch.bmm(now.clipping, self.dynamics.mT, out=self.clipped)
+
+    def rest(self, F: Tensor, members: Members) -> Tensor:
+        """Where each expert would settle, for each feature: (members, experts, features, dz)."""
+        return self.resting[members].unsqueeze(1) + F.mT @ self.steady[members].mT.unsqueeze(1)
+
+    def demand(self, F: Tensor) -> tuple[Tensor, Tensor]:
+        """The targets' recent action before any limit, and its Jacobian in vec(F)."""
+        rows, resting = self.jacobians[:, :, self.dx :].mean(1), self.resting[:, :1]
+        if self.signals:
+            response = self.response.unflatten(1, (self.dx + self.du, -1))[:, :, self.du :]
+            resting = resting + (response * self.contexts.mT.unsqueeze(1)).sum((2, 3)).unsqueeze(1)
+        return torch.baddbmm(resting[..., self.dx :], F.flatten(2), rows.mT), rows
+
+    def follow_drift(self, drift: Tensor) -> Tensor:
+        """Take up the noise's new mean. Returns the change of offset that answers it."""
+        change = drift - self.drift
+        shift = torch.bmm(change, self.settled)
+        self.drift.copy_(drift)
+        self.push[:, :1].add_(change)
+        self.resting[:, :1].add_(shift)
+        return torch.bmm(shift, self.counter).neg_()
+
+    def adopt(
+        self,
+        members: Tensor,
+        model: Model,
+        design: Design,
+        responses: tuple[Tensor, Tensor],
+        drift: Tensor,
+        rest: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """Take up a new model and gain.
+
+        Returns each expert's F that settles nearest to its old `rest`, and the map from new offsets
+        to old ones of the same cost.
+        """
+        loop, dx, dz = design.loop, self.dx, self.dx + self.du
+        settled, steady = loop.steady_responses()
+        # The loop's matrix may have been shrunk. That is done about the operating point.
+        dynamics = torch.cat([loop.matrix - loop.B @ loop.gain, loop.B], -1)
+        push = model.drive.mT.clone()
+        push[:, 0] += model.point[:, :dx] - apply(dynamics, model.point[:, :dz]) + drift[:, 0]
+        push[:, 0] += apply(model.drive[..., 1:], self.reference[members] - model.point[:, dz:])
+        resting = push @ settled.mT
+
+        # Error in the model acts as noise of size zᵀ V⁻¹ z, which keeps a weak action moderate.
+        weights = design.weights + loop.cost[:, None, None] * model.error_root.mT @ model.error_root
+        price = steady.mT @ weights @ steady
+        counter = weights @ steady @ invert_positive(price)
+        F = ((rest - resting.unsqueeze(1)) @ counter.unsqueeze(1)).mT
+        old = self.steady[members]
+        old_price = old.mT @ weights @ old
+        old_price = old_price.where(old.flatten(1).any(-1)[:, None, None], price)
+        basis = invert_lower(root(old_price)).mT @ root(price).mT
+
+        self.gain[members], self.dynamics[members] = loop.gain, dynamics
+        self.push[members], self.drift[members] = push, drift
+        self.stable[members, 0, 0] = spectral_radius(dynamics[..., :dx]) < 1
+        self.resting[members], self.steady[members] = resting, steady
+        self.settled[members], self.counter[members] = settled.mT, counter
+        if self.signals:
+            to_noise, to_action = (response[:, :CONTEXT_LAGS] for response in responses)
+            later = torch.nn.functional.pad(to_noise[:, :-1], (0, 0, 0, 0, 1, 0))
+            response = torch.cat([to_action, later @ push[:, 1:].mT.unsqueeze(1)], -1)
+            response[:, -1] += torch.cat([steady, resting[:, 1:].mT], -1) - response.sum(1)
+            self.response[members] = response.flatten(2).mT
+        else:
+            self.jacobians[members] = steady.unsqueeze(1)
+        return F, basis

@@ -1,0 +1,50 @@
+"""What keeps a Newton step on F sensible when the cost is not a quadratic.
+
+A cost such as |x| is flat on both sides of its kink, so the curvature that is read there would
+send the step to infinity. Each remedy is sized by the Hessian that the base gain was designed for.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._linalg import TINY, diagonal, kron
+from ....nn.part import Part
+from .paths import Paths
+
+# Levenberg-Marquardt damping lets a step on a kinked cost go this many spans, where a span is the
+# reading's width joined with the data's deviation. Three converge quickly and overshoot little.
+KINK_REACH = 3.0
+LEAST_DAMPING = 1e-4  # so that a cost which is flat in some direction has a step
+TRUST_RADIUS = 8.0  # the longest step of a target, in spans
+CONTEXT_PRIOR = 1.0  # steps of evidence that it takes to move the answer to a context signal
+
+
+class Restraint(Part):
+    def __init__(self, batch: int, dz: int, signals: int) -> None:
+        super().__init__(batch)
+        self.hessian = self.keep("hessian", 1, 1, dz, dz)
+        self.std = self.keep("std", 1, dz)  # of the data
+        self.context_std = self.keep("context_std", signals)
+
+    def adopt(self, members: Tensor, hessian: Tensor, std: Tensor) -> None:
+        """`std` is that of (x, u, context)."""
+        dz = hessian.shape[-1]
+        self.hessian[members, 0, 0] = hessian
+        self.std[members, 0], self.context_std[members] = std[:, :dz], std[:, dz:]
+
+    def scales(self, width: Tensor, kink: Tensor) -> tuple[Tensor, Tensor]:
+        """Multiples of the Hessian: the damping, and the metric in which the trust region is 1.
+
+        `kink` is the slope that no quadratic explains. Both results are (batch, experts, 1, 1).
+        """
+        span = torch.hypot(width, self.std)
+        price = (span.square() * diagonal(self.hessian[:, 0])).sum(-1).add_(TINY).reciprocal_()
+        damping = span.mul_(kink).norm(dim=-1).mul_(price).div_(KINK_REACH).add_(LEAST_DAMPING)
+        return damping[..., None, None], price.div_(TRUST_RADIUS**2)[..., None, None]
+
+    def context_prior(self, paths: Paths) -> Tensor:
+        """A ridge on the answer to context, which few rounds cannot tell from the offset."""
+        variance = self.context_std.square() + paths.contexts.var(1)
+        price = paths.steady.mT @ self.hessian[:, 0, 0] @ paths.steady
+        return CONTEXT_PRIOR * kron(price, pad(variance, (1, 0)).diag_embed()).unsqueeze(1)

@@ -1,0 +1,286 @@
+"""The policy stage: u = K x + Σ M^[h] ŵ_{t−h} + F · (1, context), for the expert that leads.
+
+This is the loop of the paper's Algorithm 1. Every expert is charged each round's cost on
+simulated noise, takes its own step, and BFPL* picks the one that plays.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY, apply, inner
+from ....nn import ClosedLoopStateMap, DisturbanceActionPolicy, NewtonExperts, TrackingBFPL
+from ....nn.part import EVERYONE, Members, Part
+from ....nn.streams import RandomStream
+from ...base import Transition
+from ..common import Known, Progress, Setup
+from ..model import Model
+from . import design as gains
+from . import epoch
+from .cost_model import CostModel
+from .design import Design
+from .paths import Paths, Positions
+from .restraint import Restraint
+from .surrogate import UNKNOWN_WIDTH, Readings, Surrogate
+
+# The share of each expert's memory that a step replaces. They remember all rounds, and about 130,
+# 20 and 4: a cost with any other pace is followed nearly as well by a neighbour.
+RATES = (0.0, 0.03, 0.2, 0.9)
+RANGE_WINDOW = 64  # steps over which the range of the losses is averaged, to scale them for BFPL*
+BONUS_COST = 0.05  # the most that chasing a bonus may add to a round's cost
+POLICY_COST = 0.5  # and all of M, under white noise: enough for weights that swing tenfold
+OVERDRIVE = 3.0  # deviations by which an action may aim past a limit, to stay there despite noise
+# The cost is read over this share of a target's recent travel, and so much of that is kept from
+# step to step at least. Wider readings carry a far target across a kink without overshoot.
+TRAVEL_SHARE = 0.5
+ROUNDING = 64  # the narrowest cloud, in steps between numbers of the cost's dtype
+MOST_MODES = 12  # of the loop that the state map holds exactly
+
+
+class Forecast(NamedTuple):
+    """Where the experts would be this round."""
+
+    points: Tensor  # at which to read the cost: (points, batch, dz)
+    positions: Positions
+
+
+class PolicyStage(Part):
+    """Owns the base gain, the experts and the selector. Hands on an action, and a `Design`.
+
+    Args:
+        setup: The controller's `setup`.
+        rates: One for each expert, from 0 to 1: the share of its memory that a step replaces.
+
+    Attributes:
+        policy: The `DisturbanceActionPolicy` that plays.
+        state_map: A `ClosedLoopStateMap` of the fitted plant under the base gain.
+        experts: The `NewtonExperts`.
+        selector: A `TrackingBFPL`. Any selector of `torchalqc.nn` can take its place.
+    """
+
+    def __init__(self, setup: Setup, rates: tuple[float, ...] = RATES) -> None:
+        super().__init__(setup.batch)
+        batch, dx, du, signals, memory = setup[:5]
+        self._dx, self._du, self._signals, count, dz = dx, du, signals, len(rates), dx + du
+        modes = min(dx, MOST_MODES)
+        self.state_map = ClosedLoopStateMap(dx, du, dz, memory, modes=modes, batch=batch)
+        self.experts = NewtonExperts(self.state_map, rates, 1 + signals)
+        self.selector = TrackingBFPL(count, seed=setup.seed, batch=batch)
+        self.policy = DisturbanceActionPolicy(
+            dx, du, memory, batch=batch, device="cpu", dtype=torch.float64
+        ).requires_grad_(False)
+        self._paths = Paths(setup, count)
+        self._surrogate = Surrogate(batch, count, dz, by_round=signals > 0)
+        self._cost_model = CostModel(batch, dz)
+        self._restraint = Restraint(batch, dz, signals)
+        self._stream = RandomStream(batch, setup.seed, purpose=2)
+        self._optimism = self.keep("_optimism", 1, 1, 1, fill=setup.optimism)
+        self._started = self.keep("_started", dtype=torch.bool)
+        self._modelled = self.keep("_modelled", dtype=torch.bool)
+        self._width = self.keep("_width", 1, dz, fill=UNKNOWN_WIDTH)  # of z, from noise
+        self._travel = self.keep("_travel", count, 1 + signals, dz)  # of each target, lately
+        self._loss_range = self.keep("_loss_range", 1)
+        self._feedback = self.keep("_feedback", du, dx + signals)  # the leader's, on x and context
+        self._offset = self.keep("_offset", du)
+        self._bias = self.keep("_bias", du)  # the offset, and the answer to the last noise
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._everyone = torch.arange(self.batch, device=self._bias.device)
+        self._all_started = bool(self._started.all())
+        self._all_modelled = bool(self._modelled.all())
+
+    @property
+    def gain(self) -> Tensor:
+        """The base gain: (batch, du, dx)."""
+        return self._paths.gain
+
+    @property
+    def stale(self) -> Tensor:
+        """Whose cost is no longer the one that the base gain was designed for."""
+        return self._cost_model.stale
+
+    def leading(self, values: Tensor) -> Tensor:
+        """The leader's entries of `values`, which leads with (batch, experts)."""
+        return values[self._everyone, self.selector.leader]
+
+    # Every round
+
+    def action(self, inputs: Tensor) -> Tensor:
+        """The action, from x and the context joined."""
+        return apply(self._feedback, inputs).add_(self._bias)
+
+    def prepare(self, noise: Tensor) -> None:
+        """Work out the part of the next action that is known already, from the recent `noise`."""
+        torch.add(self._offset, self.policy.forward(noise), out=self._bias)
+
+    def forecast(self, clock: int, step: Transition, known: Known) -> Forecast:
+        """Where to read this round's cost. Changes nothing."""
+        now = self._paths.forward(self.experts.F, step.context, known)
+        if not self._all_modelled:  # the cost is read where the plant is
+            modelled, z = self._modelled.view(-1, 1, 1), step.z.unsqueeze(1)
+            now = now._replace(own=now.own.where(modelled, z), target=now.target.where(modelled, z))
+        return Forecast(self._surrogate.points(clock, torch.cat([now.own, now.target], 1)), now)
+
+    def observe(
+        self, clock: int, step: Transition, forecast: Forecast, values: Tensor, slopes: Tensor
+    ) -> None:
+        """Take in the cost's `values` and `slopes` at the forecast's points."""
+        self._surrogate.add(clock, values, slopes, forecast.positions.target)
+        self._paths.advance(forecast.positions)
+        if not self._all_started:
+            fresh = ~self._started
+            self._cost_model.start[fresh] = step.z[fresh].unsqueeze(1)
+            self._paths.reference[fresh], self._paths.contexts[fresh] = step.context[fresh], 0
+            self._started.fill_(True)
+            self._refresh()
+
+    def take_scales(self, progress: Progress, step: Transition, known: Known) -> None:
+        """Until there is a model, read the cost on the scales that the warm-up has found."""
+        probing = progress.probing.view(-1, 1, 1)
+        self._width.copy_(progress.width.unsqueeze(1).where(probing, self._width))
+        if len(members := progress.fresh.nonzero()[:, 0]):
+            self._cost_model.begin(members, progress.curvature[members])
+            self._take_up(members, step.z[members].abs().unsqueeze(1), known)
+
+    # Every REVIEW rounds
+
+    def review(self, forecast: Forecast, drift: Tensor, known: Known) -> Tensor:
+        """Choose the leader and step every expert. Returns who switched."""
+        readings, now = self._surrogate.read(), forecast.positions
+        switched = self._select(readings.cost - self.experts.bonuses(self.state_map))
+        hessian, leader = readings.hessians.sum(2), (self._everyone, self.selector.leader)
+        self._cost_model.update(
+            readings.centre[leader],
+            readings.slopes[leader].sum(1),
+            hessian[leader],
+            self._surrogate.width[leader].unsqueeze(1),
+        )
+        rates = self.experts.advance(self._modelled)
+        self.experts.step_policies(self.state_map, readings.own_hessian, hessian, rates)
+        moved = torch.bmm(self._step_offsets(readings, rates, known), now.jacobian.mT)
+        self.experts.F[..., 0].add_(self._paths.follow_drift(drift))
+        self._take_up(EVERYONE, now.own.abs().maximum(moved.add_(now.target).abs_()), known)
+        return switched
+
+    def _select(self, losses: Tensor) -> Tensor:
+        """BFPL* wants losses that span 1, so they are divided by their usual range."""
+        losses = losses.sub_(losses.amin(-1, keepdim=True)).mul_(self._modelled.unsqueeze(-1))
+        self._loss_range.lerp_(losses.amax(-1, keepdim=True), 1 / RANGE_WINDOW)
+        before = self.selector.leader.clone()
+        self.selector._step_on_device(losses.div_(self._loss_range + TINY))
+        return self.selector.leader != before
+
+    def _step_offsets(self, readings: Readings, rates: Tensor, known: Known) -> Tensor:
+        """A Gauss-Newton step on each vec(F), which is returned."""
+        paths, restraint = self._paths, self._restraint
+        jacobians = paths.jacobians.unsqueeze(1)
+        designed = (jacobians.mT @ restraint.hessian @ jacobians).mean(2)
+        damping, trust = restraint.scales(self._surrogate.width, readings.kink)
+        step = self.experts.step_offsets(
+            (readings.slopes @ jacobians).sum((2, 3)),
+            (jacobians.mT @ readings.hessians @ jacobians).sum(2).addcmul_(damping, designed),
+            rates,
+            trust=trust * designed,
+            ridge=restraint.context_prior(paths) if self._signals else None,
+            bounds=self._bounds(known) if known.limited else None,
+        )
+        moved = step.view_as(self.experts.F).mT @ paths.steady.mT.unsqueeze(1)
+        self._travel.mul_(1 - rates[..., None, None].clamp(max=TRAVEL_SHARE))
+        self._travel.add_(moved, alpha=TRAVEL_SHARE)
+        return step
+
+    def _bounds(self, known: Known) -> tuple[Tensor, Tensor, Tensor]:
+        """No expert may settle far past a limit, so none winds up."""
+        action, rows = self._paths.demand(self.experts.F)
+        margin = OVERDRIVE * self._surrogate.std[..., self._dx :]
+        low, high = known.low.unsqueeze(1) - margin, known.high.unsqueeze(1) + margin
+        return rows, (low - action).clamp_(max=0), (high - action).clamp_(min=0)
+
+    def _reading_width(self) -> Tensor:
+        travel = self._travel[:, :, 0]
+        if self._signals:
+            travel = travel + (self._paths.contexts[:, None, :1] @ self._travel[:, :, 1:])[:, :, 0]
+        return torch.hypot(self._width, travel)
+
+    def _take_up(self, members: Members, size: Tensor, known: Known) -> None:
+        """Let the clouds, whose centres are of this `size`, and the policy follow the experts."""
+        experts, paths = self.experts, self._paths
+        covariance = self.state_map.covariance(experts.M)[members]
+        width = self._reading_width()[members]
+        self._surrogate.shape(members, covariance, width, size * (ROUNDING * known.resolution))
+        M, F = self.leading(experts.M), self.leading(experts.F)
+        self.policy.M.copy_(M)
+        # F has answered the drift already.
+        torch.sub(F[..., 0], apply(M.sum(1), paths.drift[:, 0]), out=self._offset)
+        if self._signals:
+            self._offset.sub_(apply(F[..., 1:], paths.reference))
+        torch.cat([paths.gain, F[..., 1:]], -1, out=self._feedback)
+
+    # Every epoch
+
+    def preferred_point(self, members: Tensor) -> Tensor:
+        """The (x, u) at which the cost has lately been least."""
+        return self._cost_model.minimum(members, self._width[members, 0])
+
+    def design(self, members: Tensor, model: Model, known: Known) -> Design:
+        """Choose the base gain for `model`."""
+        width = self.leading(self._reading_width())[members]
+        weights = gains.positive_weights(self._cost_model.hessian(members), width, model)
+        shape = model.dynamics.shape[1:]
+        draws = self._stream.normal(gains.PLAUSIBLE_MODELS // 2, *shape, members=members)
+        slopes = self._cost_model.slopes(members)
+        return gains.design(model, weights, slopes, known.gain[members], draws)
+
+    def adopt(
+        self, members: Tensor, model: Model, design: Design, x: Tensor, drift: Tensor, known: Known
+    ) -> None:
+        """Begin an epoch at state `x`. Experts keep their M, and aim where they did."""
+        paths, dz = self._paths, self._dx + self._du
+        responses = design.loop.impulse_responses(self.state_map.depth)
+        covariance = self._begin_policies(members, model, design, responses)
+
+        # At first the experts aim at the operating point, whatever the context.
+        first = ~self._modelled[members].view(-1, 1, 1)
+        rest = paths.rest(self.experts.F[members], members)
+        rest[:, :, 0] = model.point[:, None, :dz].where(first, rest[:, :, 0])
+        paths.states[members] = x[members].unsqueeze(1).where(first, paths.states[members])
+        F, basis = paths.adopt(members, model, design, responses, drift[members], rest)
+        self.experts.move_offsets(F, basis, members)
+
+        self._restraint.adopt(members, 2 * design.weights, model.std)
+        self._width[members, 0] = epoch.reading_width(
+            model, design, covariance, known.room[members]
+        )
+        self._cost_model.adopt(members)
+        self.selector._catch_up(members)
+        self._modelled[members] = True
+        self._refresh()
+        self._take_up(members, rest[:, :, 0].abs().maximum(model.point[:, None, :dz].abs()), known)
+
+    def _begin_policies(
+        self, members: Tensor, model: Model, design: Design, responses: tuple[Tensor, Tensor]
+    ) -> Tensor:
+        """Rebuild the state map and draw new bonuses. Returns the covariance of z at M = 0."""
+        experts, state_map = self.experts, self.state_map
+        noise_root = epoch.simulated_noise_root(model, design)
+        state_map.set_response(*responses, noise_root, members)
+        if len(which := model.coloured.nonzero()[:, 0]):
+            state_map.replay(model.residuals[which], model.residual_weights[which], members[which])
+        covariance = state_map.covariance(torch.zeros_like(experts.M[:, :1]))[members, 0]
+
+        draws = self._stream.normal(experts.n_experts, self._du + self._dx, members=members)
+        bonus = torch.zeros_like(experts.M[members])
+        bonus[:, :, 0] = self._optimism[members] * epoch.bonus(model, design, noise_root, draws)
+        # Noise that can be foreseen leaves the policy more to do.
+        foreseeable = inner(design.weights, covariance) * model.coloured
+        experts.begin_epoch(
+            state_map,
+            2 * design.weights,
+            bonus,
+            bonus_cost=BONUS_COST * design.loop.cost,
+            policy_cost=foreseeable.maximum(POLICY_COST * design.loop.cost),
+            members=members,
+        )
+        return covariance

@@ -1,0 +1,147 @@
+"""The safety stage: whether to trust the model, and what to play when it is not trusted."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY, apply, inner
+from ...nn.part import Part
+from .common import REVIEW, Known, Setup
+from .model import Surprise
+from .policy import Design
+
+ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
+MISS = 9.0  # a round's squared noise over its usual size, three deviations out, counts as a miss
+USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
+POINT_WINDOW = 50  # and the operating point: long enough to outlast the rounds before an alarm
+OUTLIER = 4.0  # no round counts for more than this many times the usual in that average
+# Rounds on the fallback after an alarm. They double with each recent alarm, up to a limit, and an
+# alarm is half forgotten after some rounds.
+SHORTEST_HOLD, MOST_DOUBLINGS, ALARM_HALF_LIFE = 16, 5, 500
+# Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
+# many, so that one jump counts for little. A climb is forgotten over about a thousand rounds.
+DIVERGED, SMALLEST_CLIMB, LARGEST_CLIMB, FADING = 20.0, 2.0, 8.0, 0.997
+CALLER = 5  # frames from a warning up to the user's call of `update`
+QUIET = -1e3  # where the count restarts after a warning, so that the next does not come soon
+
+
+class DivergenceWarning(RuntimeWarning):
+    """The state keeps growing, whatever the controller does."""
+
+
+class Verdict(NamedTuple):
+    """What to do about a costly round, for each member."""
+
+    alarmed: Tensor  # the model is wrong, and the fallback takes over
+    again: Tensor  # that also happened not long ago
+    misled: Tensor  # the model was used where it had seen little, and this round corrects it
+
+
+class SafetyStage(Part):
+    """Owns the alarms and the fallback: the given gain, about the last good operating point.
+
+    The fallback plays until there is a model, and while `holding` after an alarm.
+    """
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__(setup.batch)
+        self.trusted = self.keep("trusted", dtype=torch.bool)
+        self.holding = self.keep("holding", dtype=torch.bool)
+        self.diverging = self.keep("diverging", dtype=torch.bool)
+        self._value = self.keep("_value", setup.dx, setup.dx)  # the cost to go, over its forecast
+        self._usual = self.keep("_usual", fill=1)  # its recent level
+        self._hold = self.keep("_hold")  # rounds left
+        self._alarms = self.keep("_alarms")  # recent ones
+        self._shift = self.keep("_shift", setup.du)  # of the fallback, from the initial action
+        self._milestone = self.keep("_milestone", 2)  # the cost and the move at the last climb
+        self._climbed = self.keep("_climbed")
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._all_trusted = bool(self.trusted.all())
+
+    def guard(self, action: Tensor, x: Tensor, known: Known) -> Tensor:
+        """`action` for the members whose model is trusted, and the fallback's for the others."""
+        if self._all_trusted:
+            return action
+        fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
+        # Clipped before any probe is added, or an action far past a limit would never be probed.
+        return action.where(self.trusted.unsqueeze(-1), fallback.clamp_(known.low, known.high))
+
+    def level(self, deviation: Tensor) -> Tensor:
+        """The cost to go from a `deviation` of the state, over its forecast."""
+        row = deviation.unsqueeze(1)
+        return torch.bmm(row, self._value).mul_(row).sum((1, 2))
+
+    def costly(self, level: Tensor) -> Tensor:
+        """Whose round needs to be judged."""
+        return level > ALARM * self._usual
+
+    def judge(self, level: Tensor, surprise: Surprise) -> Verdict:
+        """Raise an alarm for whoever is costly because the model is wrong."""
+        costly, plain, studentised = self.costly(level), surprise.plain[:, -1], surprise.studentised
+        # One kick raises the cost too, so the model must have missed two of the last three rounds.
+        alarmed = costly & ((studentised[:, -3:] > MISS).sum(-1) >= 2) & self.trusted
+        verdict = Verdict(
+            alarmed, self._alarms > 0.5, costly & (plain > MISS) & (plain > 2 * studentised[:, -1])
+        )
+        hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
+        self._hold.copy_(hold.where(alarmed, self._hold))
+        self._alarms.add_(alarmed)
+        self.holding.logical_or_(alarmed)
+        self.trusted.logical_and_(~alarmed)
+        self._refresh()
+        return verdict
+
+    def review(
+        self, level: Tensor, cost: Tensor, move: Tensor, target: Tensor, known: Known
+    ) -> Tensor:
+        """Every REVIEW rounds: follow what is usual. Returns whose hold is over.
+
+        `move` is this round's change of state, and `target` the (x, u) that the policy aims at.
+        """
+        rate, dx = REVIEW / USUAL_WINDOW, move.shape[-1]
+        self._usual.lerp_(level.fmin(OUTLIER * self._usual), rate).clamp_(min=1)
+        shift = target[:, dx:] - apply(known.gain, target[:, :dx]).add_(known.action)
+        self._shift.lerp_(shift, self.trusted.unsqueeze(-1).double().mul_(REVIEW / POINT_WINDOW))
+        self._alarms.mul_(0.5 ** (REVIEW / ALARM_HALF_LIFE))
+        self._count_climb(torch.stack([cost, move.abs().amax(-1)], -1).abs_())
+        return self.holding & (self._hold.sub_(REVIEW) <= 0)
+
+    def _count_climb(self, now: Tensor) -> None:
+        """Count how far the cost and the state's moves have climbed together."""
+        unset = self._milestone.amin(-1) == 0
+        cost, move = (now / self._milestone).log2_().unbind(-1)
+        climbing = (cost > SMALLEST_CLIMB) & (move > 0) & ~unset
+        self._climbed.mul_(FADING).add_(cost.clamp_(max=LARGEST_CLIMB).where(climbing, 0.0))
+        renewed = (climbing | unset).unsqueeze(-1)
+        torch.where(renewed, now, self._milestone * FADING, out=self._milestone)
+        torch.gt(self._climbed, DIVERGED, out=self.diverging)
+
+    def warn_of_divergence(self, batched: bool) -> None:
+        """Tell the user, who then need not be told again soon."""
+        members = self.diverging.nonzero()[:8, 0].tolist()
+        warnings.warn(
+            f"the state{f' of members {members}' if batched else ''} is diverging: the gain "
+            "probably does not stabilise the plant. Pass gain=K0 such that A + B K0 is stable "
+            "(u = K0 x), and check any limits",
+            DivergenceWarning,
+            stacklevel=CALLER,
+        )
+        self._climbed.masked_fill_(self.diverging, QUIET)
+        self.diverging.zero_()
+
+    def reset(self) -> None:
+        """A new episode is no part of a climb."""
+        self._climbed.zero_()
+
+    def adopt(self, members: Tensor, design: Design) -> None:
+        """Expect what `design` forecasts, and trust it unless a hold is still running."""
+        loop = design.loop
+        forecast = inner(loop.value, loop.covariance) + TINY
+        self._value[members] = loop.value / forecast[:, None, None]
+        free = self._hold[members] <= 0
+        self.trusted[members], self.holding[members] = free, ~free
+        self._refresh()
