@@ -38,7 +38,7 @@ RUNS = {
     "context": Run(420, "dc_motor", {"context_dim": 1, "limits": (-5, 5)}, target=2.0, noise=0.05),
     "forgetful": Run(300, options={"half_life": 150, "optimism": 0.5}, target=20.0),
     "batch": Run(203, options={"batch": 3}),
-    "batch-half-ready": Run(14, "dc_motor", {"batch": 3}),
+    "batch-half-ready": Run(15, options={"batch": 3}),
     "periodic": Run(500, "three_tanks", noise=0.2, wave=2.0),
     "stabilized": Run(250, kind="stabilized"),
     "paper": Run(120, options={"memory": 2, "limits": (-6, 6)}, kind="paper"),

@@ -176,6 +176,8 @@ class AdaptiveController(ReleasedNames):
     def _act(self, known: Tensor) -> Tensor:
         action = self.policy_stage.action(known)
         action = self.safety_stage.guard(action, known[:, : self.dx], self._known)
+        if self._limited:  # before the probe, or an action far past a limit would never be probed
+            action.clamp_(self._low, self._high)
         return action.add_(self.exploration_stage.probe)
 
     def _assess(self, step: Transition, cost: CostProbe) -> Assessment:

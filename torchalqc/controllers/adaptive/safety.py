@@ -67,8 +67,7 @@ class SafetyStage(Part):
         if self._all_trusted:
             return action
         fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
-        # Clipped before any probe is added, or an action far past a limit would never be probed.
-        return action.where(self.trusted.unsqueeze(-1), fallback.clamp_(known.low, known.high))
+        return action.where(self.trusted.unsqueeze(-1), fallback)
 
     def level(self, deviation: Tensor) -> Tensor:
         """The cost to go from a `deviation` of the state, over its forecast."""

@@ -37,7 +37,7 @@ class Surprise(NamedTuple):
     """The last rounds' squared noise over its usual size, oldest first: (batch, rounds)."""
 
     plain: Tensor
-    studentised: Tensor  # which also allows for the fit's own error there
+    studentised: Tensor  # which also allows for a steady load, and for the fit's own error there
 
 
 class ModelStage(Part):
@@ -112,8 +112,12 @@ class ModelStage(Part):
     def surprise(self) -> Surprise:
         """How badly the last rounds were predicted."""
         z = self._moments.recent[..., : self._dz]
-        size = (self.noise() @ self._whiten.mT).square().mean(-1)
-        return Surprise(size, size / (1 + (z @ self._error_root.mT).square().sum(-1)))
+        noise = self.noise() @ self._whiten.mT
+        # A new load is no fault of the model, and only its first round differs from the one before.
+        change = noise.diff(dim=1, prepend=noise[:, :1]).square().mean(-1) / 2
+        size = noise.square().mean(-1)
+        leverage = (z @ self._error_root.mT).square().sum(-1)
+        return Surprise(size, size.minimum(change) / (1 + leverage))
 
     def evidence(self) -> Evidence:
         """Whether a first fit would be worth making."""

@@ -11,6 +11,9 @@ from .design import Design
 # Noise is taken to be at least these shares of itself and of its state's variance, in every
 # direction. A state with no noise would otherwise invite taps that amplify model error.
 NOISE_FLOOR, STATE_FLOOR = 1e-3, 1e-6
+# A covariance from few rounds is nearly singular by chance, so the first share grows by this many
+# times its side over those rounds.
+FEW_ROUNDS = 2.0
 # The cost is read over at least these shares of a state's and an action's typical size. The
 # action's is wider, or a kink at rest would look so stiff that the action was never tried.
 STATE_WIDTH, ACTION_WIDTH = 0.02, 0.4
@@ -19,7 +22,8 @@ STATE_WIDTH, ACTION_WIDTH = 0.02, 0.4
 def simulated_noise_root(model: Model, design: Design) -> Tensor:
     """The lower Cholesky factor of the noise on which the experts are charged."""
     noise = model.noise_root @ model.noise_root.mT
-    floor = NOISE_FLOOR * diagonal(noise) + STATE_FLOOR * diagonal(design.loop.covariance)
+    few = FEW_ROUNDS * noise.shape[-1] / model.residual_weights.sum(-1, keepdim=True)
+    floor = (NOISE_FLOOR + few) * diagonal(noise) + STATE_FLOOR * diagonal(design.loop.covariance)
     return root(noise + floor.diag_embed())
 
 
