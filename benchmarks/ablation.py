@@ -38,12 +38,16 @@ def problems(seeds):
     noise = tanks.sample_noise(STEPS, batch=seeds)
     room = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(0.2))
     target = np.repeat(np.random.default_rng(0).uniform(-5, 5, 14), 70)
+    heating = costs.Tracking(costs.Quadratic(1, 0.01), [16])
 
-    def tracking(level, kind=costs.Quadratic):
-        return costs.Tracking(kind([1, 0], 1e-3), [level, 0])
+    def tracking(level):
+        return costs.Tracking(costs.Quadratic([1, 0], 1e-3), [level, 0])
 
     # The second action only moves a state that is free, and is dear, until half-way.
     dormant = [costs.Quadratic([1, 0], [0.1, 100]), costs.Quadratic([1, 1], 0.1)]
+    plain, levels = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(0.05)), (2, 30)
+    load = plain.sample_noise(STEPS, batch=seeds) + 0.5 * (time > 1000)
+    wander = np.random.default_rng(1).standard_normal((4, len(target))).cumsum(1)
     swings = [costs.Quadratic([5, 0.1], 0.02), costs.Quadratic([0.1, 5], 2.0)]
     return {
         "an action becomes useful": Problem(
@@ -53,23 +57,29 @@ def problems(seeds):
         "weights switch": Problem(load_plant("double_integrator"), costs.Switching(swings, 150)),
         "a poor K0": Problem(load_plant("satellite")),
         "periodic noise": Problem(tanks.replace(noise=wave + 0.2 * noise)),
-        "loads step": Problem(tanks.replace(noise=0.2 * noise + (-1.0) ** (time // 250))),
+        "a load arrives": Problem(plain.replace(noise=load), costs.Quadratic(1, 1e-3)),
         "K0 is best, weak input": Problem(
             at_its_best("a slow state that the input barely reaches")
         ),
         "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
-        "a cold room": Problem(room, costs.Tracking(costs.Quadratic(1, 0.01), [16]), 600, (0, 1)),
-        "a far setpoint under |x|": Problem(quiet, tracking(50, costs.Absolute), 400),
+        "a heater is connected late": Problem(
+            room.replace(B=0 * room.B), heating, 200, (0, 1), then=room
+        ),
+        "setpoints under |x|": Problem(
+            room,
+            costs.Switching([costs.Tracking(costs.Absolute(1, 0.01), [x]) for x in levels], 200),
+            800,
+        ),
         "a setpoint past the limits": Problem(
             quiet, costs.Switching([tracking(3), tracking(0.2)], 300), 600, (-0.1, 0.3)
         ),
-        "setpoints as context": Problem(
+        "one useful signal of five": Problem(
             quiet,
             costs.Schedule(lambda t: tracking(target[t])),
             len(target),
-            context=np.tile(target[:, None, None], (1, seeds, 1)),
+            context=np.tile(np.stack([target, *wander], 1)[:, None], (1, seeds, 1)),
         ),
     }
 
@@ -94,11 +104,17 @@ def variants():
     return {
         "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
         "optimism": ("an action becomes useful", constants("policy.stage", BONUS_COST=0.0)),
-        "probes": ("an action becomes useful", constants("exploration.probes", ROUND_COST=0.0)),
-        "probing an unproven action": ("a cold room", constants("exploration.probes", PROVEN=0.0)),
+        "probes": (
+            "an action becomes useful",
+            constants("exploration.probes", ROUND_COST=0.0, SHORTFALL_COST=0.0),
+        ),
+        "probing an unproven action": (
+            "a heater is connected late",
+            constants("exploration.probes", PROVEN=0.0),
+        ),
         "moving the base gain": ("a poor K0", fixed_gain + no_anchor),
         "refitting when the cost changes": (
-            "weights switch",
+            "an action becomes useful",
             constants("policy.cost_model", STIFFER=math.inf, SOFTER=math.inf),
         ),
         "trials on plausible models": ("K0 is best, unstable", no_trials),
@@ -113,14 +129,14 @@ def variants():
             "periodic noise",
             constants("model.least_squares", COLOURED=math.inf),
         ),
-        "the disturbance observer": ("loads step", no_drift),
-        "damping": ("a far setpoint under |x|", constants("policy.restraint", KINK_REACH=1e9)),
+        "the disturbance observer": ("a load arrives", no_drift),
+        "damping": ("setpoints under |x|", constants("policy.restraint", KINK_REACH=1e9)),
         "the trust region": (
-            "setpoints as context",
+            "setpoints under |x|",
             constants("policy.restraint", TRUST_RADIUS=1e9),
         ),
         "the ridge on context": (
-            "setpoints as context",
+            "one useful signal of five",
             constants("policy.restraint", CONTEXT_PRIOR=0.0),
         ),
         "anti-windup": ("a setpoint past the limits", constants("policy.stage", OVERDRIVE=1e9)),
@@ -136,7 +152,8 @@ def mean_costs(variant, problem, seeds, device):
         plant, cost, steps, limits, context, then = Problem(
             problem, costs.Drifting(costs.Absolute(1, 0.1))
         )
-    settings = {"gain": plant.gain, "limits": limits, "context_dim": int(context is not None)}
+    signals = 0 if context is None else context.shape[-1]
+    settings = {"gain": plant.gain, "limits": limits, "context_dim": signals}
     quiet = {"regret": False, "progress": False, "context": context}
     with contextlib.ExitStack() as patches:
         for patch in variants()[variant][1] if variant else ():

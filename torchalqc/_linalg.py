@@ -25,6 +25,11 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
+def largest(values: Tensor, axis: int = -1) -> Tensor:
+    """The largest magnitude along an axis, or NaN if there is one."""
+    return torch.linalg.vector_norm(values, torch.inf, axis)
+
+
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """The trace of leftᵀ right."""
     return (left * right).sum((-2, -1))

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._checks import integer, per_member, real_tensor, require_room
 from .._gradients import CostFunction, CostProbe, internal
+from .._linalg import largest
 from ..nn.part import Part
 from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
 
@@ -105,8 +106,8 @@ class Controller(Learner):
             inputs = {"x": self._vector("x", x, self.dx), **self._context(context)}
             known = torch.cat(list(inputs.values()), -1) if self.context_dim else inputs["x"]
             if self.batched:
-                known = known.where(known.abs().amax(-1, keepdim=True) < LARGEST_INPUT, 0.0)
-            elif not known.abs().max().item() < LARGEST_INPUT:
+                known = known.where(largest(known).unsqueeze(-1) < LARGEST_INPUT, 0.0)
+            elif not largest(known).item() < LARGEST_INPUT:
                 for name, value in inputs.items():
                     require_usable(name, value[0])
             action = self._act(known).clamp_(self._low, self._high)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._checks import integer, real_tensor, require_finite
 from .._gradients import internal
+from .._linalg import largest
 from ..nn.part import Part
 from ..nn.streams import resolve_seed
 
@@ -166,9 +167,9 @@ class Learner(Part):
         """Run one round on `inputs` joined into a row, or raise and change nothing."""
         with internal(self.device):
             row = torch.cat(list(inputs.values()), -1)
-            usable = row.abs().amax(-1) < LARGEST_INPUT
+            usable = largest(row) < LARGEST_INPUT
             values, questions, commit = assess(row.where(usable.unsqueeze(-1), 0.0))
-            skipped = ~(usable & (values.abs().amax(0) < torch.inf))
+            skipped = largest(values, 0).lt(torch.inf).logical_and_(usable).logical_not_()
             failed, *answers = torch.stack([skipped, *questions.values()]).any(-1).tolist()
             known = dict(zip(questions, answers, strict=True))
             if not failed:
@@ -198,7 +199,8 @@ class Learner(Part):
 
     def _record(self, cost: Tensor, outcome: Outcome, skipped: Tensor) -> Record:
         # Copies, because the user may keep or change them and these are inference tensors.
-        flags = [torch.zeros_like(skipped) if flag is None else flag for flag in outcome[1:]]
+        never = torch.zeros_like(skipped) if self.batched else skipped  # alone, that would raise
+        flags = [never if flag is None else flag for flag in outcome[1:]]
         active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
         if self.batched:
             return Record(cost.clone(), active.clone(), *torch.stack([*flags, skipped]))

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY
-from ..model import Model
 from ..policy import Design
 
 EXPLORATION = 0.55  # of that optimum: the gain's own changes and the bonus explore too
@@ -20,7 +19,7 @@ FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no h
 ASSURED = 2.0  # the multiple that the budget counts on, since the run may end at any time
 SHORTEST_OUTLOOK = 3000.0  # both are at least this: a learning controller is not put in for less
 ROUND_COST = 0.3  # the most that probes may add to one round's cost
-BUDGET = 0.02  # and to the mean cost, which bounds the harm where there is nothing to learn
+BUDGET = 0.018  # and to the mean cost, which bounds the harm where there is nothing to learn
 REINVESTED = 0.15  # on top of that, this share of what learning is saving
 WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times, since it may last
 # The prior can be confidently wrong, and only probes can show that. So the information that it
@@ -40,7 +39,7 @@ class Outlook(NamedTuple):
     epoch: Tensor  # the expected length of the one that begins
 
 
-def probe_root(model: Model, design: Design, outlook: Outlook, room: Tensor) -> Tensor:
+def probe_root(design: Design, outlook: Outlook, room: Tensor) -> Tensor:
     """A root of the probes' covariance. `room` is half the range of each action."""
     error, du = design.error, room.shape[-1]
     played, horizon, remembered, epoch = (length.double() for length in outlook)
@@ -54,9 +53,8 @@ def probe_root(model: Model, design: Design, outlook: Outlook, room: Tensor) -> 
     withheld = WITHHELD * design.withheld / error.variance.sum(-1)
     sensitivity = error.sensitivity.sum(-1).maximum(withheld)
     wanted = (EXPLORATION * (sensitivity * ahead).sqrt()).minimum(budget / du)[:, None]
-    unaided = (model.unaided_error @ error.action_axes * error.action_axes).sum(1)
     credit = 1 + PRIOR_ROUNDS / played[:, None]
-    known = 1 / error.variance.maximum(unaided / credit)
+    known = 1 / error.variance.maximum(error.unaided / credit)
     spend = (wanted - known).clamp(min=0) / epoch[:, None]
     spend = spend.minimum(ROUND_COST * design.cost[:, None] / du)
 

@@ -75,7 +75,7 @@ class ExplorationStage(Part):
         self, members: Tensor, model: Model, design: Design, outlook: Outlook, known: Known
     ) -> Tensor:
         """R, of shape (members, du, du): the epoch's probes are R · N(0, I)."""
-        return probe_root(model, design, outlook, known.room[members])
+        return probe_root(design, outlook, known.room[members])
 
     def adopt(
         self,

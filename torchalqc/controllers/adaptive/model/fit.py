@@ -34,6 +34,7 @@ class Model(NamedTuple):
     # The error in (A B) is about noise_root · N(0, 1) · error_root, so V⁻¹ = error_rootᵀ error_root
     error_root: Tensor
     unaided_error: Tensor  # the actions' block of V⁻¹ without the prior
+    rounds: Tensor  # of data in the fit
     std: Tensor  # of (x, u, context) over the replay
     scale: Tensor  # a typical size of each of (x, u), even if it has never moved
     residuals: Tensor  # the replay's estimated noise, oldest first
@@ -107,6 +108,7 @@ def fit(
         noise_root=root(noise),
         error_root=_upper_root(covariance),
         unaided_error=joint[:, dx:, dx:dz],
+        rounds=count,
         std=std,
         scale=scale,
         residuals=rows @ ls.residual_map(coefficients),

@@ -19,8 +19,8 @@ NEAR = 4.0
 DRIFT_WINDOW = 32  # rounds in the noise's recent mean: a load as large as the noise shows in one
 REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is remembered
 # Epochs end on a grid, so that the refits of a batch coincide. Its spacing is a share of the
-# rounds played, up to a limit. Off the grid an epoch ends only if det V has doubled many times.
-GRID_SHARE, GRID_LIMIT, URGENT_DOUBLINGS = 1 / 16, 32, 4
+# reviews so far, up to a limit. Off the grid an epoch ends only if det V has doubled many times.
+GRID_SHARE, GRID_LIMIT, URGENT_DOUBLINGS = 1 / 16, 8, 4
 PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
 LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
 
@@ -146,8 +146,9 @@ class ModelStage(Part):
         """
         moments = self._moments
         self._mean.lerp_(moments.recent[:, -REVIEW:].mean(1, keepdim=True), REVIEW / DRIFT_WINDOW)
-        spacing = min(max(int(clock * GRID_SHARE), REVIEW), GRID_LIMIT)
-        on_grid = clock % 2 ** (spacing.bit_length() - 1) == 0
+        reviews = clock // REVIEW
+        spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
+        on_grid = reviews % 2 ** (spacing.bit_length() - 1) == 0
         over = self._epochs.growth(moments.gram()) > (1 if on_grid else URGENT_DOUBLINGS)
         over |= moments.rows - self._began >= self._longest - 1
         self.request_refit((over | stale if on_grid else over) & (self._began > 0))

@@ -15,7 +15,10 @@ from .gain_error import GainError
 from .loop import DOUBLINGS, Loop
 
 CONDITION = 1e4  # of the cost's weights at most, so that the Riccati gain is defined and moderate
-PLAUSIBLE_MODELS = 16  # in mirrored pairs: enough to meet a risk of one in ten
+PLAUSIBLE_MODELS = 32  # in mirrored pairs: enough to meet a risk of one in ten, nearly always
+# Each epoch is another chance for a bad gain to pass by luck. So the models spread wider as the
+# looks add up: their variance grows by the logarithm of the rounds, counted in units of this.
+LOOKS = 300.0
 TRIAL_DOUBLINGS = 7  # a gain is tried for twice 2⁷ rounds, the longest epoch
 RUIN = 1e3  # the cost over K0's that a diverging trial counts for
 UNSTABLE_BELIEF = 1e-3  # K0 is known to stabilise, so a model where it does not counts this little
@@ -86,7 +89,8 @@ def _try_on_plausible_models(
     gain: Tensor, given: Tensor, model: Model, weights: Tensor, draws: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Whether `gain` beats the `given` one on average, and its cost over theirs on each model."""
-    errors = model.noise_root.unsqueeze(1) @ draws @ model.error_root.unsqueeze(1)
+    spread = (1 + (model.rounds / LOOKS).log1p()).sqrt().view(-1, 1, 1, 1)
+    errors = spread * model.noise_root.unsqueeze(1) @ draws @ model.error_root.unsqueeze(1)
     models = model.dynamics.unsqueeze(1) + torch.cat([errors, -errors], 1)
     noise = model.noise_root @ model.noise_root.mT
     costs, settles = _trial(models, torch.stack([gain, given]), noise, weights)

@@ -30,6 +30,7 @@ class GainError(NamedTuple):
     action_axes: Tensor  # columns are actions that cost 1
     state_axes: Tensor  # columns are typical states
     variance: Tensor  # the eigenvalues of (ΛV)⁻¹
+    unaided: Tensor  # the same without the prior
     sensitivity: Tensor
     evidence: Tensor  # the t² with which each action axis is known to move the state at all
 
@@ -46,8 +47,11 @@ class GainError(NamedTuple):
         sensitivity, state_turn = eigh(lever.mT @ lever)
         actions, variance = actions @ turn, variance.clamp(min=TINY)
         effect = (invert_lower(model.noise_root) @ loop.B @ actions).square().sum(1)
-        evidence = (effect / variance - dx).clamp(min=1)  # less what chance gives
-        return cls(actions, states @ state_turn, variance, sensitivity.clamp(min=0), evidence)
+        # The prior may credit an action with what the plant does by itself, so it has no say here.
+        unaided = (model.unaided_error @ actions * actions).sum(1).maximum(variance)
+        evidence = (effect / unaided - dx).clamp(min=1)  # less what chance gives
+        states, sensitivity = states @ state_turn, sensitivity.clamp(min=0)
+        return cls(actions, states, variance, unaided, sensitivity, evidence)
 
     def shrink(self, gain: Tensor, given: Tensor, trust: Tensor, cost: Tensor) -> Tensor:
         """Keep the `given` gain along the axes where `gain` differs by little more than chance.

@@ -84,8 +84,14 @@ class Paths(Part):
             torch.bmm(now.clipping, self.dynamics.mT, out=self.clipped)
 
     def rest(self, F: Tensor, members: Members) -> Tensor:
-        """Where each expert would settle, for each feature: (members, experts, features, dz)."""
-        return self.resting[members].unsqueeze(1) + F.mT @ self.steady[members].mT.unsqueeze(1)
+        """Where each expert would settle, for each feature: (members, experts, features, dz).
+
+        The drift is left out, and so is the answer to it, since it may be the old model's error.
+        """
+        resting, steady = self.resting[members].clone(), self.steady[members].mT
+        shift = self.drift[members] @ self.settled[members]
+        resting[:, :1] -= shift - shift @ self.counter[members] @ steady
+        return resting.unsqueeze(1) + F.mT @ steady.unsqueeze(1)
 
     def demand(self, F: Tensor) -> tuple[Tensor, Tensor]:
         """The targets' recent action before any limit, and its Jacobian in vec(F)."""

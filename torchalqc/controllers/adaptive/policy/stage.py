@@ -24,8 +24,8 @@ from .paths import Paths, Positions
 from .restraint import Restraint
 from .surrogate import UNKNOWN_WIDTH, Readings, Surrogate
 
-# The share of each expert's memory that a step replaces. They remember all rounds, and about 130,
-# 20 and 4: a cost with any other pace is followed nearly as well by a neighbour.
+# The share of each expert's memory that a step replaces. They remember all rounds, and about 170,
+# 25 and 5: a cost with any other pace is followed nearly as well by a neighbour.
 RATES = (0.0, 0.03, 0.2, 0.9)
 RANGE_WINDOW = 64  # steps over which the range of the losses is averaged, to scale them for BFPL*
 BONUS_COST = 0.05  # the most that chasing a bonus may add to a round's cost
@@ -241,9 +241,9 @@ class PolicyStage(Part):
         responses = design.loop.impulse_responses(self.state_map.depth)
         covariance = self._begin_policies(members, model, design, responses)
 
+        rest = paths.rest(self.experts.F[members], members)
         # At first the experts aim at the operating point, whatever the context.
         first = ~self._modelled[members].view(-1, 1, 1)
-        rest = paths.rest(self.experts.F[members], members)
         rest[:, :, 0] = model.point[:, None, :dz].where(first, rest[:, :, 0])
         paths.states[members] = x[members].unsqueeze(1).where(first, paths.states[members])
         F, basis = paths.adopt(members, model, design, responses, drift[members], rest)
