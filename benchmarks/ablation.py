@@ -38,7 +38,6 @@ def problems(seeds):
     noise = tanks.sample_noise(STEPS, batch=seeds)
     room = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(0.2))
     target = np.repeat(np.random.default_rng(0).uniform(-5, 5, 14), 70)
-    heating = costs.Tracking(costs.Quadratic(1, 0.01), [16])
 
     def tracking(level):
         return costs.Tracking(costs.Quadratic([1, 0], 1e-3), [level, 0])
@@ -64,8 +63,8 @@ def problems(seeds):
         "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
-        "a heater is connected late": Problem(
-            room.replace(B=0 * room.B), heating, 200, (0, 1), then=room
+        "a weak second action": Problem(
+            LinearSystem(np.diag([0.9, 0.95]), np.diag([1, 0.05])), costs.Quadratic(1, 0.01)
         ),
         "setpoints under |x|": Problem(
             room,
@@ -104,14 +103,7 @@ def variants():
     return {
         "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
         "optimism": ("an action becomes useful", constants("policy.stage", BONUS_COST=0.0)),
-        "probes": (
-            "an action becomes useful",
-            constants("exploration.probes", ROUND_COST=0.0, SHORTFALL_COST=0.0),
-        ),
-        "probing an unproven action": (
-            "a heater is connected late",
-            constants("exploration.probes", PROVEN=0.0),
-        ),
+        "probes": ("a weak second action", constants("exploration.probes", ROUND_COST=0.0)),
         "moving the base gain": ("a poor K0", fixed_gain + no_anchor),
         "refitting when the cost changes": (
             "an action becomes useful",
@@ -168,7 +160,7 @@ def mean_costs(variant, problem, seeds, device):
 
 
 def main():
-    chosen = options(__doc__, ("dc_motor", "cart_pole"), seeds=24)
+    chosen = options(__doc__, ("dc_motor", "cart_pole"), seeds=64)
     needs = {name: need for name, (need, _) in variants().items()}
     jobs = [(name, problem) for name, need in needs.items() for problem in (need, *chosen.plants)]
     jobs += [(None, problem) for problem in (*set(needs.values()), *chosen.plants)]

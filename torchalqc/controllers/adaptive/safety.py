@@ -83,9 +83,8 @@ class SafetyStage(Part):
         costly, plain, studentised = self.costly(level), surprise.plain[:, -1], surprise.studentised
         # One kick raises the cost too, so the model must have missed two of the last three rounds.
         alarmed = costly & ((studentised[:, -3:] > MISS).sum(-1) >= 2) & self.trusted
-        verdict = Verdict(
-            alarmed, self._alarms > 0.5, costly & (plain > MISS) & (plain > 2 * studentised[:, -1])
-        )
+        misled = costly & (plain > MISS) & (surprise.leverage[:, -1] > 1)
+        verdict = Verdict(alarmed, self._alarms > 0.5, misled)
         hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
         self._hold.copy_(hold.where(alarmed, self._hold))
         self._alarms.add_(alarmed)

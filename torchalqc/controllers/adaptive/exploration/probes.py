@@ -8,7 +8,6 @@ probing produced, which would feed back.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...._linalg import TINY
@@ -25,8 +24,6 @@ WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times,
 # The prior can be confidently wrong, and only probes can show that. So the information that it
 # adds counts for at most this many rounds over those played, relative to the data's own.
 PRIOR_ROUNDS = 4000.0
-PROVEN = 25.0  # t² from which an action surely does something
-SHORTFALL_COST = 0.1  # until then, probes may cost this share of what the cost could fall by
 FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then shrink as 1/√t
 
 
@@ -58,17 +55,7 @@ def probe_root(design: Design, outlook: Outlook, room: Tensor) -> Tensor:
     spend = (wanted - known).clamp(min=0) / epoch[:, None]
     spend = spend.minimum(ROUND_COST * design.cost[:, None] / du)
 
-    # An action that has shown no effect may still be the way to a far lower cost. Each epoch then
-    # triples what is known of it.
-    age = (FULL_RANGE_ROUNDS / played.minimum(remembered)).clamp(max=1).sqrt()[:, None]
-    search = (2 / (error.variance * epoch[:, None])).minimum(
-        SHORTFALL_COST * age * design.shortfall[:, None] / du
-    )
-    spend = spend.maximum(search * (error.evidence < PROVEN))
-
     # Limits clip large probes, so these would never reveal enough and would go on for ever.
+    age = (FULL_RANGE_ROUNDS / played.minimum(remembered)).clamp(max=1).sqrt()[:, None]
     size = error.action_axes * spend.sqrt().unsqueeze(-2)
-    return (
-        size
-        * (room * age / (torch.linalg.vector_norm(size, dim=-1) + TINY)).clamp(max=1)[..., None]
-    )
+    return size * (room * age / (size.norm(dim=-1) + TINY)).clamp(max=1).unsqueeze(-1)

@@ -84,7 +84,7 @@ def fit(
 
     coloured = ls.looks_coloured(products, coefficients, floor, count) | was_coloured
     if len(which := coloured.nonzero()[:, 0]):
-        starts = torch.stack([coefficients, previous, torch.zeros_like(previous)])[:, which]
+        starts = torch.stack([coefficients, previous])[:, which]
         coefficients[which], error_root[which], coloured[which] = ls.generalised_least_squares(
             products[which], ridge[which], starts, floor[which], count[which]
         )

@@ -38,6 +38,7 @@ class Surprise(NamedTuple):
 
     plain: Tensor
     studentised: Tensor  # which also allows for a steady load, and for the fit's own error there
+    leverage: Tensor  # the variance of that error, over the noise's
 
 
 class ModelStage(Part):
@@ -117,7 +118,7 @@ class ModelStage(Part):
         change = noise.diff(dim=1, prepend=noise[:, :1]).square().mean(-1) / 2
         size = noise.square().mean(-1)
         leverage = (z @ self._error_root.mT).square().sum(-1)
-        return Surprise(size, size.minimum(change) / (1 + leverage))
+        return Surprise(size, size.minimum(change) / (1 + leverage), leverage)
 
     def evidence(self) -> Evidence:
         """Whether a first fit would be worth making."""

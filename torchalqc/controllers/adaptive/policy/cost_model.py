@@ -19,12 +19,12 @@ FLAT = 1e-10  # curvature that changes the slope by less than this share is roun
 
 
 class CostModel(Part):
-    """Averages of the Hessian H, of the slope g where it was read, and of g + H (start − z)."""
+    """Averages of the Hessian H, and of the slope at the start: g + H (start − z)."""
 
     def __init__(self, batch: int, dz: int) -> None:
         super().__init__(batch)
         self.dz = dz
-        self.averages = self.keep("averages", len(WINDOWS), dz + 2, dz)
+        self.averages = self.keep("averages", len(WINDOWS), dz + 1, dz)
         self.start = self.keep("start", 1, dz)  # where the plant was at first
         self.seen = self.keep("seen", 1)
         self.planned = self.keep("planned", dz)  # the diagonal that the gain was designed for
@@ -36,13 +36,13 @@ class CostModel(Part):
 
     def begin(self, members: Members, curvature: Tensor) -> None:
         """Start from a guess of the Hessian's diagonal."""
-        guess = torch.nn.functional.pad(curvature.diag_embed(), (0, 0, 0, 2))
+        guess = torch.nn.functional.pad(curvature.diag_embed(), (0, 0, 0, 1))
         self.averages[members] = guess.unsqueeze(1)
         self.seen[members] = 0
 
     def update(self, z: Tensor, slope: Tensor, hessian: Tensor, width: Tensor) -> None:
         """Take in a reading at `z`, smoothed over `width`. The vectors are (batch, 1, dz)."""
-        reading = torch.cat([hessian, slope, torch.baddbmm(slope, self.start - z, hessian)], 1)
+        reading = torch.cat([hessian, torch.baddbmm(slope, self.start - z, hessian)], 1)
         # Where the cost is flat there is nothing to design for, so the last shape seen is kept.
         curved = (diagonal(hessian).unsqueeze(1) * width > FLAT * slope.abs()).any(-1)
         self.seen.add_(curved)
@@ -63,10 +63,6 @@ class CostModel(Part):
 
     def hessian(self, members: Members) -> Tensor:
         return self._current(members)[:, : self.dz]
-
-    def slopes(self, members: Members) -> Tensor:
-        """The mean gradient over each window: (members, windows, dz)."""
-        return self.averages[members, :, self.dz]
 
     def minimum(self, members: Members, width: Tensor) -> Tensor:
         """Where the cost is least. In directions that cost nothing, that is the start."""

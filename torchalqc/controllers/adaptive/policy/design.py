@@ -36,11 +36,10 @@ class Design(NamedTuple):
     cost: Tensor  # of a round's noise under the best gain
     saving: Tensor  # what the gain saves a round over the given one
     withheld: Tensor  # what more it would save if the fit were believed in full
-    shortfall: Tensor  # how far the cost lies above its minimum, noise aside
 
 
-def design(model: Model, weights: Tensor, slope: Tensor, given: Tensor, draws: Tensor) -> Design:
-    """`slope` holds estimates of the cost's mean gradient, and `draws` are standard normal."""
+def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Design:
+    """`draws` are standard normal, one matrix for each pair of plausible models."""
     riccati = riccati_gain(model.dynamics, weights, DOUBLINGS)
     solved = riccati.isfinite().flatten(1).all(-1)  # no gain may stabilise the fitted plant
     riccati = riccati.where(solved[:, None, None], given)
@@ -55,10 +54,6 @@ def design(model: Model, weights: Tensor, slope: Tensor, given: Tensor, draws: T
     loop = Loop.close(model, error.shrink(best.gain, given, trust, best.cost), weights)
     loop = loop.where(loop.cost < base.cost, base)
     assured = (1 / ratios.quantile(ASSURED, -1) - 1).clamp(0, LARGEST_SAVING) * best.cost
-    # gᵀ W⁻¹ g / 4
-    scaled = torch.linalg.solve_triangular(
-        torch.linalg.cholesky_ex(weights).L, slope.mT, upper=False
-    )
     return Design(
         loop=loop,
         weights=weights,
@@ -66,7 +61,6 @@ def design(model: Model, weights: Tensor, slope: Tensor, given: Tensor, draws: T
         cost=best.cost,
         saving=(base.cost - loop.cost).minimum(assured),
         withheld=(loop.cost - best.cost).clamp(min=0),
-        shortfall=scaled.square().sum(1).amin(-1) / 4,
     )
 
 

@@ -230,8 +230,7 @@ class PolicyStage(Part):
         weights = gains.positive_weights(self._cost_model.hessian(members), width, model)
         shape = model.dynamics.shape[1:]
         draws = self._stream.normal(gains.PLAUSIBLE_MODELS // 2, *shape, members=members)
-        slopes = self._cost_model.slopes(members)
-        return gains.design(model, weights, slopes, known.gain[members], draws)
+        return gains.design(model, weights, known.gain[members], draws)
 
     def adopt(
         self, members: Tensor, model: Model, design: Design, x: Tensor, drift: Tensor, known: Known
