@@ -6,7 +6,7 @@ from torch import Tensor
 
 # Rounds between the steps of the experts. Every round's cost is read, but a step takes as long as
 # two rounds, and a lag of a few rounds costs little.
-REVIEW = 5
+REVIEW = 4
 # The longest epoch, in rounds. A refit takes as long as ten rounds, so this makes them negligible.
 LONGEST_EPOCH = 256
 

@@ -219,7 +219,7 @@ class AdaptiveController(ReleasedNames):
         self.model_stage.observe(torch.cat([step.z, self._ones, step.context, step.x_next], -1))
         self.policy_stage.observe(self._clock, step, forecast, values, slopes)
         self.clock.add_(1)
-        self._clock += 1
+        self.__dict__["_clock"] += 1  # Module.__setattr__ takes as long as three operations
 
     def _judge(self, level: Tensor) -> None:
         verdict = self.safety_stage.judge(level, self.model_stage.surprise())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import TINY, apply, inner
+from ..._linalg import TINY, apply, inner, largest
 from ...nn.part import Part
 from .common import REVIEW, Known, Setup
 from .model import Surprise
@@ -14,6 +14,7 @@ from .policy import Design
 
 ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
 MISS = 9.0  # a round's squared noise over its usual size, three deviations out, counts as a miss
+UNSTEADY = 2.5  # times the usual noise, which a new load leaves under one time in a hundred
 USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
 POINT_WINDOW = 50  # and the operating point: long enough to outlast the rounds before an alarm
 OUTLIER = 4.0  # no round counts for more than this many times the usual in that average
@@ -80,10 +81,11 @@ class SafetyStage(Part):
 
     def judge(self, level: Tensor, surprise: Surprise) -> Verdict:
         """Raise an alarm for whoever is costly because the model is wrong."""
-        costly, plain, studentised = self.costly(level), surprise.plain[:, -1], surprise.studentised
-        # One kick raises the cost too, so the model must have missed two of the last three rounds.
-        alarmed = costly & ((studentised[:, -3:] > MISS).sum(-1) >= 2) & self.trusted
-        misled = costly & (plain > MISS) & (surprise.leverage[:, -1] > 1)
+        costly, (size, leverage, unsteady) = self.costly(level), surprise
+        # A kick raises the cost too, but is one miss. A new load is many, but they are all alike.
+        misses = (size > MISS * (1 + leverage))[:, -3:].sum(-1)
+        alarmed = costly & (misses >= 2) & (unsteady > UNSTEADY) & self.trusted
+        misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
         verdict = Verdict(alarmed, self._alarms > 0.5, misled)
         hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
         self._hold.copy_(hold.where(alarmed, self._hold))
@@ -105,7 +107,7 @@ class SafetyStage(Part):
         shift = target[:, dx:] - apply(known.gain, target[:, :dx]).add_(known.action)
         self._shift.lerp_(shift, self.trusted.unsqueeze(-1).double().mul_(REVIEW / POINT_WINDOW))
         self._alarms.mul_(0.5 ** (REVIEW / ALARM_HALF_LIFE))
-        self._count_climb(torch.stack([cost, move.abs().amax(-1)], -1).abs_())
+        self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
         return self.holding & (self._hold.sub_(REVIEW) <= 0)
 
     def _count_climb(self, now: Tensor) -> None:

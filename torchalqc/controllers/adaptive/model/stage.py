@@ -19,8 +19,9 @@ NEAR = 4.0
 DRIFT_WINDOW = 32  # rounds in the noise's recent mean: a load as large as the noise shows in one
 REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is remembered
 # Epochs end on a grid, so that the refits of a batch coincide. Its spacing is a share of the
-# reviews so far, up to a limit. Off the grid an epoch ends only if det V has doubled many times.
-GRID_SHARE, GRID_LIMIT, URGENT_DOUBLINGS = 1 / 16, 8, 4
+# reviews so far, up to a limit. Off the grid an epoch ends only on request.
+GRID_SHARE, GRID_LIMIT = 1 / 16, 8
+SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
 LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
 
@@ -34,11 +35,11 @@ class Evidence(NamedTuple):
 
 
 class Surprise(NamedTuple):
-    """The last rounds' squared noise over its usual size, oldest first: (batch, rounds)."""
+    """The last rounds' estimated noise, in squared deviations."""
 
-    plain: Tensor
-    studentised: Tensor  # which also allows for a steady load, and for the fit's own error there
-    leverage: Tensor  # the variance of that error, over the noise's
+    size: Tensor  # (batch, rounds), oldest first
+    leverage: Tensor  # the variance of the fit's own error in each of them
+    unsteady: Tensor  # (batch,): their mean size, less what a step in a load can explain
 
 
 class ModelStage(Part):
@@ -112,13 +113,12 @@ class ModelStage(Part):
 
     def surprise(self) -> Surprise:
         """How badly the last rounds were predicted."""
-        z = self._moments.recent[..., : self._dz]
-        noise = self.noise() @ self._whiten.mT
-        # A new load is no fault of the model, and only its first round differs from the one before.
-        change = noise.diff(dim=1, prepend=noise[:, :1]).square().mean(-1) / 2
-        size = noise.square().mean(-1)
-        leverage = (z @ self._error_root.mT).square().sum(-1)
-        return Surprise(size, size.minimum(change) / (1 + leverage), leverage)
+        z = self._moments.recent[:, -SURPRISE_WINDOW:, : self._dz]
+        noise = self.noise()[:, -SURPRISE_WINDOW:] @ self._whiten.mT
+        size, leverage = noise.square().mean(-1), (z @ self._error_root.mT).square().sum(-1)
+        since = torch.arange(1, SURPRISE_WINDOW + 1, device=z.device)
+        step = (noise.flip(1).cumsum(1).square().mean(-1) / since).amax(-1)
+        return Surprise(size, leverage, size.mean(-1) - step / SURPRISE_WINDOW)
 
     def evidence(self) -> Evidence:
         """Whether a first fit would be worth making."""
@@ -143,16 +143,15 @@ class ModelStage(Part):
     def review(self, clock: int, stale: Tensor) -> None:
         """Every REVIEW rounds: follow the noise's mean, and mark whose epoch is over.
 
-        Members whose gain is `stale` end theirs at the next round on the grid.
+        That includes members whose gain is `stale`.
         """
         moments = self._moments
         self._mean.lerp_(moments.recent[:, -REVIEW:].mean(1, keepdim=True), REVIEW / DRIFT_WINDOW)
         reviews = clock // REVIEW
         spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
-        on_grid = reviews % 2 ** (spacing.bit_length() - 1) == 0
-        over = self._epochs.growth(moments.gram()) > (1 if on_grid else URGENT_DOUBLINGS)
-        over |= moments.rows - self._began >= self._longest - 1
-        self.request_refit((over | stale if on_grid else over) & (self._began > 0))
+        if reviews % 2 ** (spacing.bit_length() - 1) == 0:
+            over = self._epochs(moments.gram()) | (moments.rows - self._began >= self._longest - 1)
+            self.request_refit((over | stale) & (self._began > 0))
 
     def _refresh(self) -> None:
         self._longest = (self.remembered / REFITS_A_MEMORY).clamp(2 * REVIEW, LONGEST_EPOCH).long()

@@ -15,7 +15,7 @@ from .gain_error import GainError
 from .loop import DOUBLINGS, Loop
 
 CONDITION = 1e4  # of the cost's weights at most, so that the Riccati gain is defined and moderate
-PLAUSIBLE_MODELS = 32  # in mirrored pairs: enough to meet a risk of one in ten, nearly always
+PLAUSIBLE_MODELS = 32  # in mirrored pairs: enough to meet a risk of one in ten
 # Each epoch is another chance for a bad gain to pass by luck. So the models spread wider as the
 # looks add up: their variance grows by the logarithm of the rounds, counted in units of this.
 LOOKS = 300.0

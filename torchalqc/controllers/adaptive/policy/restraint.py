@@ -34,14 +34,14 @@ class Restraint(Part):
         self.std[members, 0], self.context_std[members] = std[:, :dz], std[:, dz:]
 
     def scales(self, width: Tensor, kink: Tensor) -> tuple[Tensor, Tensor]:
-        """Multiples of the Hessian: the damping, and the metric in which the trust region is 1.
+        """The damping, as a multiple of the Hessian, and the trust region's radius along each of z.
 
-        `kink` is the slope that no quadratic explains. Both results are (batch, experts, 1, 1).
+        `kink` is the slope that no quadratic explains. Both results lead with (batch, experts).
         """
         span = torch.hypot(width, self.std)
         price = (span.square() * diagonal(self.hessian[:, 0])).sum(-1).add_(TINY).reciprocal_()
-        damping = span.mul_(kink).norm(dim=-1).mul_(price).div_(KINK_REACH).add_(LEAST_DAMPING)
-        return damping[..., None, None], price.div_(TRUST_RADIUS**2)[..., None, None]
+        damping = (span * kink).norm(dim=-1).mul_(price).div_(KINK_REACH).add_(LEAST_DAMPING)
+        return damping[..., None, None], span.mul_(TRUST_RADIUS)[:, :, None, :, None]
 
     def context_prior(self, paths: Paths) -> Tensor:
         """A ridge on the answer to context, which few rounds cannot tell from the offset."""

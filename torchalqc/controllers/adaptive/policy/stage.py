@@ -24,8 +24,8 @@ from .paths import Paths, Positions
 from .restraint import Restraint
 from .surrogate import UNKNOWN_WIDTH, Readings, Surrogate
 
-# The share of each expert's memory that a step replaces. They remember all rounds, and about 170,
-# 25 and 5: a cost with any other pace is followed nearly as well by a neighbour.
+# The share of each expert's memory that a step replaces. They remember all rounds, and about 130,
+# 20 and 4: a cost with any other pace is followed nearly as well by a neighbour.
 RATES = (0.0, 0.03, 0.2, 0.9)
 RANGE_WINDOW = 64  # steps over which the range of the losses is averaged, to scale them for BFPL*
 BONUS_COST = 0.05  # the most that chasing a bonus may add to a round's cost
@@ -177,12 +177,13 @@ class PolicyStage(Part):
         paths, restraint = self._paths, self._restraint
         jacobians = paths.jacobians.unsqueeze(1)
         designed = (jacobians.mT @ restraint.hessian @ jacobians).mean(2)
-        damping, trust = restraint.scales(self._surrogate.width, readings.kink)
+        damping, radius = restraint.scales(self._surrogate.width, readings.kink)
+        reach = jacobians / radius
         step = self.experts.step_offsets(
             (readings.slopes @ jacobians).sum((2, 3)),
             (jacobians.mT @ readings.hessians @ jacobians).sum(2).addcmul_(damping, designed),
             rates,
-            trust=trust * designed,
+            trust=(reach.mT @ reach).mean(2),
             ridge=restraint.context_prior(paths) if self._signals else None,
             bounds=self._bounds(known) if known.limited else None,
         )
@@ -196,7 +197,7 @@ class PolicyStage(Part):
         action, rows = self._paths.demand(self.experts.F)
         margin = OVERDRIVE * self._surrogate.std[..., self._dx :]
         low, high = known.low.unsqueeze(1) - margin, known.high.unsqueeze(1) + margin
-        return rows, (low - action).clamp_(max=0), (high - action).clamp_(min=0)
+        return rows, low - action, high - action
 
     def _reading_width(self) -> Tensor:
         travel = self._travel[:, :, 0]

@@ -49,7 +49,7 @@ class Surrogate(Part):
         self.experts, self.dz, self._slots = experts, dz, REVIEW if by_round else 1
         self.roots = self.keep("roots", 2, experts, dz, dz)
         self.sums = self.keep("sums", self._slots, 2, experts, 1 + dz, dz)  # of (1, ξ) ∇cᵀ
-        self.costs = self.keep("costs", experts)
+        self.costs = self.keep("costs", 2 * experts)
         self.centres = self.keep("centres", experts, dz)
         self.kink = self.keep("kink", experts, dz)
         self.rounds = self.keep("rounds", 1)
@@ -95,7 +95,7 @@ class Surrogate(Part):
         means = means.view(-1, 2, self.experts, self.batch, self.dz).permute(3, 1, 2, 0, 4)
         self.sums[:, clock % self._slots].add_(means)
         self.centres.add_(centres)
-        self.costs.add_(values.view(draws, -1, self.batch)[:, : self.experts].mean(0).T)
+        self.costs.add_(values.view(draws, -1, self.batch).sum(0).T, alpha=1 / draws)
         self.rounds.add_(1)
         if clock % REVIEW == REVIEW - 1:
             across = slopes.view(draws, 2, self.experts, self.batch, -1)[:, 1]
@@ -116,7 +116,7 @@ class Surrogate(Part):
         energy = scaled.square().sum(-2, keepdim=True).add_(TINY)
         weighted = scaled.mul_(energy.mT / (energy + energy.mT)).div_(row * row.mT)
         return Readings(
-            cost=self.costs * share,
+            cost=self.costs[:, : self.experts] * share,
             own_hessian=own,
             centre=(self.centres * share.unsqueeze(-1)).unsqueeze(2),
             slopes=across[..., :1, :],
