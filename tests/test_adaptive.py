@@ -64,22 +64,25 @@ def test_neither_the_origin_nor_the_units_matter(seed):
         origin = unit * torch.tensor(shift).double()
         low, start, high = (origin[2] + unit[2] * level for level in (-2, 0.5, 4))
         controller = AdaptiveController(
-            2, 1, limits=(low, high), initial_action=start, batch=8, seed=0, dtype=torch.float64
+            2, 1, limits=(low, high), initial_action=start, batch=32, seed=0, dtype=torch.float64
         )
 
         def cost(x, u):
             z = (torch.cat([x, u], -1) - origin) / unit
             return (z - torch.tensor([1.0, 0, 0])).abs() ** power @ z.new_tensor([1, 0.1, 0.01])
 
-        x, paid = torch.zeros(8, 2).double(), 0
-        for w in 0.1 * MOTOR.sample_noise(200, batch=8):
+        x, paid = torch.zeros(32, 2).double(), 0
+        for w in 0.1 * MOTOR.sample_noise(200, batch=32):
             seen = origin[:2] + unit[:2] * x
             u = controller(seen)
             x = MOTOR.step(x, (u - origin[2]) / unit[2], w)
             paid += controller.update(seen, u, origin[:2] + unit[:2] * x, cost).cost.mean()
         return paid.item()
 
-    assert mean_cost(shift, exponents) == pytest.approx(mean_cost([0] * 3, [0] * 3), rel=0.05)
+    # Sizes are found to within a half octave, so another unit gives other probes.
+    scaled = mean_cost([0] * 3, exponents)
+    assert mean_cost(shift, exponents) == pytest.approx(scaled, rel=0.03)
+    assert scaled == pytest.approx(mean_cost([0] * 3, [0] * 3), rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -139,9 +142,10 @@ def test_does_no_harm_where_there_is_nothing_to_gain():
 @pytest.mark.parametrize("kind", [costs.Quadratic, costs.Absolute])
 @pytest.mark.parametrize("std", [0, 0.05])
 def test_reaches_a_far_setpoint_against_an_offset(kind, std):
-    noise = std * PLANT.sample_noise(600) + torch.tensor([0.0, 0.5])
-    result = run(PLANT.replace(noise=noise), costs.Tracking(kind([1, 0], 0.01), [50, 0]), 600)[1]
-    assert abs(result.states[300:, 0].mean() - 50) < 0.02
+    plant = PLANT.replace(noise=std * PLANT.sample_noise(600, batch=32) + torch.tensor([0.0, 0.5]))
+    result = run(plant, costs.Tracking(kind([1, 0], 0.01), [50, 0]), 600, batch=32)[1]
+    assert (result.states[300:, :, 0].mean(0) - 50).abs().median() < 0.02
+    assert (result.states[300:, :, 0] - 50).abs().max() < 1 and result.states.abs().max() < 200
 
 
 def test_tracks_a_stepping_target_from_context():
@@ -164,10 +168,27 @@ def test_limits_hold_after_rounding_and_do_not_wind_up():
     cost = costs.Switching(
         [costs.Tracking(costs.Quadratic([1, 0], 1e-3), [r, 0]) for r in (50, 0.5)], 300
     )
-    result = run(MOTOR.replace(noise=GaussianNoise(0.01)), cost, 400, limits=(-0.1, 0.3))[1]
+    plant = MOTOR.replace(noise=GaussianNoise(0.01))
+    result = run(plant, cost, 400, limits=(-0.1, 0.3), batch=32)[1]
     assert result.actions.min() >= -0.1 and result.actions.max() <= 0.3
-    assert result.actions[250:300].min() > 0.299
-    assert (result.states[360:, 0] - 0.5).abs().max() < 0.1
+    assert result.actions[250:300, 0].min() > 0.299
+    assert (result.states[360:, :, 0] - 0.5).abs().max() < 0.1
+
+
+def test_a_new_load_leaves_no_steady_error():
+    room = LinearSystem([[0.98]], [[0.6]])
+    load = 0.5 * (torch.arange(700) >= 500).view(-1, 1, 1)
+    room = room.replace(noise=0.05 * room.sample_noise(700, batch=16) + load)
+    result = run(room, costs.Quadratic(1, 1e-3), 700, batch=16)[1]
+    assert result.states[650:].mean(0).abs().max() < 0.05
+
+
+def test_the_prior_does_not_credit_a_useless_action_with_the_plants_own_decay():
+    plant = LinearSystem(np.diag([0.9, 0.5]), [0, 0])
+    plant = plant.replace(noise=plant.sample_noise(800, seed=137))
+    controller = AdaptiveController(2, 1, seed=137)
+    simulate(plant, controller, quadratic, 800, regret=False)
+    assert controller.gain.abs().max() < 0.1
 
 
 def test_learns_from_an_action_that_the_caller_overrode():

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...._linalg import apply, diagonal, invert_lower, invert_positive, root, spectral_radius
 from ....nn.part import Members, Part
@@ -93,14 +94,6 @@ class Paths(Part):
         resting[:, :1] -= shift - shift @ self.counter[members] @ steady
         return resting.unsqueeze(1) + F.mT @ steady.unsqueeze(1)
 
-    def demand(self, F: Tensor) -> tuple[Tensor, Tensor]:
-        """The targets' recent action before any limit, and its Jacobian in vec(F)."""
-        rows, resting = self.jacobians[:, :, self.dx :].mean(1), self.resting[:, :1]
-        if self.signals:
-            response = self.response.unflatten(1, (self.dx + self.du, -1))[:, :, self.du :]
-            resting = resting + (response * self.contexts.mT.unsqueeze(1)).sum((2, 3)).unsqueeze(1)
-        return torch.baddbmm(resting[..., self.dx :], F.flatten(2), rows.mT), rows
-
     def follow_drift(self, drift: Tensor) -> Tensor:
         """Take up the noise's new mean. Returns the change of offset that answers it."""
         change = drift - self.drift
@@ -150,7 +143,7 @@ class Paths(Part):
         self.settled[members], self.counter[members] = settled.mT, counter
         if self.signals:
             to_noise, to_action = (response[:, :CONTEXT_LAGS] for response in responses)
-            later = torch.nn.functional.pad(to_noise[:, :-1], (0, 0, 0, 0, 1, 0))
+            later = pad(to_noise[:, :-1], (0, 0, 0, 0, 1, 0))
             response = torch.cat([to_action, later @ push[:, 1:].mT.unsqueeze(1)], -1)
             response[:, -1] += torch.cat([steady, resting[:, 1:].mT], -1) - response.sum(1)
             self.response[members] = response.flatten(2).mT

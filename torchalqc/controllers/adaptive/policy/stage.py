@@ -159,7 +159,7 @@ class PolicyStage(Part):
         )
         rates = self.experts.advance(self._modelled)
         self.experts.step_policies(self.state_map, readings.own_hessian, hessian, rates)
-        moved = torch.bmm(self._step_offsets(readings, rates, known), now.jacobian.mT)
+        moved = torch.bmm(self._step_offsets(readings, rates, now, known), now.jacobian.mT)
         self.experts.F[..., 0].add_(self._paths.follow_drift(drift))
         self._take_up(EVERYONE, now.own.abs().maximum(moved.add_(now.target).abs_()), known)
         return switched
@@ -172,7 +172,9 @@ class PolicyStage(Part):
         self.selector._step_on_device(losses.div_(self._loss_range + TINY))
         return self.selector.leader != before
 
-    def _step_offsets(self, readings: Readings, rates: Tensor, known: Known) -> Tensor:
+    def _step_offsets(
+        self, readings: Readings, rates: Tensor, now: Positions, known: Known
+    ) -> Tensor:
         """A Gauss-Newton step on each vec(F), which is returned."""
         paths, restraint = self._paths, self._restraint
         jacobians = paths.jacobians.unsqueeze(1)
@@ -185,18 +187,22 @@ class PolicyStage(Part):
             rates,
             trust=(reach.mT @ reach).mean(2),
             ridge=restraint.context_prior(paths) if self._signals else None,
-            bounds=self._bounds(known) if known.limited else None,
+            bounds=self._bounds(now, known),
         )
         moved = step.view_as(self.experts.F).mT @ paths.steady.mT.unsqueeze(1)
         self._travel.mul_(1 - rates[..., None, None].clamp(max=TRAVEL_SHARE))
         self._travel.add_(moved, alpha=TRAVEL_SHARE)
         return step
 
-    def _bounds(self, known: Known) -> tuple[Tensor, Tensor, Tensor]:
-        """No expert may settle far past a limit, so none winds up."""
-        action, rows = self._paths.demand(self.experts.F)
+    def _bounds(self, now: Positions, known: Known) -> tuple[Tensor, Tensor, Tensor] | None:
+        """No expert may aim far past a limit, so none winds up."""
+        if now.clipping is None:
+            return None
+        action, rows = (now.target - now.clipping)[..., self._dx :], now.jacobian[:, self._dx :]
         margin = OVERDRIVE * self._surrogate.std[..., self._dx :]
         low, high = known.low.unsqueeze(1) - margin, known.high.unsqueeze(1) + margin
+        if self._signals:  # a linear answer to context needs to saturate, so it is not pulled back
+            low, high = low.minimum(action), high.maximum(action)
         return rows, low - action, high - action
 
     def _reading_width(self) -> Tensor:
