@@ -64,13 +64,18 @@ class Given(Part):
 
     def inner_limits(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The limits rounded inward, so that an action stays within them when cast to `dtype`."""
-        most = torch.finfo(dtype).max
-        low, high = (bound.clamp(-most, most).to(dtype) for bound in (self.low, self.high))
-        low, high = (
-            low.where(low >= self.low, low.nextafter(high)),
-            high.where(high <= self.high, high.nextafter(low)),
-        )
-        return low.double(), high.double()
+        return round_inward(self.low, self.high, dtype)
+
+
+def round_inward(low: Tensor, high: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Bounds such that a value between them stays between `low` and `high` when cast to `dtype`."""
+    most = torch.finfo(dtype).max
+    lower, upper = (bound.clamp(-most, most).to(dtype) for bound in (low, high))
+    lower, upper = (
+        lower.where(lower >= low, lower.nextafter(upper)),
+        upper.where(upper <= high, upper.nextafter(lower)),
+    )
+    return lower.double(), upper.double()
 
 
 class Controller(Learner):
@@ -121,19 +126,26 @@ class Controller(Learner):
         Bad input raises and changes nothing. In a batch, a member whose input or cost is not
         finite is left unchanged and marked `skipped`, and the others go on.
         """
-        inputs = {
+        probe = self._probe(cost)
+        return self._round(
+            self._inputs(x, u, x_next, context),
+            lambda row: self._assess(self._transition(row), probe),
+        )
+
+    def _probe(self, cost: CostFunction) -> CostProbe:
+        return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched)
+
+    def _inputs(self, x: Any, u: Any, x_next: Any, context: Any) -> dict[str, Tensor]:
+        return {
             "x": self._vector("x", x, self.dx),
             "u": self._vector("u", u, self.du),
             **self._context(context),
             "x_next": self._vector("x_next", x_next, self.dx),
         }
-        probe = CostProbe(cost, (self.dx, self.du), self.dtype, self.batched)
 
-        def assess(row: Tensor) -> Assessment:
-            parts = row.split_with_sizes((self.dx, self.du, self.context_dim, self.dx), -1)
-            return self._assess(Transition(row, row[:, : self.dx + self.du], *parts), probe)
-
-        return self._round(inputs, assess)
+    def _transition(self, row: Tensor) -> Transition:
+        parts = row.split_with_sizes((self.dx, self.du, self.context_dim, self.dx), -1)
+        return Transition(row, row[:, : self.dx + self.du], *parts)
 
     def reset(self) -> None:
         """Begin a new episode, or bridge a gap in the measurements. What was learned stays."""
@@ -144,7 +156,7 @@ class Controller(Learner):
         if dynamics is None:
             return None
         dynamics = dynamics if self.batched else dynamics[0]
-        return dynamics[..., : self.dx].clone(), dynamics[..., self.dx :].clone()
+        return dynamics[..., : -self.du].clone(), dynamics[..., -self.du :].clone()
 
     def _require_context(self, context: Any) -> None:
         if context is None and self.context_dim:

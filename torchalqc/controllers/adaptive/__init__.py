@@ -2,8 +2,18 @@
 
 from .controller import AdaptiveController
 from .exploration import ExplorationStage
-from .model import ModelStage
+from .model import HistoryModel, ModelStage, StateModel
+from .planner import PlannerStage
 from .policy import PolicyStage
 from .safety import SafetyStage
 
-__all__ = ["AdaptiveController", "ExplorationStage", "ModelStage", "PolicyStage", "SafetyStage"]
+__all__ = [
+    "AdaptiveController",
+    "ExplorationStage",
+    "HistoryModel",
+    "ModelStage",
+    "PlannerStage",
+    "StateModel",
+    "PolicyStage",
+    "SafetyStage",
+]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 # Rounds between the steps of the experts. Every round's cost is read, but a step takes as long as
@@ -12,7 +13,11 @@ LONGEST_EPOCH = 256
 
 
 class Setup(NamedTuple):
-    """The controller's sizes and options. `batch` is 1 for a lone controller."""
+    """The controller's sizes and options. `batch` is 1 for a lone controller.
+
+    The stages work on a state ξ, which is x followed by a window on the past if there is one. The
+    cost sees z, which is (x, u), or with a window (x, the previous u, u).
+    """
 
     batch: int
     dx: int
@@ -23,13 +28,42 @@ class Setup(NamedTuple):
     horizon: int | None
     half_life: float | None
     optimism: float
+    bins: tuple[int, ...] = ()  # how many rounds of past changes each row of the window holds
+    windowed: bool = False
+
+    @property
+    def states(self) -> int:
+        """The size of ξ."""
+        signals = self.du + self.dx + self.context_dim
+        return self.dx + self.windowed * (1 + len(self.bins)) * signals
+
+    @property
+    def dz(self) -> int:
+        return self.dx + self.windowed * self.du + self.du
+
+
+def visible(values: Tensor, dz: int, du: int) -> Tensor:
+    """z, from (ξ, u) along the last axis."""
+    if values.shape[-1] == dz:
+        return values
+    return torch.cat([values[..., : dz - du], values[..., -du:]], -1)
+
+
+def at_rest(values: Tensor, dz: int, du: int) -> Tensor:
+    """z, from (x, u) along the last axis, for an action that has not moved."""
+    return values if values.shape[-1] == dz else torch.cat([values, values[..., -du:]], -1)
+
+
+def present(z: Tensor, dx: int, du: int) -> Tensor:
+    """(x, u), from z."""
+    return visible(z, dx + du, du)
 
 
 class Progress(NamedTuple):
     """One round of the warm-up, for each member."""
 
     probing: Tensor  # it has found its scales, and has no model yet
-    width: Tensor  # over which those members read the cost
+    width: Tensor  # of (x, u), over which those members read the cost
     fresh: Tensor  # the scales were found in this round
     curvature: Tensor  # a guess of the Hessian's diagonal, for those members
     finished: Tensor
@@ -44,6 +78,9 @@ class Known(NamedTuple):
     high: Tensor
     limited: bool  # whether any of them is finite
     resolution: float  # of the dtype in which the cost is computed
+    move_weight: Tensor  # (du,)
+    rate: Tensor  # the rate limits, (du,)
+    rate_limited: bool
 
     @property
     def room(self) -> Tensor:

@@ -1,33 +1,32 @@
 """The default controller: the paper's structure, with constants taken from the data.
 
-    u = K x + Σ M^[h] ŵ_{t−h} + F · (1, context) + probe
+    u = K ξ + Σ M^[h] ŵ_{t−h} + F · (1, context) + planned move + probe
 
-It holds four stages and passes data between them, one way: from the model to the policy, and from
-those to exploration and safety. No stage holds another, or writes into one.
+It holds five stages and passes data between them, one way: from the model to the policy, and from
+those to the planner, exploration and safety. No stage holds another, or writes into one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._checks import integer, per_member, positive, real_tensor, require_room
-from ..._gradients import CostProbe, internal
-from ...nn.part import Part
-from ..base import UNLIMITED, Given, Transition
-from ..learner import Assessment, Outcome, require_usable
+from ..._checks import integer, positive, real_tensor
+from ..._gradients import CostFunction, CostProbe, internal
+from ..base import UNLIMITED, Transition
+from ..learner import Assessment, CheckpointError, Outcome, Record, require_usable
+from .actuators import Actuators, CostWithMoves
 from .common import REVIEW, Known, Setup
 from .exploration import ExplorationStage
 from .exploration.scales import Scales
 from .migration import from_format_1
-from .model import Model, ModelStage
-from .model.moments import LAGS, REPLAY
+from .model import Fit, HistoryModel, ModelStage, Round, StateModel
+from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
+from .planner import Plan, PlannerStage, Preview
 from .policy import Design, Forecast, PolicyStage
 from .released import ReleasedNames
 from .safety import SafetyStage
-
-MAX_MEMORY = 64
 
 
 class AdaptiveController(ReleasedNames):
@@ -40,6 +39,11 @@ class AdaptiveController(ReleasedNames):
         initial_action: The action in force at the start: a number, or one for each action. Until
             it has learned, the controller plays this plus `gain · x`. The default is zero, or
             with no `gain` the middle of finite limits that exclude zero.
+        history: None if `x` is the whole state. Otherwise `x` is whatever is measured, and the
+            model may use this many past measurements and actions. "auto" covers a dead time of 25
+            rounds, and lags of hundreds.
+        move_weight: A number, or one for each action. Each round also costs Σ weight · (u − last u)².
+        rate_limits: The most that each action may differ from the one last applied.
         horizon: The expected number of rounds, which tells how much exploring is worth. Optional,
             and running past it is fine.
         limits: (low, high) for the whole action: numbers, arrays of du, or None for no bound.
@@ -51,11 +55,13 @@ class AdaptiveController(ReleasedNames):
         dtype: Of the actions and of the cost's input. Estimates are kept in float64.
 
     Attributes:
-        model_stage, policy_stage, exploration_stage, safety_stage: Assign to one to replace it.
+        model_stage, policy_stage, planner_stage, exploration_stage, safety_stage: Assign to one
+            to replace it.
         setup: What a stage is built from.
     """
 
     clock: Tensor
+    model_stage: ModelStage
 
     @torch.inference_mode(False)
     def __init__(
@@ -65,6 +71,9 @@ class AdaptiveController(ReleasedNames):
         *,
         gain: Any = None,
         initial_action: Any = None,
+        history: int | str | None = None,
+        move_weight: Any = None,
+        rate_limits: Any = None,
         horizon: int | None = None,
         limits: Any = None,
         context_dim: int = 0,
@@ -88,7 +97,10 @@ class AdaptiveController(ReleasedNames):
             dtype=dtype,
             memory=memory,
         )
-        self.memory = memory
+        self.memory, bins = memory, window_bins(history)
+        self._actuators = actuators = Actuators(
+            self.given, gain is not None, self.batched, initial_action, move_weight, rate_limits
+        )
         self.setup = setup = Setup(
             batch=self.batch,
             dx=self.dx,
@@ -99,26 +111,69 @@ class AdaptiveController(ReleasedNames):
             horizon=None if horizon is None else integer("horizon", horizon),
             half_life=None if half_life is None else positive("half_life", half_life),
             optimism=positive("optimism", optimism, or_zero=True),
+            bins=bins,
+            windowed=bool(
+                bins or actuators.move_weight.any() or (actuators.rate < UNLIMITED).any()
+            ),
         )
-        _require_feasible(setup)
-        self._start = _Start(initial_action, self.given, gain is not None, batch)
-        self.model_stage = ModelStage(setup)
+        require_feasible(setup)
+        self.model_stage = (HistoryModel if bins else StateModel)(setup, actuators.start)
         self.policy_stage = PolicyStage(setup)
+        self.planner_stage = PlannerStage(setup)
         self.exploration_stage = ExplorationStage(setup)
         self.safety_stage = SafetyStage(setup)
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
+        window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
+        self.register_buffer("window", window)
         self._settings |= {"horizon": horizon, "half_life": half_life, "optimism": optimism}
-        if initial_action is not None:
-            self._settings["initial_action"] = real_tensor(
-                "initial_action", initial_action
-            ).tolist()
+        self._settings |= {} if history is None else {"history": history}
+        given = {"initial_action": initial_action, "move_weight": move_weight}
+        for name, value in (given | {"rate_limits": rate_limits}).items():
+            if value is not None:
+                self._settings[name] = real_tensor(name, value).tolist()
         self._place(device)
 
     @property
     def gain(self) -> Tensor:
         """The base gain in use, for u = gain · x plus an offset."""
         trusted = self.safety_stage.trusted.view(-1, 1, 1)
-        return self._output(self.policy_stage.gain.where(trusted, self.given.gain))
+        return self._output(self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain))
+
+    def update(
+        self,
+        x: Any,
+        u: Any,
+        x_next: Any,
+        cost: CostFunction,
+        context: Any = None,
+        *,
+        ahead: Sequence[CostFunction] | None = None,
+        context_ahead: Any = None,
+    ) -> Record:
+        """Learn from one round: `u` as it was applied at `x`, the next state, and `cost(x, u)`.
+
+        Bad input raises and changes nothing. In a batch, a member whose input or cost is not
+        finite is left unchanged and marked `skipped`, and the others go on.
+
+        Args:
+            ahead: The costs of the coming rounds, the next one first. The last persists, so a
+                setpoint is `ahead=[cost]`. The next action is then planned on them.
+            context_ahead: Forecasts of the context, with a leading axis of rounds, the next one
+                first. The last persists. Without `ahead`, so does `cost`.
+        """
+        inputs, probe = self._inputs(x, u, x_next, context), self._probe(cost)
+        shape, size = self._shape(self.context_dim), 2 * self.dx + self.du + self.context_dim
+        preview = Preview.of(cost, ahead, context_ahead, shape, self.device)
+        if preview is None or preview.context is None:
+            return self._round(
+                inputs, lambda row: self._assess(self._transition(row), probe, preview)
+            )
+
+        def assess(row: Tensor) -> Assessment:
+            checked = preview._replace(context=row[:, size:].unflatten(1, (-1, self.context_dim)))
+            return self._assess(self._transition(row[:, :size]), probe, checked)
+
+        return self._round(inputs | {"context_ahead": preview.context.flatten(1)}, assess)
 
     def warm_start(self, x: Any, u: Any, x_next: Any, context: Any = None) -> None:
         """Learn from a log, in the order it was recorded. Each has a leading axis of rounds."""
@@ -128,6 +183,7 @@ class AdaptiveController(ReleasedNames):
         columns: list[Tensor] = []
         for (name, value), size in zip(named.items(), sizes, strict=True):
             if not size:
+                columns.append(columns[0][..., :0])
                 continue
             column = real_tensor(name, value, self.device)
             rounds = len(columns[0]) if columns else len(column) if column.ndim else 0
@@ -136,29 +192,42 @@ class AdaptiveController(ReleasedNames):
                 raise ValueError(f"{name} must have shape {expected}, got {tuple(column.shape)}")
             require_usable(name, column)
             columns.append(column.reshape(rounds, self.batch, size))
-        columns.insert(2, torch.ones_like(columns[0][..., :1]))
         with internal(self.device):
-            self.model_stage.observe_log(torch.cat(columns, -1).transpose(0, 1))
+            self.model_stage.observe_log(*(column.transpose(0, 1) for column in columns))
         self.reset()
 
     def reset(self) -> None:
         with internal(self.device):
             self.model_stage.reset()
-            self.policy_stage.prepare(self.model_stage.noise())
+            self._prepare_policy()
+            self.planner_stage.stop()
             self.safety_stage.reset()
 
     def _refresh(self) -> None:
         super()._refresh()
+        actuators = self._actuators
         self._known = Known(
-            self.given.gain,
-            self._start.action,
-            self._low,
-            self._high,
-            self._limited,
-            torch.finfo(self.dtype).eps,
+            gain=self.given.gain,
+            action=actuators.start,
+            low=self._low,
+            high=self._high,
+            limited=self._limited,
+            resolution=torch.finfo(self.dtype).eps,
+            move_weight=actuators.move_weight,
+            rate=actuators.rate,
+            rate_limited=bool((actuators.rate < UNLIMITED).any()),
         )
-        self._ones = self.given.low.new_ones(self.batch, 1)
         self._clock = int(self.clock)
+
+    def _check_dimensions(self, saved: Mapping[str, Any]) -> None:
+        super()._check_dimensions(saved)
+        theirs = saved["window"].tolist() if "window" in saved else [0, 0, 0]
+        ours = [self.setup.windowed, len(self.setup.bins), sum(self.setup.bins)]
+        if theirs != ours:
+            raise CheckpointError(
+                f"the checkpoint has {describe_window(*theirs)}, and this controller has "
+                f"{describe_window(*ours)}"
+            )
 
     def _migrate(self, saved: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         sizes: dict[str, Any] = self._dimensions
@@ -174,36 +243,46 @@ class AdaptiveController(ReleasedNames):
         return self.model_stage.dynamics
 
     def _act(self, known: Tensor) -> Tensor:
-        action = self.policy_stage.action(known)
-        action = self.safety_stage.guard(action, known[:, : self.dx], self._known)
+        action = self.planner_stage.action(self.policy_stage.action(known), known)
+        action = self.safety_stage.guard(action, known, self._known)
         if self._limited:  # before the probe, or an action far past a limit would never be probed
             action.clamp_(self._low, self._high)
-        return action.add_(self.exploration_stage.probe)
+        action.add_(self.exploration_stage.probe)
+        if self._known.rate_limited and (window := self.model_stage.window) is not None:
+            self._actuators.limit_rate(action, window.action, self.dtype)
+        return action
 
-    def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
-        """Read the cost, and change nothing. `commit` is the rest of the round."""
-        policy, safety = self.policy_stage, self.safety_stage
-        forecast = policy.forecast(self._clock, step, self._known)
-        values, slopes = cost.gradients(torch.cat([step.z.unsqueeze(0), forecast.points]))
-        scales = self.exploration_stage.survey(step, cost, self._known)
-        level = safety.level(step.x_next - policy.leading(forecast.positions.own)[:, : self.dx])
+    def _assess(
+        self, step: Transition, cost: CostProbe, preview: Preview | None = None
+    ) -> Assessment:
+        """Read the costs, and change nothing. `commit` is the rest of the round."""
+        policy, safety, known = self.policy_stage, self.safety_stage, self._known
+        now = self.model_stage.look(step)
+        forecast = policy.forecast(self._clock, now.step, known)
+        points = torch.cat([now.step.z.unsqueeze(0), forecast.points])
+        values, slopes = self._with_moves(cost).gradients(points)
+        plan = None if preview is None else self._plan(now, preview)
+        scales = self.exploration_stage.survey(step, cost, known)
+        level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
             if any_member["diverging"]:  # first, since a filter may turn it into an error
                 safety.warn_of_divergence(self.batched)
-            self._observe(step, forecast, values[1:], slopes[1:])
+            self._observe(now, forecast, values[1:], slopes[1:])
+            self._follow(plan)
             if any_member["costly"]:
                 self._judge(level)
             if any_member["costly"] or any_member["due"]:
                 refitted = self.model_stage.due.clone()
             if self._clock % REVIEW == REVIEW - 1:
-                switched = self._review(step, forecast, level, values[0])
+                switched = self._review(now, forecast, level, values[0], plan is not None)
             if refitted is not None:
-                self._refit(refitted.nonzero()[:, 0], step.x_next)
-            self._prepare_action()
+                self._refit(refitted.nonzero()[:, 0], now.state)
+            self._prepare_policy()
+            self.exploration_stage.prepare()
             if self.exploration_stage.warming_up:
-                self._warm_up(step, scales)
+                self._warm_up(now.step, scales)
             return Outcome(None, switched, refitted, safety.holding)
 
         questions = {
@@ -211,53 +290,75 @@ class AdaptiveController(ReleasedNames):
             "costly": safety.costly(level),
             "diverging": safety.diverging,
         }
-        return Assessment(values, questions, commit)
+        return Assessment(
+            values if plan is None else torch.cat([values, plan.values]), questions, commit
+        )
 
-    def _observe(
-        self, step: Transition, forecast: Forecast, values: Tensor, slopes: Tensor
-    ) -> None:
-        self.model_stage.observe(torch.cat([step.z, self._ones, step.context, step.x_next], -1))
-        self.policy_stage.observe(self._clock, step, forecast, values, slopes)
+    def _with_moves(self, cost: CostProbe) -> CostProbe | CostWithMoves:
+        return CostWithMoves(cost, self._known.move_weight) if self.setup.windowed else cost
+
+    def _plan(self, now: Round, preview: Preview) -> Plan:
+        return self.planner_stage.improve(
+            self._with_moves(self._probe(preview.cost)),
+            now.step.z,
+            now.state,
+            self.policy_stage.drift,
+            preview.contexts(now.step.context),
+            self._known,
+        )
+
+    def _observe(self, now: Round, forecast: Forecast, values: Tensor, slopes: Tensor) -> None:
+        self.model_stage.observe(now)
+        self.policy_stage.observe(self._clock, now.step, forecast, values, slopes)
         self.clock.add_(1)
         self.__dict__["_clock"] += 1  # Module.__setattr__ takes as long as three operations
+
+    def _follow(self, plan: Plan | None) -> None:
+        if plan is not None:
+            self.planner_stage.follow(plan, self.policy_stage.answer(self.model_stage.noise()))
+        elif self.planner_stage.any_active:
+            self.planner_stage.stop()
 
     def _judge(self, level: Tensor) -> None:
         verdict = self.safety_stage.judge(level, self.model_stage.surprise())
         self.model_stage.discount(verdict.alarmed, verdict.again)
         self.model_stage.request_refit(verdict.alarmed | verdict.misled)
 
-    def _review(self, step: Transition, forecast: Forecast, level: Tensor, cost: Tensor) -> Tensor:
-        model, policy = self.model_stage, self.policy_stage
+    def _review(
+        self, now: Round, forecast: Forecast, level: Tensor, cost: Tensor, planning: bool
+    ) -> Tensor:
+        model, policy, step = self.model_stage, self.policy_stage, now.step
         model.review(self._clock + 1, policy.stale)
-        switched = policy.review(forecast, model.drift(), self._known)
-        target, move = policy.leading(forecast.positions.target), step.x_next - step.x
-        model.request_refit(self.safety_stage.review(level, cost, move, target, self._known))
+        switched = policy.review(forecast, now.state, model.drift(), planning, self._known)
+        target = step.z if planning else policy.leading(forecast.positions.target)
+        freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
+        model.request_refit(freed)
         return switched
 
-    def _refit(self, members: Tensor, x: Tensor) -> None:
-        """Begin a new epoch for `members`, at state `x`."""
+    def _refit(self, members: Tensor, state: Tensor) -> None:
+        """Begin a new epoch for `members`, at `state`."""
         if not len(members):
             return
         epoch = self.model_stage.end_epoch(members)
-        model = self._fit(members)
-        design = self.policy_stage.design(members, model, self._known)
+        fit = self._fit(members)
+        design = self.policy_stage.design(members, fit.model, self._known)
         # The data of a plant that has diverged can overflow. Such a member keeps what it had.
-        sound = (design.loop.cost + design.error.sensitivity.sum(-1)).isfinite()
-        if not sound.all():
-            members, epoch, model, design = _select((members, epoch, model, design), sound)
+        if not (sound := design.sound).all():
+            members, epoch, fit, design = _select((members, epoch, fit, design), sound)
         if len(members):
-            self._adopt(members, model, design, epoch, x)
+            self._adopt(members, fit, design, epoch, state)
 
-    def _fit(self, members: Tensor) -> Model:
+    def _fit(self, members: Tensor) -> Fit:
         preferred = self.policy_stage.preferred_point(members)
         return self.model_stage.fit(members, preferred, self.exploration_stage.scale[members])
 
     def _adopt(
-        self, members: Tensor, model: Model, design: Design, epoch: Tensor, x: Tensor
+        self, members: Tensor, fit: Fit, design: Design, epoch: Tensor, state: Tensor
     ) -> None:
-        models, known = self.model_stage, self._known
-        models.adopt(members, model)
-        self.policy_stage.adopt(members, model, design, x, models.drift(), known)
+        models, model, known = self.model_stage, fit.model, self._known
+        models.adopt(members, fit)
+        self.policy_stage.adopt(members, model, design, state, models.drift(), known)
+        self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         self.exploration_stage.adopt(
             members,
             model,
@@ -269,46 +370,20 @@ class AdaptiveController(ReleasedNames):
         )
         self.safety_stage.adopt(members, design)
 
-    def _prepare_action(self) -> None:
-        self.policy_stage.prepare(self.model_stage.noise())
-        self.exploration_stage.prepare()
+    def _prepare_policy(self) -> None:
+        window = self.model_stage.window
+        self.policy_stage.prepare(self.model_stage.noise(), None if window is None else window.rows)
 
     def _warm_up(self, step: Transition, scales: Scales | None) -> None:
-        evidence = self.model_stage.evidence()
+        evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
         progress = self.exploration_stage.warm_up(step, scales, evidence, self._known)
         self.policy_stage.take_scales(progress, step, self._known)
         self.model_stage.request_refit(progress.finished)
 
 
-class _Start(Part):
-    """The action in force at the start."""
-
-    def __init__(self, action: Any, given: Given, has_gain: bool, batch: int | None) -> None:
-        super().__init__(given.batch)
-        self.action = self.keep("action", given.low.shape[-1])
-        if action is not None:
-            action = real_tensor("initial_action", action)
-            action = action.expand(self.action.shape[1:]) if action.ndim == 0 else action
-            self.action.copy_(per_member("initial_action", action, self.action.shape[1:], batch))
-            require_usable("initial_action", self.action)
-        elif not has_gain:
-            low, high = given.low, given.high
-            apart = (low > -UNLIMITED) & (high < UNLIMITED) & ((low > 0) | (high < 0))
-            self.action.copy_((low / 2 + high / 2).where(apart, 0.0))
-
-
-def _require_feasible(setup: Setup) -> None:
-    dx, du, dz, features = setup.dx, setup.du, setup.dx + setup.du, 1 + setup.context_dim
-    width = dz + features + dx
-    size = (LAGS + 1) * width**2 + REPLAY * width + dx * dz**2 + (du * features) ** 2
-    require_room("the controller", setup.batch * size, "lower batch, memory or the dimensions")
-    if setup.half_life is not None and setup.half_life < 2 * width:
-        raise ValueError(f"half_life must be at least {2 * width} rounds to fit this model")
-
-
 def _select(fields: Any, chosen: Tensor) -> Any:
     """The `chosen` members of a tensor, or of every tensor in nested tuples."""
-    if isinstance(fields, Tensor):
-        return fields[chosen]
+    if not isinstance(fields, tuple):
+        return None if fields is None else fields[chosen]
     selected = [_select(field, chosen) for field in fields]
     return type(fields)(*selected) if hasattr(fields, "_fields") else tuple(selected)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._linalg import apply, kron
 from .common import REVIEW
+from .model import StateModel
 from .policy.loop import Loop
 
 if TYPE_CHECKING:
@@ -85,14 +86,16 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
         saved[f"feedforward.{name}"][members] for name in ("coefficients", "gain", "F", "nominal")
     )
     epoch = controller.model_stage.end_epoch(members)
-    model = controller._fit(members)
+    model = controller._fit(members).model
     drive, point = coefficients[..., dz:].clone(), model.point
     signals = torch.cat([coefficients[..., :dz], drive[..., 1:]], -1)
     drive[..., 0] += apply(signals, point) - point[:, :dx]
     model = model._replace(dynamics=coefficients[..., :dz], drive=drive)
     design = policy.design(members, model, known)
     design = design._replace(loop=Loop.close(model, gain, design.weights))
-    controller._adopt(members, model, design, epoch, saved["feedforward.nominal"][..., 0])
+    assert isinstance(controller.model_stage, StateModel)
+    fit = controller.model_stage._fit_of(model)
+    controller._adopt(members, fit, design, epoch, saved["feedforward.nominal"][..., 0])
 
     M = saved["policy.M"][members]
     F[..., 0] += apply(M.sum(1), paths.drift[members, 0])  # which F answers now

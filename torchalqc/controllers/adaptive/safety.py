@@ -14,6 +14,9 @@ from .policy import Design
 
 ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
 MISS = 9.0  # a round's squared noise over its usual size, three deviations out, counts as a miss
+# An alarm needs so many misses in so many rounds. Through sensors, a new load takes several rounds
+# to show in full.
+STATE_MISSES, HISTORY_MISSES = (2, 3), (8, 9)
 UNSTEADY = 2.5  # times the usual noise, which a new load leaves under one time in a hundred
 USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
 POINT_WINDOW = 50  # and the operating point: long enough to outlast the rounds before an alarm
@@ -48,10 +51,13 @@ class SafetyStage(Part):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
+        self._misses, self._rounds = HISTORY_MISSES if setup.bins else STATE_MISSES
         self.trusted = self.keep("trusted", dtype=torch.bool)
         self.holding = self.keep("holding", dtype=torch.bool)
         self.diverging = self.keep("diverging", dtype=torch.bool)
-        self._value = self.keep("_value", setup.dx, setup.dx)  # the cost to go, over its forecast
+        self._value = self.keep(
+            "_value", setup.states, setup.states
+        )  # the cost to go, over its forecast
         self._usual = self.keep("_usual", fill=1)  # its recent level
         self._hold = self.keep("_hold")  # rounds left
         self._alarms = self.keep("_alarms")  # recent ones
@@ -63,10 +69,11 @@ class SafetyStage(Part):
     def _refresh(self) -> None:
         self._all_trusted = bool(self.trusted.all())
 
-    def guard(self, action: Tensor, x: Tensor, known: Known) -> Tensor:
+    def guard(self, action: Tensor, inputs: Tensor, known: Known) -> Tensor:
         """`action` for the members whose model is trusted, and the fallback's for the others."""
         if self._all_trusted:
             return action
+        x = inputs[:, : known.gain.shape[-1]]
         fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
         return action.where(self.trusted.unsqueeze(-1), fallback)
 
@@ -83,8 +90,8 @@ class SafetyStage(Part):
         """Raise an alarm for whoever is costly because the model is wrong."""
         costly, (size, leverage, unsteady) = self.costly(level), surprise
         # A kick raises the cost too, but is one miss. A new load is many, but they are all alike.
-        misses = (size > MISS * (1 + leverage))[:, -3:].sum(-1)
-        alarmed = costly & (misses >= 2) & (unsteady > UNSTEADY) & self.trusted
+        misses = (size > MISS * (1 + leverage))[:, -self._rounds :].sum(-1)
+        alarmed = costly & (misses >= self._misses) & (unsteady > UNSTEADY) & self.trusted
         misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
         verdict = Verdict(alarmed, self._alarms > 0.5, misled)
         hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
@@ -100,11 +107,13 @@ class SafetyStage(Part):
     ) -> Tensor:
         """Every REVIEW rounds: follow what is usual. Returns whose hold is over.
 
-        `move` is this round's change of state, and `target` the (x, u) that the policy aims at.
+        `move` is this round's change of state, and `target` the z that the policy aims at.
         """
         rate, dx = REVIEW / USUAL_WINDOW, move.shape[-1]
         self._usual.lerp_(level.fmin(OUTLIER * self._usual), rate).clamp_(min=1)
-        shift = target[:, dx:] - apply(known.gain, target[:, :dx]).add_(known.action)
+        shift = target[:, -known.gain.shape[1] :] - apply(known.gain, target[:, :dx]).add_(
+            known.action
+        )
         self._shift.lerp_(shift, self.trusted.unsqueeze(-1).double().mul_(REVIEW / POINT_WINDOW))
         self._alarms.mul_(0.5 ** (REVIEW / ALARM_HALF_LIFE))
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...._linalg import TINY
-from ..policy import Design
+from ...._linalg import TINY, invert_lower, root
+from ..policy import Loop, Prospect
 
 EXPLORATION = 0.55  # of that optimum: the gain's own changes and the bonus explore too
 FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no horizon is given
@@ -24,6 +24,8 @@ WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times,
 # The prior can be confidently wrong, and only probes can show that. So the information that it
 # adds counts for at most this many rounds over those played, relative to the data's own.
 PRIOR_ROUNDS = 4000.0
+# With a window the sensitivity is not worked out. Probes then add this over √t to a round's cost.
+STEADY_SHARE = 0.5
 FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then shrink as 1/√t
 
 
@@ -36,26 +38,38 @@ class Outlook(NamedTuple):
     epoch: Tensor  # the expected length of the one that begins
 
 
-def probe_root(design: Design, outlook: Outlook, room: Tensor) -> Tensor:
+def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor) -> Tensor:
     """A root of the probes' covariance. `room` is half the range of each action."""
-    error, du = design.error, room.shape[-1]
+    error, du = prospect.error, room.shape[-1]
     played, horizon, remembered, epoch = (length.double() for length in outlook)
     ahead = (FORESIGHT * played).clamp(min=SHORTEST_OUTLOOK)
     ahead = ahead.minimum(horizon).where(played < horizon, ahead).minimum(FORESIGHT * remembered)
     lasting = ahead.minimum(remembered)  # until the probes must be paid for again
     assured = (ASSURED * played).clamp(min=SHORTEST_OUTLOOK).minimum(lasting)
     assured = assured.where(played >= horizon, lasting)
-    budget = BUDGET * design.cost * assured + REINVESTED * design.saving * lasting
+    budget = BUDGET * prospect.cost * assured + REINVESTED * prospect.saving * lasting
 
-    withheld = WITHHELD * design.withheld / error.variance.sum(-1)
+    withheld = WITHHELD * prospect.withheld / error.variance.sum(-1)
     sensitivity = error.sensitivity.sum(-1).maximum(withheld)
     wanted = (EXPLORATION * (sensitivity * ahead).sqrt()).minimum(budget / du)[:, None]
     credit = 1 + PRIOR_ROUNDS / played[:, None]
     known = 1 / error.variance.maximum(error.unaided / credit)
     spend = (wanted - known).clamp(min=0) / epoch[:, None]
-    spend = spend.minimum(ROUND_COST * design.cost[:, None] / du)
+    spend = spend.minimum(ROUND_COST * prospect.cost[:, None] / du)
 
-    # Limits clip large probes, so these would never reveal enough and would go on for ever.
-    age = (FULL_RANGE_ROUNDS / played.minimum(remembered)).clamp(max=1).sqrt()[:, None]
-    size = error.action_axes * spend.sqrt().unsqueeze(-2)
-    return size * (room * age / (size.norm(dim=-1) + TINY)).clamp(max=1).unsqueeze(-1)
+    return _within(error.action_axes * spend.sqrt().unsqueeze(-2), outlook, room)
+
+
+def steady_probe_root(loop: Loop, outlook: Outlook, room: Tensor) -> Tensor:
+    """The same for a cautious design."""
+    rounds = outlook.played.minimum(outlook.remembered).clamp(min=1)
+    spend = STEADY_SHARE * loop.cost / rounds.sqrt() / room.shape[-1]
+    return _within(
+        invert_lower(root(loop.action_price)).mT * spend.sqrt()[:, None, None], outlook, room
+    )
+
+
+def _within(size: Tensor, outlook: Outlook, room: Tensor) -> Tensor:
+    """Limits clip large probes, so these would never reveal enough and would go on for ever."""
+    age = (FULL_RANGE_ROUNDS / outlook.played.minimum(outlook.remembered)).clamp(max=1).sqrt()
+    return size * (room * age[:, None] / (size.norm(dim=-1) + TINY)).clamp(max=1).unsqueeze(-1)

@@ -10,9 +10,10 @@ from ...base import Transition
 from ..common import LONGEST_EPOCH, Known, Progress, Setup
 from ..model import Evidence, Model
 from ..policy import Design
-from .probes import Outlook, probe_root
+from .held import HeldWarmUp
+from .probes import Outlook, probe_root, steady_probe_root
 from .scales import Scales, measure_scales
-from .warm_up import WarmUp
+from .warm_up import QuickWarmUp
 
 # Until the cost's curvature has been read, it is guessed at this share of what the scales suggest:
 # enough to design for where the cost is flat, and soon outweighed where it is not.
@@ -25,7 +26,7 @@ class ExplorationStage(Part):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
-        self._warm_up = WarmUp(self.batch, setup.dx, setup.du)
+        self._warm_up = (HeldWarmUp if setup.bins else QuickWarmUp)(self.batch, setup.dx, setup.du)
         self._stream = RandomStream(self.batch, setup.seed)
         self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
         self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
@@ -37,6 +38,11 @@ class ExplorationStage(Part):
         self._everyone = torch.arange(self.batch, device=self.probe.device)
         self.warming_up = bool(self._warm_up.waiting.any())
         self._all_sized = bool(self._warm_up.sized.all())
+
+    @property
+    def waiting(self) -> Tensor:
+        """Who has no model yet."""
+        return self._warm_up.waiting
 
     @property
     def scale(self) -> Tensor:
@@ -56,7 +62,7 @@ class ExplorationStage(Part):
         """Take in a round, and draw the next probe of each member that has no model yet."""
         warm_up, dx = self._warm_up, step.x.shape[-1]
         warm_up.observe(step.x, step.u, step.x_next)
-        warm_up.advance(warm_up.waiting & warm_up.sized)
+        warm_up.advance(warm_up.waiting & warm_up.sized, evidence)
         fresh, curvature = torch.zeros_like(warm_up.waiting), torch.zeros_like(self.scale)
         if scales is not None:
             fresh = warm_up.begin(scales, known)
@@ -66,8 +72,8 @@ class ExplorationStage(Part):
             self._refresh()
         active = warm_up.waiting & warm_up.sized
         members = active.nonzero()[:, 0]
-        signs = self._stream.uniform(self.probe.shape[-1], members=members).sub_(0.5).sign_()
-        self.probe[members] = self.scale[members, dx:] * signs
+        draws = self._stream.uniform(self.probe.shape[-1], members=members)
+        self.probe[members] = warm_up.probe(members, draws, known)
         finished = active & warm_up.finished(evidence)
         return Progress(active, warm_up.reading_width(), fresh, curvature, finished)
 
@@ -75,7 +81,9 @@ class ExplorationStage(Part):
         self, members: Tensor, model: Model, design: Design, outlook: Outlook, known: Known
     ) -> Tensor:
         """R, of shape (members, du, du): the epoch's probes are R · N(0, I)."""
-        return probe_root(design, outlook, known.room[members])
+        if design.prospect is None:
+            return steady_probe_root(design.loop, outlook, known.room[members])
+        return probe_root(design.prospect, outlook, known.room[members])
 
     def adopt(
         self,

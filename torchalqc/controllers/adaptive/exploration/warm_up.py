@@ -23,21 +23,17 @@ EVIDENT = 36.0  # t² from which an action's effect is plain, even with a handfu
 
 
 class WarmUp(Part):
+    """Watches the plant, takes up the scales that the cost suggests, and then probes."""
+
     def __init__(self, batch: int, dx: int, du: int) -> None:
         super().__init__(batch)
         self.dx, self.du = dx, du
         self.waiting = self.keep("waiting", fill=True, dtype=torch.bool)  # for a first model
         self.rounds = self.keep("rounds", dtype=torch.int64)
         self.seen = self.keep("seen", WATCH, dx + du)  # (x_next, u), newest first
-        self.moves = self.keep("moves", 2 * WATCH, dx)  # of the state, newest first
         self.sized = self.keep("sized", dtype=torch.bool)
-        self.ramping = self.keep("ramping", dtype=torch.bool)
-        self.probed = self.keep("probed", dtype=torch.int64)  # rounds at the final size
-        self.setbacks = self.keep("setbacks")
-        self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
         self.scale = self.keep("scale", dx + du, fill=1)  # the state's, then the probes' size
         self.ceiling = self.keep("ceiling", du)
-        self.calm = self.keep("calm")  # a round's movement before probing
 
     def with_round(self, u: Tensor, x_next: Tensor) -> Tensor:
         """What has been `seen`, once this round is in."""
@@ -47,12 +43,7 @@ class WarmUp(Part):
 
     def observe(self, x: Tensor, u: Tensor, x_next: Tensor) -> None:
         self.seen.copy_(self.with_round(u, x_next))
-        self.moves.copy_(torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1))
         self.rounds.add_(self.waiting)
-
-    def _movement(self) -> Tensor:
-        """The squared change of state in each of the last rounds, in typical sizes."""
-        return (self.moves / self.scale[:, None, : self.dx]).square().mean(-1)
 
     def begin(self, scales: Scales, known: Known) -> Tensor:
         """Take up `scales` for whoever has watched long enough and has something to gain."""
@@ -69,14 +60,55 @@ class WarmUp(Part):
         size = (FEEDBACK_SHARE * feedback).where(feedback > 0, size).minimum(ceiling)
         self.scale.copy_(torch.cat([state, size], -1).where(column, self.scale))
         self.ceiling.copy_(ceiling.where(column, self.ceiling))
+        self.sized.logical_or_(fresh)
+        return fresh
+
+    def reading_width(self) -> Tensor:
+        """Where to read the cost. To the first, tiny probes a kink at rest looks like a wall."""
+        action = self.ceiling.where(self.ceiling < UNBOUNDED, self.scale[:, self.dx :])
+        return torch.cat([self.scale[:, : self.dx], action], -1)
+
+    def advance(self, active: Tensor, evidence: Evidence) -> None:
+        """Size the next probe."""
+        raise NotImplementedError
+
+    def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
+        """The next probe, from `draws` that are uniform on (0, 1)."""
+        raise NotImplementedError
+
+    def finished(self, evidence: Evidence) -> Tensor:
+        """Who has enough for a first fit."""
+        raise NotImplementedError
+
+
+class QuickWarmUp(WarmUp):
+    """For a plant whose state answers in the next round."""
+
+    def __init__(self, batch: int, dx: int, du: int) -> None:
+        super().__init__(batch, dx, du)
+        self.moves = self.keep("moves", 2 * WATCH, dx)  # of the state, newest first
+        self.ramping = self.keep("ramping", dtype=torch.bool)
+        self.probed = self.keep("probed", dtype=torch.int64)  # rounds at the final size
+        self.setbacks = self.keep("setbacks")
+        self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
+        self.calm = self.keep("calm")  # a round's movement before probing
+
+    def observe(self, x: Tensor, u: Tensor, x_next: Tensor) -> None:
+        super().observe(x, u, x_next)
+        self.moves.copy_(torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1))
+
+    def _movement(self) -> Tensor:
+        """The squared change of state in each of the last rounds, in typical sizes."""
+        return (self.moves / self.scale[:, None, : self.dx]).square().mean(-1)
+
+    def begin(self, scales: Scales, known: Known) -> Tensor:
+        fresh = super().begin(scales, known)
         calm = self._movement()[:, :WATCH].mean(-1).clamp(min=LEAST_CALM)
         self.calm.copy_(calm.where(fresh, self.calm))
-        self.sized.logical_or_(fresh)
         self.ramping.logical_or_(fresh)
         return fresh
 
-    def advance(self, active: Tensor) -> None:
-        """Size the next probe."""
+    def advance(self, active: Tensor, evidence: Evidence) -> None:
         movement, size = self._movement(), self.scale[:, self.dx :]
         played = torch.arange(2, movement.shape[1], device=size.device) < self.rounds[:, None]
         earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values
@@ -95,13 +127,10 @@ class WarmUp(Part):
         size.copy_((size * factor[:, None]).minimum(self.ceiling).where(active[:, None], size))
         self.probed.add_(active & ~self.ramping)
 
-    def reading_width(self) -> Tensor:
-        """Where to read the cost. To the first, tiny probes a kink at rest looks like a wall."""
-        action = self.ceiling.where(self.ceiling < UNBOUNDED, self.scale[:, self.dx :])
-        return torch.cat([self.scale[:, : self.dx], action], -1)
+    def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
+        return self.scale[members, self.dx :] * (draws - 0.5).sign()
 
     def finished(self, evidence: Evidence) -> Tensor:
-        """Who has enough for a first fit."""
         shown = (evidence.effects > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
         probed = shown | (self.probed >= 2 * self.du + WATCH)
         # Even with a log, the cost must first be read at the right scale.

@@ -1,4 +1,16 @@
 from .fit import Model
-from .stage import Evidence, ModelStage, Surprise
+from .history import AUTOMATIC, HistoryModel
+from .stage import Evidence, Fit, ModelStage, Round, Surprise
+from .state import StateModel
 
-__all__ = ["Evidence", "Model", "ModelStage", "Surprise"]
+__all__ = [
+    "AUTOMATIC",
+    "Evidence",
+    "Fit",
+    "HistoryModel",
+    "Model",
+    "ModelStage",
+    "Round",
+    "StateModel",
+    "Surprise",
+]

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ...._linalg import TINY, diagonal
 from ....nn.part import Members, Part
+from ..common import Setup
 
 LAGS = 8  # the order of the filter that whitens coloured noise: enough for a few sinusoids
 REPLAY = 1024  # rounds kept whole, which give the noise's covariance to within a few percent
@@ -15,26 +16,26 @@ JITTER = 1e-10  # of V's diagonal, so that pure feedback leaves it definite
 
 
 class Moments(Part):
-    """Rows (x, u, 1, context, x_next): their lagged products for all time, and the last few.
+    """The last few rows of data, and their products at up to `lags` rounds apart for all time.
 
-    Rows are kept as deviations from `origin`, which follows the data, so that no result depends on
-    where zero lies. A row that has not been seen is all zeros, its 1 included.
+    A row has `inputs` regressors, of which column `one` holds 1, and then its targets. Rows are
+    kept as deviations from `origin`, which follows the data, so that no result depends on where
+    zero lies. A row that has not been seen is all zeros, its 1 included.
     """
 
-    def __init__(self, batch: int, dx: int, du: int, width: int, memory: int, decay: float) -> None:
-        super().__init__(batch)
-        self.one = dx + du  # the column that holds 1
-        self.inputs = width - dx
+    def __init__(self, setup: Setup, one: int, inputs: int, lags: int = 0) -> None:
+        super().__init__(setup.batch)
+        self.one, self.inputs, self._lags, width = one, inputs, lags, inputs + setup.dx
         self.origin = self.keep("origin", width)
-        self.recent = self.keep("recent", max(memory, LAGS + 1), width)  # oldest first
-        self.products = self.keep("products", LAGS + 1, width, width)  # longest lag first
-        self.replay = self.keep("replay", REPLAY, width)  # a ring
+        self.recent = self.keep("recent", max(setup.memory, LAGS + 1), width)  # oldest first
+        self.products = self.keep("products", lags + 1, width, width)  # longest lag first
         self.rows = self.keep("rows", dtype=torch.int64)
-        self.decay = self.keep("decay", fill=decay)
+        half_life = setup.half_life
+        self.decay = self.keep("decay", fill=1.0 if half_life is None else 0.5 ** (1 / half_life))
         self._refresh()
 
     def _refresh(self) -> None:
-        lags = torch.arange(LAGS, -1, -1, device=self.decay.device)
+        lags = torch.arange(self._lags, -1, -1, device=self.decay.device)
         self._fading = self.decay[:, None, None] ** (lags[:, None] / 2)
         self._forgets = bool((self.decay < 1).any())
         self._any_empty = not self.rows.all()
@@ -43,35 +44,34 @@ class Moments(Part):
     def _start_at(self, row: Tensor) -> None:
         self.origin.copy_(row.where(self.rows[:, None] == 0, self.origin))
         self.origin[:, self.one] = 0
-        self.origin[:, self.inputs :] = self.origin[:, : row.shape[-1] - self.inputs].clone()
         self._any_empty = False
 
-    def add(self, row: Tensor) -> None:
+    def add(self, row: Tensor) -> Tensor:
+        """Returns the row's deviation."""
         if self._any_empty:
             self._start_at(row)
-        row = row - self.origin
-        self.replay.index_put_((self._everyone, self.rows % REPLAY), row)
+        deviation = row - self.origin
         self.rows.add_(1)
-        row = row.unsqueeze(1)
+        row = deviation.unsqueeze(1)
         self.recent.copy_(torch.cat([self.recent[:, 1:], row], 1))
-        lagged = self.recent[:, -LAGS - 1 :]
+        lagged = self.recent[:, -self._lags - 1 :]
         if self._forgets:
             self.products.mul_(self.decay.view(-1, 1, 1, 1))
             lagged = lagged * self._fading
         self.products.addcmul_(row.unsqueeze(-1), lagged.unsqueeze(-2))
+        return deviation
 
-    def extend(self, rows: Tensor) -> None:
+    def extend(self, rows: Tensor) -> Tensor:
         """Add a log of shape (batch, rounds, width), as an episode of its own."""
         self._start_at(rows[:, 0])
         rows, count = rows - self.origin.unsqueeze(1), rows.shape[1]
-        order = torch.arange(count, device=rows.device)
-        faded = rows * (self.decay[:, None] ** (order.flip(0) / 2)).unsqueeze(-1)
+        age = torch.arange(count - 1, -1, -1, device=rows.device)
+        faded = rows * (self.decay[:, None] ** (age / 2)).unsqueeze(-1)
         self.products.mul_((self.decay**count).view(-1, 1, 1, 1))
-        for lag in range(min(LAGS + 1, count)):
-            self.products[:, LAGS - lag] += faded[:, lag:].mT @ faded[:, : count - lag]
-        slots = (self.rows[:, None] + order[-REPLAY:]) % REPLAY
-        self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
+        for lag in range(min(self._lags + 1, count)):
+            self.products[:, self._lags - lag] += faded[:, lag:].mT @ faded[:, : count - lag]
         self.rows.add_(count)
+        return rows
 
     def discount(self, chosen: Tensor) -> None:
         """Forget most of the `chosen` members' past."""
@@ -85,18 +85,44 @@ class Moments(Part):
         shift[:, self.one] += self.origin[members] - origin
         return shift
 
-    def move_origin(self, members: Members, origin: Tensor) -> None:
+    def move_origin(self, members: Members, origin: Tensor) -> Tensor:
+        """Returns that matrix."""
         shift = self.shift(members, origin)
         self.products[members] = shift.mT.unsqueeze(1) @ self.products[members] @ shift.unsqueeze(1)
         self.recent[members] = self.recent[members] @ shift
-        self.replay[members] = self.replay[members] @ shift
         self.origin[members] = origin
+        return shift
 
     def gram(self) -> Tensor:
-        """V, the sum of the products of (x, u, 1, context)."""
+        """V, the sum of the products of the regressors."""
         gram = self.products[:, -1, : self.inputs, : self.inputs].clone()
         diagonal(gram).mul_(1 + JITTER).add_(TINY)
         return gram
+
+
+class ReplayedMoments(Moments):
+    """For rows (x, u, 1, context, x_next). It also keeps the last REPLAY of them whole."""
+
+    def __init__(self, setup: Setup) -> None:
+        dz = setup.dx + setup.du
+        super().__init__(setup, dz, dz + 1 + setup.context_dim, LAGS)
+        self.replay = self.keep("replay", REPLAY, self.inputs + setup.dx)  # a ring
+
+    def add(self, row: Tensor) -> Tensor:
+        slot, row = self.rows % REPLAY, super().add(row)
+        self.replay.index_put_((self._everyone, slot), row)
+        return row
+
+    def extend(self, rows: Tensor) -> Tensor:
+        order = torch.arange(rows.shape[1], device=rows.device)
+        slots, rows = (self.rows[:, None] + order[-REPLAY:]) % REPLAY, super().extend(rows)
+        self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
+        return rows
+
+    def move_origin(self, members: Members, origin: Tensor) -> Tensor:
+        shift = super().move_origin(members, origin)
+        self.replay[members] = self.replay[members] @ shift
+        return shift
 
     def history(self, members: Members) -> tuple[Tensor, Tensor]:
         """The replay in order, oldest first, and each row's weight: 0 where there is none yet."""

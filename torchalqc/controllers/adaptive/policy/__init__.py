@@ -1,4 +1,5 @@
-from .design import Design
+from .design import Design, Prospect
+from .loop import Loop
 from .stage import Forecast, PolicyStage
 
-__all__ = ["Design", "Forecast", "PolicyStage"]
+__all__ = ["Design", "Forecast", "Loop", "PolicyStage", "Prospect"]

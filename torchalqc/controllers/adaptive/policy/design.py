@@ -27,15 +27,30 @@ UNSTABLE_BELIEF = 1e-3  # K0 is known to stabilise, so a model where it does not
 ASSURED, LARGEST_SAVING = 0.75, 3.0
 
 
+class Prospect(NamedTuple):
+    """What more data could bring."""
+
+    error: GainError
+    cost: Tensor  # of a round's noise under the best gain
+    saving: Tensor  # what the gain saves a round over the given one
+    withheld: Tensor  # what more it would save if the fit were believed in full
+
+
 class Design(NamedTuple):
     """The base gain for one model, read-only. Every field leads with an axis of members."""
 
     loop: Loop
     weights: Tensor  # W, of the cost's quadratic model zᵀ W z
-    error: GainError
-    cost: Tensor  # of a round's noise under the best gain
-    saving: Tensor  # what the gain saves a round over the given one
-    withheld: Tensor  # what more it would save if the fit were believed in full
+    rest_weights: Tensor  # the same for choosing where to settle
+    caution: Tensor  # C, such that error in the model costs ‖C (ξ, u)‖² a round
+    price: Tensor  # what a cautious design hands on to the next
+    prospect: Prospect | None  # which a cautious design lacks
+
+    @property
+    def sound(self) -> Tensor:
+        """Whose design is made of finite numbers."""
+        error = 0 if self.prospect is None else self.prospect.error.sensitivity.sum(-1)
+        return (self.loop.cost + self.price + error).isfinite()
 
 
 def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Design:
@@ -54,13 +69,16 @@ def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Desig
     loop = Loop.close(model, error.shrink(best.gain, given, trust, best.cost), weights)
     loop = loop.where(loop.cost < base.cost, base)
     assured = (1 / ratios.quantile(ASSURED, -1) - 1).clamp(0, LARGEST_SAVING) * best.cost
+    saving = (base.cost - loop.cost).minimum(assured)
+    # Error in the model acts as noise of size zᵀ V⁻¹ z, which keeps a weak action moderate.
+    caution = loop.cost.sqrt()[:, None, None] * model.error_root
     return Design(
         loop=loop,
         weights=weights,
-        error=error,
-        cost=best.cost,
-        saving=(base.cost - loop.cost).minimum(assured),
-        withheld=(loop.cost - best.cost).clamp(min=0),
+        rest_weights=weights + caution.mT @ caution,
+        caution=caution,
+        price=torch.zeros_like(saving),
+        prospect=Prospect(error, best.cost, saving, (loop.cost - best.cost).clamp(min=0)),
     )
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from ...._linalg import diagonal, root
+from ..common import at_rest
 from ..model import Model
 from .design import Design
 
@@ -22,8 +23,9 @@ STATE_WIDTH, ACTION_WIDTH = 0.02, 0.4
 def simulated_noise_root(model: Model, design: Design) -> Tensor:
     """The lower Cholesky factor of the noise on which the experts are charged."""
     noise = model.noise_root @ model.noise_root.mT
+    states = diagonal(design.loop.covariance)[:, : noise.shape[-1]]
     few = FEW_ROUNDS * noise.shape[-1] / model.residual_weights.sum(-1, keepdim=True)
-    floor = (NOISE_FLOOR + few) * diagonal(noise) + STATE_FLOOR * diagonal(design.loop.covariance)
+    floor = (NOISE_FLOOR + few) * diagonal(noise) + STATE_FLOOR * states
     return root(noise + floor.diag_embed())
 
 
@@ -33,20 +35,22 @@ def bonus(model: Model, design: Design, noise_root: Tensor, draws: Tensor) -> Te
     It is sized by what a unit of model error costs. `draws` are standard normal, of shape
     (members, experts, du + dx), and the result is a reward on one tap: (members, experts, du, dx).
     """
-    du = design.loop.gain.shape[1]
+    du, dx = design.loop.gain.shape[1], noise_root.shape[-1]
     action = normalize(draws[..., :du], dim=-1) @ root(model.action_error).mT
     noise = normalize(draws[..., du:], dim=-1) @ noise_root.mT
-    size = torch.linalg.matrix_norm(noise_root.mT @ design.loop.value @ noise_root) / 2
+    size = torch.linalg.matrix_norm(noise_root.mT @ design.loop.value[:, :dx, :dx] @ noise_root) / 2
     return size.view(-1, 1, 1, 1) * action.unsqueeze(-1) * noise.unsqueeze(-2)
 
 
 def reading_width(model: Model, design: Design, covariance: Tensor, room: Tensor) -> Tensor:
     """Over how much of z to read the cost: its deviation, with floors for little noise."""
-    dx, dz = model.dynamics.shape[1:]
+    dx, du, dz = model.noise_root.shape[-1], room.shape[-1], covariance.shape[-1]
     # An action is useful at the size that may show above the noise, unless it costs a round sooner.
-    effect = (model.dynamics[..., dx:] / model.noise_root.norm(dim=-1, keepdim=True)).norm(dim=1)
-    visible = 1 / effect.hypot(diagonal(model.action_error).sqrt())
-    affordable = (design.cost[:, None] / diagonal(design.weights)[:, dx:]).sqrt()
-    action = visible.minimum(affordable).minimum(room).maximum(model.scale[:, dx:])
+    effect = (design.loop.B[:, :dx] / model.noise_root.norm(dim=-1, keepdim=True)).norm(dim=1)
+    showing = 1 / effect.hypot(diagonal(model.action_error).sqrt())
+    cost = design.loop.cost if design.prospect is None else design.prospect.cost
+    affordable = (cost[:, None] / diagonal(design.weights)[:, -du:]).sqrt()
+    action = showing.minimum(affordable).minimum(room).maximum(model.scale[:, -du:])
     floor = torch.cat([STATE_WIDTH * model.scale[:, :dx], ACTION_WIDTH * action], -1)
-    return diagonal(covariance).sqrt().maximum(STATE_WIDTH * model.std[:, :dz]).maximum(floor)
+    floor = at_rest(floor, dz, du).maximum(STATE_WIDTH * model.std[:, :dz])
+    return diagonal(covariance).sqrt().maximum(floor)

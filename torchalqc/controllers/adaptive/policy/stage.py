@@ -1,4 +1,4 @@
-"""The policy stage: u = K x + Σ M^[h] ŵ_{t−h} + F · (1, context), for the expert that leads.
+"""The policy stage: u = K ξ + Σ M^[h] ŵ_{t−h} + F · (1, context), for the expert that leads.
 
 This is the loop of the paper's Algorithm 1. Every expert is charged each round's cost on
 simulated noise, takes its own step, and BFPL* picks the one that plays.
@@ -14,10 +14,10 @@ from ....nn import ClosedLoopStateMap, DisturbanceActionPolicy, NewtonExperts, T
 from ....nn.part import EVERYONE, Members, Part
 from ....nn.streams import RandomStream
 from ...base import Transition
-from ..common import Known, Progress, Setup
+from ..common import Known, Progress, Setup, at_rest, present, visible
 from ..model import Model
+from . import cautious, epoch
 from . import design as gains
-from . import epoch
 from .cost_model import CostModel
 from .design import Design
 from .paths import Paths, Positions
@@ -35,13 +35,14 @@ OVERDRIVE = 3.0  # deviations by which an action may aim past a limit, to stay t
 # step to step at least. Wider readings carry a far target across a kink without overshoot.
 TRAVEL_SHARE = 0.5
 ROUNDING = 64  # the narrowest cloud, in steps between numbers of the cost's dtype
-MOST_MODES = 12  # of the loop that the state map holds exactly
+MOST_MODES = 12  # of the loop that the state map holds exactly, and twice that with a dead time
 
 
 class Forecast(NamedTuple):
     """Where the experts would be this round."""
 
     points: Tensor  # at which to read the cost: (points, batch, dz)
+    own: Tensor  # z on their own paths
     positions: Positions
 
 
@@ -62,8 +63,9 @@ class PolicyStage(Part):
     def __init__(self, setup: Setup, rates: tuple[float, ...] = RATES) -> None:
         super().__init__(setup.batch)
         batch, dx, du, signals, memory = setup[:5]
-        self._dx, self._du, self._signals, count, dz = dx, du, signals, len(rates), dx + du
-        modes = min(dx, MOST_MODES)
+        self._dx, self._du, self._signals, count, dz = dx, du, signals, len(rates), setup.dz
+        self._dz, self._windowed = dz, setup.windowed
+        modes = min(setup.states, MOST_MODES * (2 if setup.bins else 1))
         self.state_map = ClosedLoopStateMap(dx, du, dz, memory, modes=modes, batch=batch)
         self.experts = NewtonExperts(self.state_map, rates, 1 + signals)
         self.selector = TrackingBFPL(count, seed=setup.seed, batch=batch)
@@ -80,6 +82,7 @@ class PolicyStage(Part):
         self._modelled = self.keep("_modelled", dtype=torch.bool)
         self._width = self.keep("_width", 1, dz, fill=UNKNOWN_WIDTH)  # of z, from noise
         self._travel = self.keep("_travel", count, 1 + signals, dz)  # of each target, lately
+        self._price = self.keep("_price")  # of model error, in a cautious design
         self._loss_range = self.keep("_loss_range", 1)
         self._feedback = self.keep("_feedback", du, dx + signals)  # the leader's, on x and context
         self._offset = self.keep("_offset", du)
@@ -93,8 +96,18 @@ class PolicyStage(Part):
 
     @property
     def gain(self) -> Tensor:
-        """The base gain: (batch, du, dx)."""
+        """The base gain: (batch, du, states)."""
         return self._paths.gain
+
+    @property
+    def drift(self) -> Tensor:
+        """The noise's mean, as the experts last took it up: (batch, dx)."""
+        return self._paths.drift[:, 0]
+
+    @property
+    def width(self) -> Tensor:
+        """How far noise spreads each of z, or a floor: (batch, dz)."""
+        return self._width[:, 0]
 
     @property
     def stale(self) -> Tensor:
@@ -111,17 +124,24 @@ class PolicyStage(Part):
         """The action, from x and the context joined."""
         return apply(self._feedback, inputs).add_(self._bias)
 
-    def prepare(self, noise: Tensor) -> None:
+    def prepare(self, noise: Tensor, window: Tensor | None) -> None:
         """Work out the part of the next action that is known already, from the recent `noise`."""
         torch.add(self._offset, self.policy.forward(noise), out=self._bias)
+        if window is not None:
+            self._bias.add_(apply(self.gain[..., self._dx :], window.flatten(1)))
+
+    def answer(self, noise: Tensor) -> Tensor:
+        """The leader's answer to the recent `noise`, less the drift."""
+        return self.policy.forward(noise - self._paths.drift)
 
     def forecast(self, clock: int, step: Transition, known: Known) -> Forecast:
         """Where to read this round's cost. Changes nothing."""
         now = self._paths.forward(self.experts.F, step.context, known)
+        own = visible(now.own, self._dz, self._du)
         if not self._all_modelled:  # the cost is read where the plant is
             modelled, z = self._modelled.view(-1, 1, 1), step.z.unsqueeze(1)
-            now = now._replace(own=now.own.where(modelled, z), target=now.target.where(modelled, z))
-        return Forecast(self._surrogate.points(clock, torch.cat([now.own, now.target], 1)), now)
+            own, now = own.where(modelled, z), now._replace(target=now.target.where(modelled, z))
+        return Forecast(self._surrogate.points(clock, torch.cat([own, now.target], 1)), own, now)
 
     def observe(
         self, clock: int, step: Transition, forecast: Forecast, values: Tensor, slopes: Tensor
@@ -138,15 +158,17 @@ class PolicyStage(Part):
 
     def take_scales(self, progress: Progress, step: Transition, known: Known) -> None:
         """Until there is a model, read the cost on the scales that the warm-up has found."""
-        probing = progress.probing.view(-1, 1, 1)
-        self._width.copy_(progress.width.unsqueeze(1).where(probing, self._width))
+        probing, sizes = progress.probing.view(-1, 1, 1), (self._dz, self._du)
+        self._width.copy_(at_rest(progress.width, *sizes).unsqueeze(1).where(probing, self._width))
         if len(members := progress.fresh.nonzero()[:, 0]):
-            self._cost_model.begin(members, progress.curvature[members])
+            self._cost_model.begin(members, at_rest(progress.curvature[members], *sizes))
             self._take_up(members, step.z[members].abs().unsqueeze(1), known)
 
     # Every REVIEW rounds
 
-    def review(self, forecast: Forecast, drift: Tensor, known: Known) -> Tensor:
+    def review(
+        self, forecast: Forecast, state: Tensor, drift: Tensor, planning: bool, known: Known
+    ) -> Tensor:
         """Choose the leader and step every expert. Returns who switched."""
         readings, now = self._surrogate.read(), forecast.positions
         switched = self._select(readings.cost - self.experts.bonuses(self.state_map))
@@ -158,10 +180,14 @@ class PolicyStage(Part):
             self._surrogate.width[leader].unsqueeze(1),
         )
         rates = self.experts.advance(self._modelled)
-        self.experts.step_policies(self.state_map, readings.own_hessian, hessian, rates)
+        own = readings.own_hessian
+        if planning:  # the plan answers to the cost, which leaves M what is special in the noise
+            own = hessian = self._restraint.hessian[:, 0]
+        self.experts.step_policies(self.state_map, own, hessian, rates)
         moved = torch.bmm(self._step_offsets(readings, rates, now, known), now.jacobian.mT)
         self.experts.F[..., 0].add_(self._paths.follow_drift(drift))
-        self._take_up(EVERYONE, now.own.abs().maximum(moved.add_(now.target).abs_()), known)
+        self._paths.follow_load(state)
+        self._take_up(EVERYONE, forecast.own.abs().maximum(moved.add_(now.target).abs_()), known)
         return switched
 
     def _select(self, losses: Tensor) -> Tensor:
@@ -198,8 +224,9 @@ class PolicyStage(Part):
         """No expert may aim far past a limit, so none winds up."""
         if now.clipping is None:
             return None
-        action, rows = (now.target - now.clipping)[..., self._dx :], now.jacobian[:, self._dx :]
-        margin = OVERDRIVE * self._surrogate.std[..., self._dx :]
+        du = self._du
+        action, rows = now.target[..., -du:] - now.clipping[..., -du:], now.jacobian[:, -du:]
+        margin = OVERDRIVE * self._surrogate.std[..., -du:]
         low, high = known.low.unsqueeze(1) - margin, known.high.unsqueeze(1) + margin
         if self._signals:  # a linear answer to context needs to saturate, so it is not pulled back
             low, high = low.minimum(action), high.maximum(action)
@@ -223,36 +250,47 @@ class PolicyStage(Part):
         torch.sub(F[..., 0], apply(M.sum(1), paths.drift[:, 0]), out=self._offset)
         if self._signals:
             self._offset.sub_(apply(F[..., 1:], paths.reference))
-        torch.cat([paths.gain, F[..., 1:]], -1, out=self._feedback)
+        torch.cat([paths.gain[..., : self._dx], F[..., 1:]], -1, out=self._feedback)
 
     # Every epoch
 
     def preferred_point(self, members: Tensor) -> Tensor:
         """The (x, u) at which the cost has lately been least."""
-        return self._cost_model.minimum(members, self._width[members, 0])
+        z = self._cost_model.minimum(members, self._width[members, 0])
+        return present(z, self._dx, self._du)
 
     def design(self, members: Tensor, model: Model, known: Known) -> Design:
         """Choose the base gain for `model`."""
         width = self.leading(self._reading_width())[members]
-        weights = gains.positive_weights(self._cost_model.hessian(members), width, model)
+        hessian = self._cost_model.hessian(members)
+        if self._windowed:
+            return cautious.design(model, hessian, width, self._price[members], known.rate[members])
+        weights = gains.positive_weights(hessian, width, model)
         shape = model.dynamics.shape[1:]
         draws = self._stream.normal(gains.PLAUSIBLE_MODELS // 2, *shape, members=members)
         return gains.design(model, weights, known.gain[members], draws)
 
     def adopt(
-        self, members: Tensor, model: Model, design: Design, x: Tensor, drift: Tensor, known: Known
+        self,
+        members: Tensor,
+        model: Model,
+        design: Design,
+        state: Tensor,
+        drift: Tensor,
+        known: Known,
     ) -> None:
-        """Begin an epoch at state `x`. Experts keep their M, and aim where they did."""
-        paths, dz = self._paths, self._dx + self._du
-        responses = design.loop.impulse_responses(self.state_map.depth)
+        """Begin an epoch at `state`. Experts keep their M, and aim where they did."""
+        paths, state = self._paths, state[members]
+        point = visible(model.point[:, None, : state.shape[-1] + self._du], self._dz, self._du)
+        responses = design.loop.impulse_responses(self.state_map.depth, self._dz)
         covariance = self._begin_policies(members, model, design, responses)
 
         rest = paths.rest(self.experts.F[members], members)
         # At first the experts aim at the operating point, whatever the context.
         first = ~self._modelled[members].view(-1, 1, 1)
-        rest[:, :, 0] = model.point[:, None, :dz].where(first, rest[:, :, 0])
-        paths.states[members] = x[members].unsqueeze(1).where(first, paths.states[members])
-        F, basis = paths.adopt(members, model, design, responses, drift[members], rest)
+        rest[:, :, 0] = point.where(first, rest[:, :, 0])
+        paths.states[members] = state.unsqueeze(1).where(first, paths.states[members])
+        F, basis = paths.adopt(members, model, design, responses, state, drift[members], rest)
         self.experts.move_offsets(F, basis, members)
 
         self._restraint.adopt(members, 2 * design.weights, model.std)
@@ -260,10 +298,11 @@ class PolicyStage(Part):
             model, design, covariance, known.room[members]
         )
         self._cost_model.adopt(members)
+        self._price[members] = design.price
         self.selector._catch_up(members)
         self._modelled[members] = True
         self._refresh()
-        self._take_up(members, rest[:, :, 0].abs().maximum(model.point[:, None, :dz].abs()), known)
+        self._take_up(members, rest[:, :, 0].abs().maximum(point.abs()), known)
 
     def _begin_policies(
         self, members: Tensor, model: Model, design: Design, responses: tuple[Tensor, Tensor]
@@ -271,7 +310,7 @@ class PolicyStage(Part):
         """Rebuild the state map and draw new bonuses. Returns the covariance of z at M = 0."""
         experts, state_map = self.experts, self.state_map
         noise_root = epoch.simulated_noise_root(model, design)
-        state_map.set_response(*responses, noise_root, members)
+        state_map.set_response(responses[0][..., : self._dx], responses[1], noise_root, members)
         if len(which := model.coloured.nonzero()[:, 0]):
             state_map.replay(model.residuals[which], model.residual_weights[which], members[which])
         covariance = state_map.covariance(torch.zeros_like(experts.M[:, :1]))[members, 0]

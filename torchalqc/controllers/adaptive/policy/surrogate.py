@@ -4,8 +4,6 @@ Each expert has two clouds of points, z = centre + root · ξ for standard norma
 where its own play would have put z, and gives its loss and the gradient in M. It lies close to the
 subspace u = K x, so it cannot show all of the cost's curvature. The second spreads along every
 axis, and gives the slope and the curvature in F.
-
-Stein's identity, E[ξ ∇cᵀ] = rootᵀ E[∇²c], gives curvature from gradients alone, so kinks count too.
 """
 
 from typing import NamedTuple
@@ -15,7 +13,7 @@ from torch import Tensor
 
 from ...._linalg import TINY, diagonal, root
 from ....nn.part import Members, Part
-from ....nn.streams import RandomStream
+from ..clouds import stein_hessian, whitened_draws
 from ..common import REVIEW
 
 # Mirrored pairs of draws in a cloud: at least, and for each coordinate. Fewer make kinks noisy.
@@ -58,7 +56,9 @@ class Surrogate(Part):
 
     def _refresh(self) -> None:
         if getattr(self, "_draws", None) is None or self._draws[0].device != self.roots.device:
-            draws = _whitened_draws(self.dz).to(self.roots.device)
+            pairs = max(FEWEST_PAIRS, PAIRS_A_COORDINATE * self.dz)
+            sets = max(FEWEST_SETS, min(MOST_SETS, POOL // (pairs * self.dz)))
+            draws = whitened_draws(sets, pairs, self.dz).to(self.roots.device)
             averaging = torch.cat([torch.ones_like(draws[..., :1]), draws], -1) / draws.shape[1]
             self._draws: tuple[Tensor, ...] = draws.unbind()
             self._averaging = averaging.mT.contiguous().unbind()
@@ -108,29 +108,11 @@ class Surrogate(Part):
         share = 1 / self.rounds.clamp(min=1)
         own, across = (self.sums * share.view(-1, 1, 1, 1, 1, 1)).permute(2, 0, 3, 1, 4, 5)
         own = torch.linalg.solve_triangular(self.roots[:, 0].mT, own.sum(2)[:, :, 1:], upper=True)
-
-        # Each entry of the Hessian is measured twice. Sampling error scales with the gradient that
-        # it was measured from, so the reading from the flatter coordinate gets the larger weight.
-        row = self.width[:, :, None, None]
-        scaled = across[..., 1:, :] * row
-        energy = scaled.square().sum(-2, keepdim=True).add_(TINY)
-        weighted = scaled.mul_(energy.mT / (energy + energy.mT)).div_(row * row.mT)
         return Readings(
             cost=self.costs[:, : self.experts] * share,
             own_hessian=own,
             centre=(self.centres * share.unsqueeze(-1)).unsqueeze(2),
             slopes=across[..., :1, :],
-            hessians=weighted + weighted.mT,
+            hessians=stein_hessian(across[..., 1:, :], self.width[:, :, None, None]),
             kink=self.kink,
         )
-
-
-def _whitened_draws(size: int) -> Tensor:
-    """A fixed pool of sets of normal draws, (sets, draws, size).
-
-    Each set has mean 0 and covariance I exactly, so that a quadratic cost is averaged exactly.
-    """
-    pairs = max(FEWEST_PAIRS, PAIRS_A_COORDINATE * size)
-    sets = max(FEWEST_SETS, min(MOST_SETS, POOL // (pairs * size)))
-    half = torch.linalg.qr(RandomStream(1, 0).normal(sets, pairs, size)[0]).Q * pairs**0.5
-    return torch.cat([half, -half], 1)

@@ -1,0 +1,80 @@
+"""What the user knows of the actuators: where they start, what a move costs, and how fast it is."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import real_tensor
+from ..._gradients import CostProbe
+from ...nn.part import Part
+from ..base import UNLIMITED, Given, round_inward
+from ..learner import require_usable
+from .common import present
+
+
+class Actuators(Part):
+    def __init__(
+        self, given: Given, has_gain: bool, batched: bool, start: Any, move_weight: Any, rates: Any
+    ) -> None:
+        super().__init__(given.batch)
+        self._du, self._batched = given.low.shape[-1], batched
+        self.start = self.keep("start", self._du)
+        self.move_weight = self.keep("move_weight", self._du)
+        self.rate = self.keep("rate", self._du, fill=UNLIMITED)
+        self._rate_is_own = rates is not None
+        if start is not None:
+            self.start.copy_(self._for_each("initial_action", start))
+            require_usable("initial_action", self.start)
+        elif not has_gain:
+            low, high = given.low, given.high
+            apart = (low > -UNLIMITED) & (high < UNLIMITED) & ((low > 0) | (high < 0))
+            self.start.copy_((low / 2 + high / 2).where(apart, 0.0))
+        if move_weight is not None:
+            self.move_weight.copy_(self._for_each("move_weight", move_weight))
+            require_usable("move_weight", self.move_weight)
+            if (self.move_weight < 0).any():
+                raise ValueError("move_weight must not be negative, or the cost is not convex")
+        if rates is not None:
+            self.rate.copy_(self._for_each("rate_limits", rates).clamp(max=UNLIMITED))
+            if not (self.rate > 0).all():
+                raise ValueError(
+                    "rate_limits must be positive: the most that each action may change in a "
+                    f"round, either way, or inf for no limit. Got {rates!r:.60}"
+                )
+
+    def _for_each(self, name: str, value: Any) -> Tensor:
+        tensor = real_tensor(name, value)
+        shapes = [(self._du,), *([(self.batch, self._du)] if self._batched else [])]
+        if tensor.ndim and tensor.shape not in shapes:
+            raise ValueError(
+                f"{name} must be a number or have shape {' or '.join(map(str, shapes))}, "
+                f"got {tuple(tensor.shape)}"
+            )
+        return tensor
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # Like the limits, these protect hardware, so a checkpoint never replaces the constructor's.
+        if self._rate_is_own:
+            state_dict = {**state_dict, f"{prefix}rate": self.rate}
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def limit_rate(self, action: Tensor, previous: Tensor, dtype: torch.dtype) -> Tensor:
+        """Clip `action` in place, so that it is within reach of `previous` even in `dtype`."""
+        low, high = (previous - self.rate).nextafter(previous), (previous + self.rate)
+        return action.clamp_(*round_inward(low, high.nextafter(previous), dtype))
+
+
+class CostWithMoves:
+    """The user's cost plus the price of the move, on points z = (x, the previous u, u)."""
+
+    def __init__(self, cost: CostProbe, weight: Tensor) -> None:
+        self._cost, self._weight = cost, weight
+
+    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        dx, du = self._cost.sizes
+        values, slopes = self._cost.gradients(present(points, dx, du))
+        move = points[..., -du:] - points[..., dx:-du]
+        half = move * self._weight
+        parts = [slopes[..., :dx], -2 * half, torch.add(slopes[..., dx:], half, alpha=2)]
+        return values + move.mul_(half).sum(-1), torch.cat(parts, -1)

@@ -1,0 +1,114 @@
+"""The model of a plant whose whole state is measured."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._linalg import TINY, diagonal, invert_positive
+from ....nn import DoublingEpochs
+from ..common import Setup
+from .fit import Model, fit
+from .least_squares import residual_map
+from .moments import ReplayedMoments
+from .stage import Evidence, Fit, ModelStage
+
+# The plant is tested for resting at the preferred point only if that lies within this many
+# deviations of the data's mean. Further out the test has no power, and would pass anything.
+NEAR = 4.0
+PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
+LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
+
+
+class StateModel(ModelStage):
+    """Regresses x_next on (x, u, 1, context). An epoch ends when det V has doubled.
+
+    Args:
+        setup: The controller's `setup`.
+        action: The one in force at the start, (batch, du).
+    """
+
+    _moments: ReplayedMoments
+
+    def __init__(self, setup: Setup, action: Tensor) -> None:
+        super().__init__(setup, ReplayedMoments(setup), action)
+        self._dx, self._dz = setup.dx, setup.dx + setup.du
+        self._coloured = self.keep("_coloured", dtype=torch.bool)
+        self._epochs = DoublingEpochs(self._mean.new_ones(self.batch, 1, 1))
+
+    @property
+    def dynamics(self) -> Tensor:
+        return 0.0 - self._to_noise[:, : self._dz].mT
+
+    def _row(
+        self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor, window: Tensor | None
+    ) -> Tensor:
+        return torch.cat([x, u, x.new_ones(*x.shape[:-1], 1), context, x_next], -1)
+
+    def _outgrown(self) -> Tensor:
+        return self._epochs(self._moments.gram())
+
+    def evidence(self, clock: int, waiting: Tensor) -> Evidence:
+        moments, actions = self._moments, slice(self._dx, self._dz)
+        gram, inputs, products = moments.gram(), moments.inputs, moments.products[:, -1]
+        inverse, cross = invert_positive(gram), products[:, :inputs, inputs:]
+        energy, error = diagonal(gram)[:, actions], diagonal(inverse)[:, actions]
+        coefficients = inverse @ cross
+        left = diagonal(products)[:, inputs:] - (coefficients * cross).sum(1)
+        variance = left.abs() / (moments.rows - inputs).clamp(min=1).unsqueeze(-1) + TINY
+        varied = (energy * error < PURE_FEEDBACK) & (energy > 2 * TINY)
+        return Evidence(
+            effects=(coefficients[:, actions].square() / variance.unsqueeze(1)).amax(-1) / error,
+            enough=moments.rows > inputs + self._dz + 1,
+            logged=(self._logged >= LOG_ROWS * inputs) & varied.all(-1),
+        )
+
+    def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
+        """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
+        moments, dz = self._moments, self._dz
+        rows, weights = moments.history(members)
+        share = (weights / weights.sum(-1, keepdim=True)).unsqueeze(1)
+        mean = share @ rows
+        std = _signals((share @ (rows - mean).square())[:, 0].sqrt(), dz, moments.inputs)
+        point = _signals(mean[:, 0] + moments.origin[members], dz, moments.inputs)
+        near = ((preferred - point[:, :dz]).abs() <= NEAR * std[:, :dz]).all(-1)
+        point[:, :dz] = preferred.where(near[:, None], point[:, :dz])
+
+        shift = moments.shift(members, self._origin(point))
+        previous = torch.linalg.solve_ex(shift, self._to_noise[members]).result
+        model = fit(
+            shift.mT.unsqueeze(1) @ moments.products[members].flip(1) @ shift.unsqueeze(1),
+            rows @ shift,
+            weights,
+            point=point,
+            std=std,
+            scale=scale,
+            may_rest=near,
+            previous=-previous[:, : moments.inputs].mT,
+            was_coloured=self._coloured[members],
+        )
+        return self._fit_of(model)
+
+    def _fit_of(self, model: Model) -> Fit:
+        to_noise = residual_map(torch.cat([model.dynamics, model.drive], -1))
+        found = Fit(model, self._origin(model.point), to_noise, model.error_root)
+        if self.window is None:
+            return found
+        # The window's one row is (u, x, context).
+        weights = torch.cat([model.dynamics.roll(-self._dx, -1), model.drive[..., 1:]], -1)
+        error_root = pad(model.error_root.roll(-self._dx, -1), (0, self._setup.context_dim))
+        return found._replace(model=self._in_window(model, weights, error_root))
+
+    def adopt(self, members: Tensor, fit: Fit) -> None:
+        super().adopt(members, fit)
+        self._coloured[members] = fit.model.coloured
+        self._epochs.begin(self._moments.gram()[members], members)
+
+    def _origin(self, point: Tensor) -> Tensor:
+        """The origin of rows for a plant at rest at `point`."""
+        z, context = point[:, : self._dz], point[:, self._dz :]
+        return torch.cat([z, torch.zeros_like(z[:, :1]), context, z[:, : self._dx]], -1)
+
+
+def _signals(row: Tensor, one: int, inputs: int) -> Tensor:
+    """The (x, u, context) of a row."""
+    return torch.cat([row[:, :one], row[:, one + 1 : inputs]], -1)

@@ -1,0 +1,77 @@
+"""A window on the past, which with the latest measurement is the state of the fitted plant.
+
+Its first row holds the last (u, x, context). The others hold how these changed, newest first. Each
+row passes 1/width of what it holds on to the next in every round, so a row of width 1 is an exact
+lag, and a few wide rows remember a slow plant's distant past. With the signals s,
+
+    φ_t = carry · φ_{t−1} + intake · s_t,    ξ_t = (x_t, φ_{t−1}).
+"""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ...._linalg import eye_like, kron
+from ....nn.part import Part
+from ..common import Setup
+
+
+class Window(Part):
+    def __init__(self, setup: Setup, action: Tensor) -> None:
+        super().__init__(setup.batch)
+        self._dx, self._du, self._bins = setup.dx, setup.du, setup.bins
+        signals = setup.du + setup.dx + setup.context_dim
+        self.rows = self.keep("rows", 1 + len(setup.bins), signals)
+        self.empty = self.keep("empty", fill=True, dtype=torch.bool)  # of all but the action
+        self.rows[:, 0, : setup.du] = action
+        self._refresh()
+
+    def _refresh(self) -> None:
+        passed = 1 / self.rows.new_tensor([1, *self._bins])
+        self._carry = (1 - passed).diag() + passed[:-1].diag(-1)
+        self._carry[1:2, 0] = -1
+        self._intake = (torch.arange(len(passed), device=passed.device) < 2).double().unsqueeze(-1)
+        self.any_empty = bool(self.empty.any())
+
+    @property
+    def action(self) -> Tensor:
+        """The last one that was applied."""
+        return self.rows[:, 0, : self._du]
+
+    def after(self, x: Tensor, u: Tensor, context: Tensor) -> Tensor:
+        """The rows once this round is in. Before the first round the plant counts as at rest."""
+        signals, rows = torch.cat([u, x, context], -1), self.rows
+        if self.any_empty:
+            rows = rows.clone()
+            rows[self.empty, 0, self._du :] = signals[self.empty, self._du :]
+        return torch.addcmul(self._carry @ rows, self._intake, signals.unsqueeze(1))
+
+    def advance(self, rows: Tensor) -> None:
+        self.rows.copy_(rows)
+        if self.any_empty:
+            self.empty.zero_()
+            self.any_empty = False
+
+    def over(self, signals: Tensor) -> Tensor:
+        """The rows after each round of a log, from its (u, x, context): (batch, rounds, …)."""
+        rows = pad(signals[:, :1], (0, 0, 0, len(self._bins)))
+        found = rows.new_empty(*signals.shape[:2], *rows.shape[1:])
+        for t, latest in enumerate(signals.unsqueeze(2).unbind(1)):
+            found[:, t] = rows = torch.addcmul(self._carry @ rows, self._intake, latest)
+        return found
+
+    def reset(self) -> None:
+        self.rows[:, 1:] = 0
+        self.empty.fill_(True)
+        self.any_empty = True
+
+    def features(self) -> Tensor:
+        """The matrix from (ξ, u, context) to the flattened φ."""
+        identity = eye_like(self.rows[0])
+        intake = kron(self._intake, identity).tensor_split([self._du, self._du + self._dx], -1)
+        return torch.cat([intake[1], kron(self._carry, identity), intake[0], intake[2]], -1)
+
+    def at_rest(self, signals: Tensor) -> Tensor:
+        """(ξ, u, context) after a long time at these (u, x, context)."""
+        u, x, context = signals.tensor_split([self._du, self._du + self._dx], -1)
+        return torch.cat([x, pad(signals, (0, self.rows[0, 1:].numel())), u, context], -1)

@@ -1,0 +1,48 @@
+"""The default's limits on size, checked before anything large is allocated."""
+
+from typing import Any
+
+from ..._checks import integer, require_room
+from .common import Setup
+from .model import AUTOMATIC
+from .model.kernels import KERNELS
+from .model.moments import LAGS, REPLAY
+
+MAX_MEMORY = 64
+MAX_HISTORY = 256
+MAX_STATES = 2048  # of ξ with a history, where a refit already takes a minute
+
+
+def window_bins(history: Any) -> tuple[int, ...]:
+    if history is None:
+        return ()
+    if isinstance(history, str):
+        if history != "auto":
+            raise ValueError(
+                f'history must be None, "auto" or a number of rounds, got {history!r:.60}'
+            )
+        return AUTOMATIC
+    return (1,) * integer("history", history, most=MAX_HISTORY)
+
+
+def describe_window(windowed: int, rows: int, rounds: int) -> str:
+    if rows:
+        return f"history={rows}" if rows == rounds else 'history="auto"'
+    return f"no history, and {'a' if windowed else 'no'} move_weight or rate_limits"
+
+
+def require_feasible(setup: Setup) -> None:
+    dx, du, features = setup.dx, setup.du, 1 + setup.context_dim
+    width = dx + du + features + dx
+    size = (LAGS + 1) * width**2 + REPLAY * width + dx * (dx + du) ** 2 + (du * features) ** 2
+    if setup.bins:
+        if setup.states > MAX_STATES:
+            raise ValueError(
+                f"history would make a state of {setup.states:,} numbers, and the limit is "
+                f"{MAX_STATES:,}: lower history, or use fewer measurements, actions or context"
+            )
+        width = len(KERNELS) * (dx + du + features)  # about as many as the fit will really use
+        size = 8 * dx * setup.states**2  # two regressions for each measurement, at once
+    require_room("the controller", setup.batch * size, "lower batch, memory or the dimensions")
+    if setup.half_life is not None and setup.half_life < 2 * width:
+        raise ValueError(f"half_life must be at least {2 * width} rounds to fit this model")

@@ -1,0 +1,71 @@
+"""A batch of quadratic programs, by a fixed number of Mehrotra's interior-point steps."""
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY, diagonal, root
+
+STEPS = 8
+FURTHEST = 1e4  # a bound further off than this many times the worst violation is as good as absent
+SOFTNESS = 1e-10  # how far a bound gives under a unit of force, so that conflicting ones can meet
+TO_BOUNDARY = 0.99  # the share of the way that a step may go
+
+
+def solve(
+    hessian: Tensor, gradient: Tensor, rows: Tensor | None, low: Tensor, high: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Minimise ½ dᵀ hessian d + gradientᵀ d, subject to low ≤ rows · d ≤ high.
+
+    Vectors are columns. Returns d, and the size of each row's multiplier.
+    """
+    lower = root(hessian)
+    free = torch.cholesky_solve(-gradient, lower)
+    if rows is None:
+        return free, torch.zeros_like(low)
+    reached = rows @ free
+    slack = torch.cat([high - reached, reached - low], 1)
+    violated = (slack < 0).any(1, keepdim=True)
+    if violated.is_cpu and not violated.any():  # a look that costs nothing there
+        return free, torch.zeros_like(low)
+
+    # With x = lowerᵀ (d − free), this is the least ‖x‖ within the bounds, and has no units.
+    normals = torch.linalg.solve_triangular(lower, rows.mT, upper=False).mT
+    length = torch.linalg.vector_norm(normals, dim=-1, keepdim=True) + TINY
+    slack = slack / length.repeat(1, 2, 1)
+    unit = slack.amin(1, keepdim=True).neg_().clamp_(min=TINY)
+    x, forces = _least_distance(normals / length, (slack / unit).clamp_(max=FURTHEST))
+    change = torch.linalg.solve_triangular(lower.mT, x * unit, upper=True)
+    forces = forces.unflatten(1, (2, -1)).sum(1) * unit / length
+    return free + change.where(violated, 0.0), forces.where(violated, 0.0)
+
+
+def _least_distance(normals: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The least ‖x‖ with (normals, −normals) · x ≤ bounds, and the multipliers λ."""
+    rows, count = torch.cat([normals, -normals], 1), normals.shape[1]
+    x = bounds.new_zeros(len(bounds), normals.shape[-1], 1)
+    slack = bounds.abs().add_(0.1)
+    force = slack.clamp(min=1).reciprocal_()
+    for _ in range(STEPS):
+        give = torch.add(slack, force, alpha=SOFTNESS)
+        stiffness = force / give
+        system = normals.mT @ (normals * (stiffness[:, :count] + stiffness[:, count:]))
+        diagonal(system).add_(1)
+        lower = root(system)
+        dual = torch.baddbmm(x, rows.mT, force)
+        primal = torch.baddbmm(give - bounds, rows, x).sub_(force, alpha=2 * SOFTNESS)
+        gap, aim = (slack * force).mean(1, keepdim=True), torch.zeros_like(slack)
+        for corrected in (False, True):
+            # Newton's step toward slack · λ = aim
+            pull = (aim / force - slack + primal).mul_(stiffness)
+            dx = torch.cholesky_solve(torch.baddbmm(dual, rows.mT, pull), lower).neg_()
+            dforce = torch.addcmul(pull, stiffness, rows @ dx)
+            dslack = (aim - slack * dforce).div_(force).sub_(slack)
+            fastest = torch.minimum(dslack / slack, dforce / force).amin(1, keepdim=True)
+            length = TO_BOUNDARY / fastest.neg_().clamp_(min=TO_BOUNDARY)
+            if not corrected:
+                left = (slack.addcmul(length, dslack) * force.addcmul(length, dforce)).mean(1, True)
+                aim = (left / gap).pow_(3).mul_(gap) - dslack * dforce
+        x, slack, force = (
+            v.addcmul(length, d) for v, d in ((x, dx), (slack, dslack), (force, dforce))
+        )
+    return x, force
