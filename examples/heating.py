@@ -19,11 +19,10 @@ import scipy.sparse
 import torch
 
 from torchalqc import AdaptiveController, LinearSystem, load_plant, simulate
-from torchalqc.costs import Schedule
 from torchalqc.plants import load_series
 
 DISCOMFORT = 0.5  # € for each degree-hour
-LOOK_AHEAD = 3  # hours of the comfort schedule that the controller is told
+LOOK_AHEAD = 24  # hours of prices, comfort and weather that the controller is told
 INITIAL_TEMPERATURE = 20.0
 
 
@@ -45,9 +44,9 @@ class Year:
         self.noise = self.weather @ self.plant.E.numpy().T
         self.x0 = np.full(self.plant.dx, INITIAL_TEMPERATURE)
 
-    def comfort(self, ahead: int = 0) -> np.ndarray:
-        """The lowest comfortable temperature, `ahead` hours after each round."""
-        hour = (np.arange(self.hours) + ahead) % 24
+    def comfort(self) -> np.ndarray:
+        """The lowest comfortable temperature in each round."""
+        hour = np.arange(self.hours) % 24
         return np.where((hour >= 7) & (hour < 22), 20.0, 16.0)
 
     def bill(self, interior: np.ndarray, heat: np.ndarray) -> tuple[Any, Any]:
@@ -74,7 +73,7 @@ def generated_series(hours: int = 8760, seed: int = 0) -> tuple[np.ndarray, np.n
 
 
 def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The default controller. It is told the hour's weather and the coming comfort schedule."""
+    """The default controller. It is told the costs and the weather of the coming day."""
     comfort = year.comfort()
 
     def cost_at(t: int) -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor]:
@@ -84,14 +83,16 @@ def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
         return cost
 
-    highest = np.max([year.comfort(ahead) for ahead in range(1, LOOK_AHEAD + 1)], 0)
-    context = np.column_stack([year.weather, year.comfort(1), highest])
-    controller = AdaptiveController(
-        year.plant.dx, 1, limits=(0, 1), context_dim=context.shape[1], seed=seed
-    )
-    plant = year.plant.replace(noise=year.noise)
+    controller = AdaptiveController(year.plant.dx, 1, limits=(0, 1), context_dim=2, seed=seed)
     run = simulate(
-        plant, controller, Schedule(cost_at), year.hours, x0=year.x0, context=context, regret=False
+        year.plant.replace(noise=year.noise),
+        controller,
+        [cost_at(t) for t in range(year.hours)],
+        year.hours,
+        x0=year.x0,
+        context=year.weather,
+        ahead=LOOK_AHEAD,
+        regret=False,
     )
     return run.states[:-1, year.interior].numpy(), run.actions[:, 0].numpy()
 

@@ -95,6 +95,7 @@ def simulate(
     seed: int = 0,
     x0: Any = None,
     context: Any = None,
+    ahead: int = 0,
     regret: bool | tuple[Comparator, Comparator] = True,
     memory: int | None = None,
     radius: float | None = None,
@@ -108,6 +109,7 @@ def simulate(
         cost: One cost, a list with one for each round, or a `Schedule`.
         seed: Of the noise. Member i of a batch gets the noise of `seed + i`.
         context: The controller's context for each round, (steps, context_dim).
+        ahead: Tell `update` this many coming rounds' costs and context, as far as the run goes.
         regret: Solve for the best policy and the best gain first, so that regret is known as the
             run goes. Pass an earlier run's `(best_policy, best_gain)` to reuse them.
         memory, radius: Of the policy class that regret is measured against.
@@ -145,9 +147,13 @@ def simulate(
     records = empty_records(noise.shape[:-1])
     with monitor or nullcontext():
         for t in rounds(steps, progress):
-            extra = {} if contexts is None else {"context": contexts[t]}
+            extra: dict[str, Any] = {} if contexts is None else {"context": contexts[t]}
             u = real_tensor("the controller's action", controller(x, **extra))
             x_next = system.step(x, u, noise[t])
+            if coming := range(t + 1, min(t + 1 + ahead, steps)):
+                extra["ahead"] = [schedule.at(later) for later in coming]
+                if contexts is not None:
+                    extra["context_ahead"] = contexts[coming.start : coming.stop]
             record = controller.update(x, u, x_next, schedule.at(t), **extra)
             if not isinstance(record, Record):
                 record = _plain_record(schedule, t, x, u)

@@ -15,18 +15,18 @@ from .warm_up import WATCH, WarmUp
 
 # Probes double up to this share of a move that the cost says is affordable. Where it puts no price
 # on them they start far below the limits.
-MODEST = 1 / 8
+MODEST = 1 / 4
 DOUBLINGS = 5
 # From there they grow by the first factor a round, so tenfold over a dead time of 25 rounds, and
 # past what is affordable by the second.
-GROWTH, CREEP = 1.1, 1.02
+GROWTH, CREEP = 1.1, 1.05
 # Measurements may move, from their mean over some rounds, by a share of the distance that the cost
 # cares about. Past twice that the probes shrink. The allowance creeps up, or a plant that wanders
 # by itself would never be probed.
 TREND_WINDOW, ALLOWED, SHRINK = 16, 0.5, 0.8
 SHORTEST_HOLD, HOLD_SHARE = 4.0, 0.25  # a probe's mean length: in rounds, and of those played
-EVIDENT = 25.0  # the χ² from which an action's effect is plain
-PATIENCE = 100  # rounds to wait for the other actions, once one has shown its effect
+EVIDENT = 20.0  # the χ² from which an action's effect is plain
+PATIENCE = 30  # rounds to wait for the other actions, once one has shown its effect
 
 
 class HeldWarmUp(WarmUp):
@@ -48,7 +48,9 @@ class HeldWarmUp(WarmUp):
         first = (MODEST / 2**DOUBLINGS * affordable).where(affordable > 0, size)
         size.copy_(first.where(column, size))
         self.affordable.copy_(affordable.where(column, self.affordable))
-        self.ceiling.copy_((known.room / 2).where(column, self.ceiling))
+        self.ceiling.copy_(
+            (known.room / 2).minimum(TREND_WINDOW * known.rate).where(column, self.ceiling)
+        )
         allowed = ALLOWED * FAR * scales.length[:, :dx].maximum(self.scale[:, :dx])
         self.allowed.copy_(allowed.where(column, self.allowed))
         self.trend.copy_(self.seen[:, 0, :dx].where(column, self.trend))

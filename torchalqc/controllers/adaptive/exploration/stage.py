@@ -10,6 +10,7 @@ from ...base import Transition
 from ..common import LONGEST_EPOCH, Known, Progress, Setup
 from ..model import Evidence, Model
 from ..policy import Design
+from .envelope import Envelope
 from .held import HeldWarmUp
 from .probes import Outlook, probe_root, steady_probe_root
 from .scales import Scales, measure_scales
@@ -27,6 +28,7 @@ class ExplorationStage(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
         self._warm_up = (HeldWarmUp if setup.bins else QuickWarmUp)(self.batch, setup.dx, setup.du)
+        self._envelope = Envelope(self.batch, setup.du) if setup.bins else None
         self._stream = RandomStream(self.batch, setup.seed)
         self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
         self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
@@ -103,10 +105,21 @@ class ExplorationStage(Part):
         draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
         self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1)
         self._next[members] = 0
+        if self._envelope is not None:
+            first, du = self.waiting[members], root.shape[-1]
+            self._envelope.begin(members[first], self.scale[members[first], -du:], played[first])
         self._warm_up.waiting[members] = False
         self._refresh()
+
+    def confine(self, action: Tensor, inputs: Tensor, known: Known) -> Tensor:
+        """Keep a young model's `action` near those that were tried."""
+        if self._envelope is None or not self._envelope.active:
+            return action
+        return self._envelope.confine(action, inputs[:, : known.gain.shape[-1]], known)
 
     def prepare(self) -> None:
         """Move on to the epoch's next probe."""
         self.probe.copy_(self._probes[self._everyone, self._next])
         self._next.add_(1).clamp_(max=LONGEST_EPOCH)
+        if self._envelope is not None and self._envelope.active:
+            self._envelope.widen()

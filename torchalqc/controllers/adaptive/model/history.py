@@ -26,9 +26,9 @@ DECISIVE = 10.0  # the log Bayes factor from which the level terms are kept
 ABSENT = 1e-40  # their prior variance in the fit without them
 SWEEPS = 3  # of MacKay's fixed point. The next fit starts from their result.
 GROWTH = 1.15  # an epoch ends when the data have grown by this factor
-# The noise is taken to be at least this share of a measurement's typical change, since a fit that
-# is believed to be exact would be steered with absurd gains.
-LEAST_NOISE = 1e-3
+# Each signal is taken to carry noise of at least this share of its typical change. A fit that is
+# believed to be exact would explain the first surprise with absurd coefficients.
+LEAST_NOISE = 1e-2
 UNMOVED = 1e-3  # a signal that has never moved is given this share of its typical size
 FEWEST_ROWS = 8  # for a first fit, and two more for each signal
 LOG_ROWS = 3  # for each lag, from which a log can stand in for the warm-up
@@ -110,7 +110,7 @@ class HistoryModel(ModelStage):
         order = torch.arange(size, device=unit.device).view(-1, signals).T.flatten()
         both, unit = torch.stack([products, centred], 1), unit[:, order]
         gram = both[:, :, order][..., order] / outer(unit).unsqueeze(1)
-        diagonal(gram).mul_(1 + JITTER)
+        diagonal(gram).mul_(1 + JITTER + LEAST_NOISE**2 * (order >= signals).double())
         cross = both[:, :, size + 1 :, order] / unit[:, None, None]
         total = (
             diagonal(both)[..., size + 1 :]

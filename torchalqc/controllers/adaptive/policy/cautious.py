@@ -33,7 +33,7 @@ MOST_FEEDBACK = 0.9  # of error through the loop into more error, where the pric
 FIRST_PRICE = 10.0  # times what the reading width costs: a guess, which the first design corrects
 CONDITION = 1e6  # of the cost's weights at most. A larger floor would leave a steady error.
 IDLE = 1e-12  # the price of an entry of ξ that nothing else prices, over that of the width
-RATE_MARGIN = 1.0  # a move as large as its rate limit is priced at this many rounds' cost
+RATE_SHARE = 0.1  # of what the data's spread costs: the price of a move as large as its rate limit
 LASTING = 1e-6  # a mode that fades by less than this in a round is permanent
 SLOWEST = 0.999  # of the other modes
 
@@ -46,25 +46,26 @@ def design(model: Model, hessian: Tensor, width: Tensor, price: Tensor, rate: Te
     weights = vectors * values.unsqueeze(-2) @ vectors.mT / unit
     typical = values.sum(-1)
 
+    # Rate limits are not linear. Pricing the moves keeps the gain from asking for far more.
+    dx, dz = model.noise_root.shape[-1], width.shape[-1]
+    usual = typical + (diagonal(weights) * model.std[:, :dz].square())[:, :dx].sum(-1)
+    move = pad(torch.cat([-(1 / rate).diag_embed(), (1 / rate).diag_embed()], -1), (dx, 0))
+    weights = weights + RATE_SHARE * usual.view(-1, 1, 1) * move.mT @ move
+
     price = price.clone()
     if len(first := (price == 0).nonzero()[:, 0]):
         part = Model(*(field[first] for field in model))
-        price[first] = _solve(part, weights[first], typical[first], FIRST_PRICE, rate[first]).price
-    return _solve(model, weights, typical, price, rate)
+        price[first] = _solve(part, weights[first], typical[first], FIRST_PRICE).price
+    return _solve(model, weights, typical, price)
 
 
-def _solve(
-    model: Model, weights: Tensor, typical: Tensor, price: Tensor | float, rate: Tensor
-) -> Design:
-    (dx, du), dz = (model.noise_root.shape[-1], rate.shape[-1]), weights.shape[-1]
+def _solve(model: Model, weights: Tensor, typical: Tensor, price: Tensor | float) -> Design:
+    dx, dz = model.noise_root.shape[-1], weights.shape[-1]
+    du = (dz - dx) // 2
     states, caution = model.dynamics.shape[1], (price * typical).view(-1, 1, 1)
-    # Rate limits are not linear. Pricing the moves keeps the gain from asking for far more.
-    move = pad(torch.cat([-1 / rate, 1 / rate], -1), (dx, 0))
-    moves = torch.eye(du, device=rate.device, dtype=rate.dtype).repeat(2, 2)
-    slowing = RATE_MARGIN / CAUTION * caution * outer(move) * pad(moves, (dx, 0, dx, 0))
     pick = visible(eye_like(model.dynamics), dz, du)
     task, error = pick @ weights @ pick.mT, model.error_root.mT @ model.error_root
-    full = task + pick @ slowing @ pick.mT + caution * error
+    full = task + caution * error
     diagonal(full).add_(IDLE * typical[:, None] / _sizes(model, dx, du).square())
 
     gain = riccati_gain(model.dynamics, full, DOUBLINGS)
