@@ -6,6 +6,7 @@ READY := .venv/installed
 
 demo: $(READY)
 	$(BIN)/torchalqc run double_integrator
+	$(BIN)/torchalqc compare four_lags --steps 2000 --plot runs/four_lags.png
 
 test: $(READY)
 	$(BIN)/pytest
@@ -24,5 +25,5 @@ tensorboard: $(READY)
 $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement constraints.txt
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,plot,gym,control,dask]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,plot,gym,control,dask,tclab]"
 	touch $@

@@ -7,7 +7,7 @@ from helpers import curves
 
 from torchalqc import cli
 from torchalqc.experiments import catalogue
-from torchalqc.plants import BUILT_IN
+from torchalqc.plants import BUILT_IN, PROCESS_LOOPS
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +24,11 @@ def test_help_does_not_import_torch():
 
 def test_help_lists_what_exists():
     listed = [names.split(", ") for names in (cli.PLANTS, cli.COSTS, cli.CONTROLLERS)]
-    assert listed == [list(BUILT_IN), list(catalogue.COSTS), list(catalogue.CONTROLLERS)]
+    assert listed == [
+        [*BUILT_IN, *PROCESS_LOOPS],
+        list(catalogue.COSTS),
+        list(catalogue.CONTROLLERS),
+    ]
 
 
 @pytest.mark.parametrize("cost", catalogue.COSTS)

@@ -18,7 +18,7 @@ from . import experiments
 from ._checks import integer
 from ._extras import require
 from .controllers import HiddenTransformLearner
-from .experiments.catalogue import CONTROLLERS, COSTS, look_up
+from .experiments.catalogue import COSTS, build, default_cost, look_up
 from .nn import Ball, Box, Simplex
 from .plants import BoundedNoise, LinearSystem, load_plant, load_series
 
@@ -50,11 +50,12 @@ def execute(options: Namespace) -> int:
 
 def _run(options: Namespace) -> int:
     system, cost = _problem(options)
-    make = look_up("controller", CONTROLLERS, options.controller)
-    controller = make(system, options.steps, options.seed, device=options.device)
+    controller = build(
+        options.controller, system, cost, options.steps, options.seed, device=options.device
+    )
     logdir = _logdir(options, system.name, options.controller)
     named = {"plant": system.name, "cost": options.cost, "controller": options.controller}
-    summary = experiments.simulate(
+    result = experiments.simulate(
         system,
         controller,
         cost,
@@ -63,7 +64,9 @@ def _run(options: Namespace) -> int:
         logdir=logdir,
         settings={"cost": options.cost},
         progress=_progress(),
-    ).summary()
+    )
+    summary = result.summary()
+    _save_plot(options, result)
     heading = f"{_printable(system.name)}: {options.controller} controller, {options.cost} cost"
     _report(options, logdir, named | {"seed": options.seed} | summary, _lines(heading, summary))
     return 0
@@ -82,6 +85,7 @@ def _compare(options: Namespace) -> int:
         progress=_progress(),
     )
     heading = f"{_printable(system.name)}: {options.cost} cost, {options.steps} rounds"
+    _save_plot(options, comparison)
     data = {"plant": system.name, "cost": options.cost, "results": comparison.rows}
     _report(options, logdir, data, f"{heading}\n{comparison}")
     return 0
@@ -157,7 +161,14 @@ def _hidden(options: Namespace) -> int:
 
 def _problem(options: Namespace) -> tuple[LinearSystem, Any]:
     system = load_plant(options.plant)
-    if (radius := system.spectral_radius().item()) >= 1:
+    options.cost = options.cost or default_cost(system)
+    if options.plot:  # now, and not after a long run
+        kinds = require("matplotlib.figure", "plot").Figure().canvas.get_supported_filetypes()
+        if Path(options.plot).suffix[1:].lower() not in kinds:
+            raise ValueError(f"--plot must end in one of .{', .'.join(kinds)}")
+        Path(options.plot).parent.mkdir(parents=True, exist_ok=True)
+    # A process loop may be an integrator, which the default takes through its history.
+    if (radius := system.spectral_radius().item()) >= (1 if system.sensors is None else 1 + 1e-6):
         raise ValueError(
             f"{options.plant}: A + B K0 has spectral radius {radius:.4g}, so it is not stable: "
             "give the file a K0 that stabilises the plant with u = K0 x"
@@ -171,6 +182,11 @@ def _problem(options: Namespace) -> tuple[LinearSystem, Any]:
             )
         system = system.replace(noise=values)
     return system, look_up("cost", COSTS, options.cost)(system, options.seed)
+
+
+def _save_plot(options: Namespace, runs: Any) -> None:
+    if options.plot:
+        runs.plot().savefig(options.plot, dpi=90)
 
 
 def _progress() -> bool | None:
@@ -197,7 +213,7 @@ def _printable(text: str) -> str:
 def _lines(heading: str, summary: dict[str, Any]) -> str:
     lines = [f"{heading}, {summary['steps']} rounds"]
     lines += [f"{label:32}{summary[key]:12.5g}" for key, label in _LABELS.items() if key in summary]
-    if not summary["converged"]:
+    if not summary.get("converged", True):
         lines.append("A comparator has not converged, so regret may be understated.")
     return "\n".join(lines)
 
@@ -210,4 +226,6 @@ def _report(options: Namespace, logdir: Path, data: dict[str, Any], text: str) -
     if options.json:
         print(json.dumps(data | {"logdir": str(logdir), "tensorboard": viewer}))
     else:
+        if getattr(options, "plot", None):
+            text += f"\nThe plot is in {_printable(options.plot)}"
         print(f"{text}\nSee the curves with: {viewer}")

@@ -10,14 +10,15 @@ from . import __version__
 
 PLANTS = (
     "leaky_tank, double_integrator, dc_motor, spring_chain, three_tanks, inverted_pendulum, "
-    "cart_pole, satellite, building"
+    "cart_pole, satellite, building, mostly_delay, four_lags, wood_berry, four_tanks"
 )
 COSTS = (
     "mixed, quadratic, absolute, huber, deadband, switching, drifting, drifting-absolute, "
-    "drifting-deadband"
+    "drifting-deadband, setpoints"
 )
 CONTROLLERS = (
-    "adaptive, paper, fixed-gain, true-model-lqr, true-model-gpc, explore-then-commit, adaptive-lqr"
+    "adaptive, paper, fixed-gain, true-model-lqr, true-model-gpc, explore-then-commit, "
+    "adaptive-lqr, pid"
 )
 _PLANT_HELP = f"a .json, .npz or .mat file, or one of: {PLANTS}"
 
@@ -52,13 +53,14 @@ def _parser() -> argparse.ArgumentParser:
     )
     for sub in (run, compare):
         sub.add_argument("plant", metavar="PLANT", help=_PLANT_HELP)
-        sub.add_argument("--cost", default="mixed", help=f"{COSTS} (default mixed)")
+        sub.add_argument("--cost", help=f"{COSTS} (default mixed, or setpoints with sensors)")
+        sub.add_argument("--plot", metavar="IMAGE", help="save the run's signals; needs matplotlib")
         sub.add_argument("--noise", metavar="CSV", help="recorded noise, one column for each state")
     run.add_argument("--controller", default="adaptive", help=f"{CONTROLLERS} (default adaptive)")
 
     sweep = command("sweep", "run plants × costs × controllers × seeds; the same --logdir resumes")
     sweep.add_argument("plants", nargs="+", metavar="PLANT", help=_PLANT_HELP)
-    sweep.add_argument("--costs", nargs="+", default=["mixed"], metavar="COST", help=COSTS)
+    sweep.add_argument("--costs", nargs="+", metavar="COST", help=COSTS)
     sweep.add_argument(
         "--controllers", nargs="+", default=["adaptive"], metavar="NAME", help=CONTROLLERS
     )

@@ -1,27 +1,41 @@
 """The controllers, and the baselines to measure them against."""
 
-from .adaptive import AdaptiveController, ExplorationStage, ModelStage, PolicyStage, SafetyStage
+from .adaptive import (
+    AdaptiveController,
+    ExplorationStage,
+    HistoryModel,
+    ModelStage,
+    PlannerStage,
+    PolicyStage,
+    SafetyStage,
+    StateModel,
+)
 from .adaptive.safety import DivergenceWarning
 from .baselines import AdaptiveLQR, ExploreThenCommit, FixedGain, TrueModelGPC, TrueModelLQR
 from .hidden_transform import HiddenTransformLearner
 from .learner import Record
 from .paper import PaperController
+from .pid import PID
 from .stabilized import Stabilized
 
 __all__ = [
     "AdaptiveController",
     "AdaptiveLQR",
     "DivergenceWarning",
-    "ExploreThenCommit",
     "ExplorationStage",
+    "ExploreThenCommit",
     "FixedGain",
-    "ModelStage",
-    "PolicyStage",
-    "SafetyStage",
     "HiddenTransformLearner",
+    "HistoryModel",
+    "ModelStage",
+    "PID",
     "PaperController",
+    "PlannerStage",
+    "PolicyStage",
     "Record",
+    "SafetyStage",
     "Stabilized",
+    "StateModel",
     "TrueModelGPC",
     "TrueModelLQR",
 ]

@@ -119,12 +119,21 @@ class Controller(Learner):
         return self._output(action)
 
     def update(
-        self, x: Any, u: Any, x_next: Any, cost: CostFunction, context: Any = None
+        self,
+        x: Any,
+        u: Any,
+        x_next: Any,
+        cost: CostFunction,
+        context: Any = None,
+        *,
+        ahead: Any = None,
+        context_ahead: Any = None,
     ) -> Record:
         """Learn from one round: `u` as it was applied at `x`, the next state, and `cost(x, u)`.
 
         Bad input raises and changes nothing. In a batch, a member whose input or cost is not
-        finite is left unchanged and marked `skipped`, and the others go on.
+        finite is left unchanged and marked `skipped`, and the others go on. A controller that
+        does not plan ignores `ahead` and `context_ahead`.
         """
         probe = self._probe(cost)
         return self._round(

@@ -42,6 +42,7 @@ class TrueModelLQR(FixedGain):
     """The Riccati gain of the true plant for the cost xᵀQx + uᵀRu."""
 
     def __init__(self, system: LinearSystem, Q: Any = 1.0, R: Any = 1.0, **options: Any) -> None:
+        _require_state(system)
         options = {"batch": system.batch, **options}
         super().__init__(system.dx, system.du, gain=system.lqr(Q, R), **options)
 
@@ -102,6 +103,7 @@ class TrueModelGPC(Controller):
         device: Any = None,
         **options: Any,
     ) -> None:
+        _require_state(system)
         options = {"batch": system.batch, "gain": system.gain, **options}
         super().__init__(system.dx, system.du, **options)
         rate = _positive("learning_rate", learning_rate, options["batch"])
@@ -269,6 +271,11 @@ class AdaptiveLQR(Controller):
             return Outcome(new_epoch=refitting)
 
         return Assessment(cost.values(step.z.unsqueeze(0)), {"refitting": refitting}, commit)
+
+
+def _require_state(system: LinearSystem) -> None:
+    if system.sensors is not None:
+        raise ValueError(f"this baseline needs the whole state, and {system.name} has sensors")
 
 
 def _positive(name: str, value: Any, batch: int | None) -> Tensor:

@@ -62,11 +62,15 @@ class Stabilized(Part):
         return (apply(self.gain, self._checked("x", x, self.dx)) + inner).to(inner.dtype)
 
     def update(self, x: Any, u: Any, x_next: Any, cost: CostFunction, **options: Any) -> Any:
-        def reduced(x: Tensor, u: Tensor) -> Tensor:
-            return cost(x, u + apply(self.gain.to(x.dtype), x)) / self.scale.to(x.dtype)
+        def reduced(cost: CostFunction) -> CostFunction:
+            return lambda x, u: (
+                cost(x, u + apply(self.gain.to(x.dtype), x)) / self.scale.to(x.dtype)
+            )
 
+        if isinstance(ahead := options.get("ahead"), list | tuple):
+            options["ahead"] = [reduced(each) if callable(each) else each for each in ahead]
         share = self._checked("u", u, self.du) - apply(self.gain, self._checked("x", x, self.dx))
-        record = self.controller.update(x, share, x_next, reduced, **options)
+        record = self.controller.update(x, share, x_next, reduced(cost), **options)
         if isinstance(record, Record):
             return record._replace(cost=record.cost * self.scale)
         return record

@@ -5,8 +5,8 @@ A controller accepts any callable from (..., dx) and (..., du) to (...). These a
 
 from .convexity import Counterexample, check_convexity
 from .neural import InputConvexNetwork
-from .schedules import Drifting, Schedule, Switching
-from .standard import Absolute, Cost, Deadband, Huber, Quadratic, Scaled, Sum, Tracking
+from .schedules import Drifting, Schedule, Setpoints, Switching
+from .standard import Absolute, Cost, Deadband, Huber, Quadratic, Scaled, SoftLimits, Sum, Tracking
 
 __all__ = [
     "Absolute",
@@ -19,6 +19,8 @@ __all__ = [
     "Quadratic",
     "Scaled",
     "Schedule",
+    "Setpoints",
+    "SoftLimits",
     "Sum",
     "Switching",
     "Tracking",

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._checks import integer, positive
+from .._checks import finite_tensor, integer, positive
 from .._gradients import CostFunction, call_cost
-from .standard import require_cost, terms_of
+from .standard import Tracking, require_cost, terms_of
 
 
 class Schedule:
@@ -45,6 +45,28 @@ class Switching(Schedule):
 
     def at(self, t: int) -> CostFunction:
         return self.costs[t // self.every % len(self.costs)]
+
+
+class Setpoints(Schedule):
+    """`Tracking(cost, targets[t])` in round t. The last target persists.
+
+    A setpoint is known before acting, so `simulate` hands it to the controller as `ahead`.
+    """
+
+    def __init__(self, cost: CostFunction, targets: Any) -> None:
+        targets = finite_tensor("targets", targets)
+        if targets.ndim not in (1, 2, 3) or not targets.numel():
+            raise ValueError(f"targets must have shape (rounds, dx), got {tuple(targets.shape)}")
+        self.targets = targets.unsqueeze(-1) if targets.ndim == 1 else targets
+        levels, self._which = self.targets.unique_consecutive(return_inverse=True, dim=0)
+        self._cost, self._levels = require_cost("cost", cost), levels
+        self._made: tuple[int, CostFunction] | None = None
+
+    def at(self, t: int) -> CostFunction:
+        which, made = int(self._which[min(t, len(self._which) - 1)]), self._made
+        if made is None or made[0] != which:  # rounds that share a cost are priced in one call
+            self._made = made = which, Tracking(self._cost, self._levels[which])
+        return made[1]
 
 
 class Drifting(Schedule):

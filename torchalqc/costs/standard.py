@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import covariance_root, finite_tensor, positive
+from .._checks import covariance_root, finite_tensor, positive, real_tensor
 from .._gradients import CostFunction
 
 
@@ -140,6 +140,47 @@ class Deadband(Absolute):
 
     def _state_penalty(self, x: Tensor) -> Tensor:
         return (x.abs() - _fitted("band", self.band, x)).relu()
+
+
+class SoftLimits(Cost):
+    """Σ weight · excess^power, where the excess is how far each of x lies outside [low, high].
+
+    A bound is a number, one for each of x, or None; an infinite entry is no bound. With `power=1`
+    and enough weight a limit is kept whenever that is possible. With 2 it gives way smoothly.
+    """
+
+    low: Tensor
+    high: Tensor
+    weight: Tensor
+
+    def __init__(
+        self, low: Any = None, high: Any = None, weight: Any = 1.0, *, power: float = 2
+    ) -> None:
+        super().__init__()
+        if low is None and high is None:
+            raise ValueError("SoftLimits needs low or high")
+        low = real_tensor("low", -torch.inf if low is None else low).clone()
+        high = real_tensor("high", torch.inf if high is None else high).clone()
+        try:
+            ordered = (low <= high) & (low < torch.inf) & (high > -torch.inf)
+        except RuntimeError:
+            raise ValueError(
+                f"low has shape {tuple(low.shape)}, and high {tuple(high.shape)}"
+            ) from None
+        if not ordered.all():
+            raise ValueError("SoftLimits needs low ≤ high, with no NaN")
+        self.power = positive("power", power)
+        if self.power < 1:
+            raise ValueError(f"power must be at least 1, or the cost is not convex, got {power}")
+        self.register_buffer("low", low)
+        self.register_buffer("high", high)
+        self.register_buffer("weight", _nonnegative("weight", weight))
+
+    def terms(self, x: Tensor, u: Tensor) -> Tensor:
+        excess = (_fitted("low", self.low, x) - x).relu() + (
+            x - _fitted("high", self.high, x)
+        ).relu()
+        return _fitted("weight", self.weight, x) * excess**self.power
 
 
 class Tracking(Cost):

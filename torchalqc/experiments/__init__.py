@@ -4,6 +4,7 @@ from .comparators import Comparator, best_linear_gain, best_policy
 from .comparison import Comparison, compare
 from .hidden import HiddenResult, simulate_hidden
 from .monitor import Monitor
+from .pid_tuning import tune_pid
 from .simulation import Result, simulate
 from .sweeps import sweep
 
@@ -19,4 +20,5 @@ __all__ = [
     "simulate",
     "simulate_hidden",
     "sweep",
+    "tune_pid",
 ]

@@ -7,6 +7,7 @@ import torch
 
 from .. import costs
 from ..controllers import (
+    PID,
     AdaptiveController,
     AdaptiveLQR,
     ExploreThenCommit,
@@ -15,10 +16,15 @@ from ..controllers import (
     TrueModelGPC,
     TrueModelLQR,
 )
-from ..plants import LinearSystem
+from ..plants import LinearSystem, StepNoise
+from .pid_tuning import SETTLING, tune_pid
 
 WEIGHTS = (1.0, 0.1)  # of states and actions, in every named cost
 PAPER_MEMORY = 2
+MOVE_WEIGHT = 0.1  # on a plant with sensors, whatever the cost
+SETPOINT_STEPS = StepNoise(1.5, (100, 250))  # in units of the action that holds each setpoint
+SETPOINT_SEEDS = 2**29  # added to a run's seed, so that setpoints do not follow its loads
+SETPOINT_ROUNDS = 2**17  # after which the last one persists
 
 
 def _mixed(system: LinearSystem, seed: int) -> costs.Schedule:
@@ -30,11 +36,21 @@ def _mixed(system: LinearSystem, seed: int) -> costs.Schedule:
 def _switching(system: LinearSystem, seed: int) -> costs.Schedule:
     """Every 500 rounds, the state that matters most is the next one and actions change price."""
     phases = []
-    for phase in range(2 * system.dx):
-        weights = torch.full((system.dx,), 0.5, device="cpu")
-        weights[phase % system.dx] = 2.0
+    for phase in range(2 * system.dy):
+        weights = torch.full((system.dy,), 0.5, device="cpu")
+        weights[phase % system.dy] = 2.0
         phases.append(costs.Quadratic(weights, (0.05, 0.2)[phase % 2]))
     return costs.Switching(phases, every=500)
+
+
+def _setpoints(system: LinearSystem, seed: int) -> costs.Schedule:
+    """Squared errors from setpoints that step, each over what unit actions do to its sensor."""
+    gains = system.step_response(SETTLING)[-1]
+    levels = SETPOINT_STEPS.sample(
+        SETPOINT_ROUNDS, system.du, torch.Generator("cpu").manual_seed(seed + SETPOINT_SEEDS)
+    )
+    scale = gains.square().sum(-1)
+    return costs.Setpoints(costs.Quadratic((1 / scale).where(scale > 0, 0.0), 0), levels @ gains.T)
 
 
 COSTS: dict[str, Callable[[LinearSystem, int], Any]] = {
@@ -47,7 +63,16 @@ COSTS: dict[str, Callable[[LinearSystem, int], Any]] = {
     "drifting": lambda system, seed: costs.Drifting(costs.Quadratic(*WEIGHTS), seed=seed),
     "drifting-absolute": lambda system, seed: costs.Drifting(costs.Absolute(*WEIGHTS), seed=seed),
     "drifting-deadband": lambda system, seed: costs.Drifting(costs.Deadband(*WEIGHTS), seed=seed),
+    "setpoints": _setpoints,
 }
+
+
+def default_cost(system: LinearSystem) -> str:
+    return "mixed" if system.sensors is None else "setpoints"
+
+
+def move_price(system: LinearSystem) -> dict[str, float]:
+    return {} if system.sensors is None else {"move_weight": MOVE_WEIGHT}
 
 
 def _blind(kind: type, *, timed: bool = False, **defaults: Any) -> Callable[..., Any]:
@@ -55,12 +80,32 @@ def _blind(kind: type, *, timed: bool = False, **defaults: Any) -> Callable[...,
 
     def make(system: LinearSystem, steps: int, seed: int, **options: Any) -> Any:
         known = {"gain": system.gain, "seed": seed} | ({"horizon": steps} if timed else {})
-        return kind(system.dx, system.du, **known | defaults | options)
+        return kind(system.dy, system.du, **known | defaults | options)
 
     return make
 
 
+def _adaptive(system: LinearSystem, steps: int, seed: int, **options: Any) -> AdaptiveController:
+    sensing = {} if system.sensors is None else {"history": "auto"}
+    return _blind(AdaptiveController, timed=True)(
+        system, steps, seed, **sensing | move_price(system) | options
+    )
+
+
+def _pid(system: LinearSystem, steps: int, seed: int, **options: Any) -> PID:
+    return _blind(PID)(system, steps, seed, **move_price(system) | options)
+
+
+def _fixed(system: LinearSystem, steps: int, seed: int, **options: Any) -> Any:
+    """With sensors it is a PID with no gains of its own, which pays for its moves."""
+    return (_blind(FixedGain) if system.sensors is None else _pid)(system, steps, seed, **options)
+
+
 def _paper(system: LinearSystem, steps: int, seed: int, **options: Any) -> PaperController:
+    if system.sensors is not None:
+        raise ValueError(
+            f"the paper's controller needs the whole state, and {system.name} has sensors"
+        )
     covariance = system.noise.covariance(system.dx)
     make = _blind(
         PaperController, timed=True, memory=PAPER_MEMORY, optimism=0.1, learning_rate=3e-3
@@ -77,14 +122,23 @@ def _gpc(system: LinearSystem, steps: int, seed: int, **options: Any) -> TrueMod
 
 
 CONTROLLERS: dict[str, Callable[..., Any]] = {
-    "adaptive": _blind(AdaptiveController, timed=True),
+    "adaptive": _adaptive,
     "paper": _paper,
-    "fixed-gain": _blind(FixedGain),
+    "fixed-gain": _fixed,
     "true-model-lqr": _lqr,
     "true-model-gpc": _gpc,
     "explore-then-commit": _blind(ExploreThenCommit, timed=True),
     "adaptive-lqr": _blind(AdaptiveLQR, Q=WEIGHTS[0], R=WEIGHTS[1]),
+    "pid": _pid,
 }
+
+
+def build(name: str, system: LinearSystem, cost: Any, steps: int, seed: int, **options: Any) -> Any:
+    """A named controller at its defaults. PID has none, so it is tuned in hindsight."""
+    make = look_up("controller", CONTROLLERS, name)
+    if make is _pid:
+        options |= tune_pid(system, cost, steps, seed, **move_price(system))
+    return make(system, steps, seed, **options)
 
 
 def look_up(kind: str, table: Mapping[str, Any], name: str) -> Any:

@@ -67,6 +67,8 @@ class Hindsight:
     """One run's plant, noise and costs. The first state counts as the disturbance before it."""
 
     def __init__(self, system: LinearSystem, noise: Any, cost: Any, x0: Any = None) -> None:
+        if system.sensors is not None:
+            raise ValueError("the best policy in hindsight needs a plant without sensors")
         noise = finite_tensor("noise", noise)
         if noise.ndim not in (2, 3) or noise.shape[-1] != system.dx or not len(noise):
             raise ValueError(

@@ -16,8 +16,10 @@ from ..controllers import DivergenceWarning
 from ..controllers.learner import LARGEST_INPUT
 from ..costs.schedules import as_schedule
 from ..plants import LinearSystem
-from .catalogue import CONTROLLERS, PAPER_MEMORY, WEIGHTS, look_up
+from .catalogue import CONTROLLERS, PAPER_MEMORY, WEIGHTS, look_up, move_price
 from .comparators import Hindsight
+from .pid_tuning import tune_pid
+from .plots import plot_loops
 from .simulation import Result, simulate
 
 _GRIDS: dict[str, dict[str, Sequence[float]]] = {
@@ -38,7 +40,9 @@ _NOTES = {
     "true-model-gpc": "given A and B; tuned in hindsight",
     "explore-then-commit": "tuned in hindsight",
     "adaptive-lqr": "given the weights; tuned in hindsight",
+    "pid": "with anti-windup; tuned in hindsight",
 }
+_THROUGH_SENSORS = ("adaptive", "pid", "fixed-gain")
 
 
 @dataclass(frozen=True)
@@ -49,19 +53,39 @@ class Comparison:
     results: dict[str, Result]
 
     def __str__(self) -> str:
-        lines = [f"{'controller':20}{'mean cost':>11}{'regret':>11}{'vs gain':>11}  notes"]
+        regrets = any("regret" in row for row in self.rows)
+        columns = {"mean_cost": "mean cost"}
+        columns |= (
+            {"regret": "regret", "gain_regret": "vs gain"}
+            if regrets
+            else {"late_cost": "last third"}
+        )
+        lines = [f"{'controller':20}{''.join(f'{name:>11}' for name in columns.values())}  notes"]
         for row in self.rows:
-            keys = ("mean_cost", "regret", "gain_regret")
-            figures = (f"{row[key]:11.5g}" if key in row else f"{'-':>11}" for key in keys)
+            figures = (f"{row[key]:11.5g}" if key in row else f"{'-':>11}" for key in columns)
             lines.append(
                 f"{row['controller']:20}{''.join(figures)}  {row.get('error', row['note'])}"
             )
-        lines.append(
-            "Regret is against the best disturbance-action policy and the best linear gain."
-        )
+        if regrets:
+            lines.append(
+                "Regret is against the best disturbance-action policy and the best linear gain."
+            )
         if not all(row.get("converged", True) for row in self.rows):
             lines.append("A comparator has not converged, so regret may be understated.")
         return "\n".join(lines)
+
+    def plot(self, controllers: Sequence[str] | None = None) -> Any:
+        """A figure of measurements, setpoints and actions, by default of the two best runs."""
+        ranked = sorted(self.results, key=lambda name: self.results[name].costs.mean().item())
+        names = [name for name in self.results if name in (controllers or ranked[:2])]
+        if not names:
+            raise ValueError(f"there is no finished run to plot: choose from {list(self.results)}")
+        runs = {name: self.results[name] for name in names}
+        signals = {
+            name: (run.states if run.measurements is None else run.measurements, run.actions)
+            for name, run in runs.items()
+        }
+        return plot_loops(signals, runs[names[0]].setpoints)
 
 
 def grid_of(name: str, steps: int) -> dict[str, tuple[float, ...]]:
@@ -74,11 +98,13 @@ def grid_of(name: str, steps: int) -> dict[str, tuple[float, ...]]:
 
 def tune(
     name: str, system: LinearSystem, cost: Any, steps: int, seed: int, **options: Any
-) -> tuple[dict[str, float], int]:
+) -> tuple[dict[str, Any], int]:
     """The best settings of a named controller for this very run, and the seed that they had.
 
     All of the grid runs as one batch.
     """
+    if name == "pid":
+        return tune_pid(system, cost, steps, seed, **move_price(system)), seed
     columns = grid_of(name, steps)
     if not columns:
         return {}, seed
@@ -98,7 +124,7 @@ def compare(
     steps: int = 5000,
     *,
     seed: int = 0,
-    controllers: Sequence[str] = tuple(CONTROLLERS),
+    controllers: Sequence[str] | None = None,
     weights: tuple[Any, Any] = WEIGHTS,
     logdir: str | os.PathLike[str] | None = None,
     device: torch.device | str | None = None,
@@ -107,17 +133,26 @@ def compare(
     """Run the default untuned, and each rival at the best of a grid of settings for this run.
 
     The LQR baselines are given `weights` (Q, R). Each controller logs to a folder under `logdir`.
+    By default all but PID run. On a plant with sensors the default meets PID and K0 alone, and each
+    also pays 0.1 times its squared moves.
     """
     if system.batch is not None:
         raise ValueError("compare takes one plant, not a batch")
+    sensed = system.sensors is not None
+    if controllers is None:
+        controllers = (
+            _THROUGH_SENSORS if sensed else [name for name in CONTROLLERS if name != "pid"]
+        )
     makers = {
         name.lower().replace("_", "-"): look_up("controller", CONTROLLERS, name)
         for name in controllers
     }
-    noise = system.sample_noise(steps, seed)
-    schedule = as_schedule(cost, steps)
-    hindsight = Hindsight(system, noise, schedule)
-    comparators = hindsight.best_policy(), hindsight.best_gain()
+    schedule, comparators = as_schedule(cost, steps), None
+    if not sensed:
+        hindsight = Hindsight(system, system.sample_noise(steps, seed), schedule)
+        comparators = hindsight.best_policy(), hindsight.best_gain()
+    elif others := sorted(makers.keys() - set(_THROUGH_SENSORS)):
+        raise ValueError(f"{others[0]} needs the whole state, and {system.name} has sensors")
     rows, results = [], {}
     for name in (bar := tqdm(makers, unit="controller", disable=progress is False, leave=False)):
         bar.set_description(name)
@@ -132,12 +167,14 @@ def compare(
                     schedule,
                     steps,
                     seed=seed,
-                    regret=comparators,
+                    regret=comparators or False,
                     logdir=None if logdir is None else Path(logdir, name),
                     settings={"note": row["note"]},
                     progress=False,
                 )
             row |= results[name].summary()
+            if sensed:
+                row["late_cost"] = results[name].costs[-steps // 3 :].mean().item()
         except ValueError as error:
             row["error"] = f"failed: {error}"
         rows.append(row)

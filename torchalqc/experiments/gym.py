@@ -43,7 +43,7 @@ class PlantEnv(gymnasium.Env):
             for bound in (given.low, given.high)
         )
         self.action_space: Any = gymnasium.spaces.Box(low, high, dtype=np.float64)
-        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (system.dx,), np.float64)
+        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (system.dy,), np.float64)
         self._round = self.steps
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
@@ -51,9 +51,14 @@ class PlantEnv(gymnasium.Env):
         x0 = real_tensor("x0", (options or {}).get("x0", np.zeros(self.system.dx))).clone()
         if x0.shape != (self.system.dx,):
             raise ValueError(f"x0 must have shape ({self.system.dx},), got {tuple(x0.shape)}")
-        self._noise = self.system.sample_noise(self.steps, int(self.np_random.integers(2**32)))
+        seed = int(self.np_random.integers(2**32))
+        self._noise = self.system.sample_noise(self.steps, seed)
+        self._sensor_noise = self.system.sample_sensor_noise(self.steps + 1, seed)
         self._x, self._round = x0, 0
-        return self._x.numpy().copy(), {}
+        return self._measured().numpy(), {}
+
+    def _measured(self) -> torch.Tensor:
+        return self.system.measure(self._x, self._sensor_noise[self._round])
 
     def step(self, action: Any) -> Any:
         if self._round >= self.steps:
@@ -63,10 +68,12 @@ class PlantEnv(gymnasium.Env):
             raise ValueError(f"action must be finite with shape ({self.system.du},), got {action}")
         u = torch.from_numpy(u.numpy().clip(self.action_space.low, self.action_space.high))
         dtype = torch.get_default_dtype()
-        paid = call_cost(self._schedule.at(self._round), (self._x.to(dtype), u.to(dtype))).item()
+        paid = call_cost(
+            self._schedule.at(self._round), (self._measured().to(dtype), u.to(dtype))
+        ).item()
         self._x = self.system.step(self._x, u, self._noise[self._round])
         self._round += 1
-        return self._x.numpy().copy(), -paid, False, self._round == self.steps, {}
+        return self._measured().numpy(), -paid, False, self._round == self.steps, {}
 
 
 def _require_boxes(env: Any) -> None:

@@ -38,7 +38,9 @@ class Monitor:
         interval: int = 25,
     ) -> None:
         self.interval = integer("interval", interval)
-        self._controller, self._system = controller, system
+        # Through sensors there is neither a state to compare a model with, nor regret.
+        self._system = system if system is None or system.sensors is None else None
+        self._controller = controller
         self._curves = Curves(logdir)
         self._close = weakref.finalize(self, self._curves.close)
         known = controller.settings() if hasattr(controller, "settings") else {}
@@ -77,7 +79,9 @@ class Monitor:
 
     def _remember(self, record: Record, x: Any, u: Any, x_next: Any, cost: Any) -> None:
         if self._system is None:
-            raise ValueError("regret needs the true plant: build the monitor with system=")
+            raise ValueError(
+                "regret needs the true plant: build the monitor with a system= without sensors"
+            )
         if u is None or x_next is None or cost is None:
             raise ValueError("x, u, x_next and cost must be given together")
         noise = real_tensor("x_next", x_next) - self._system.step(x, u)
@@ -102,7 +106,8 @@ class Monitor:
 
     def flush(self) -> None:
         model = getattr(self._controller, "model", lambda: None)
-        if self._curves.pending and self._system is not None and (estimate := model()):
+        estimate = model() if self._curves.pending and self._system is not None else None
+        if self._system is not None and estimate and estimate[0].shape[-1] == self._system.dx:
             pairs = zip(estimate, (self._system.A, self._system.B), strict=True)
             error = sum((ours.cpu() - true).square().sum((-2, -1)) for ours, true in pairs)
             self.scalar("model/error", error**0.5)

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from .._checks import finite_tensor, integer, real_tensor, require_room
 from .._gradients import call_cost
 from ..controllers import Record
-from ..costs.schedules import Schedule, as_schedule
+from ..costs.schedules import Schedule, Setpoints, as_schedule
 from ..plants import LinearSystem
 from .comparators import Comparator, Hindsight
 from .monitor import Monitor
@@ -30,6 +30,8 @@ class Result:
     records: Record
     best_policy: Comparator | None
     best_gain: Comparator | None
+    measurements: Tensor | None = None  # like `states`, if the plant has sensors
+    setpoints: Tensor | None = None  # if the cost is a `Setpoints`
 
     @property
     def costs(self) -> Tensor:
@@ -47,7 +49,9 @@ class Result:
 
     def _regret(self, comparator: Comparator | None) -> Tensor:
         if comparator is None:
-            raise ValueError("regret needs a run of simulate with regret=True")
+            raise ValueError(
+                "regret needs a run of simulate with regret=True, on a plant without sensors"
+            )
         return (self.costs - comparator.costs).cumsum(0)
 
     def summary(self) -> dict[str, Any]:
@@ -78,8 +82,13 @@ class Result:
                 "against the best gain": self.gain_regret,
             }
         title = "cost" if self.best_policy is None else "regret"
+        seen = (
+            {"states": self.states}
+            if self.measurements is None
+            else {"measurements": self.measurements}
+        )
         return plot_run(
-            title, curves, {"states": self.states, "actions": self.actions}, self.records
+            title, curves, seen | {"actions": self.actions}, self.records, self.setpoints
         )
 
     def __repr__(self) -> str:
@@ -95,7 +104,7 @@ def simulate(
     seed: int = 0,
     x0: Any = None,
     context: Any = None,
-    ahead: int = 0,
+    ahead: int | None = None,
     regret: bool | tuple[Comparator, Comparator] = True,
     memory: int | None = None,
     radius: float | None = None,
@@ -110,16 +119,22 @@ def simulate(
         seed: Of the noise. Member i of a batch gets the noise of `seed + i`.
         context: The controller's context for each round, (steps, context_dim).
         ahead: Tell `update` this many coming rounds' costs and context, as far as the run goes.
+            The default is none, or one for a `Setpoints`.
         regret: Solve for the best policy and the best gain first, so that regret is known as the
-            run goes. Pass an earlier run's `(best_policy, best_gain)` to reuse them.
+            run goes. Pass an earlier run's `(best_policy, best_gain)` to reuse them. A plant with
+            sensors has no regret, since those policies see the whole state.
         memory, radius: Of the policy class that regret is measured against.
         logdir, settings: Where to write TensorBoard logs, and more to note in them.
         progress: Show a bar. By default it appears once a run has taken two seconds.
     """
     if not isinstance(system, LinearSystem):
         raise TypeError(f"system must be a LinearSystem, got {type(system).__name__}")
-    batch = _batch_of(system, controller)
-    elements = integer("steps", steps) * (batch or 1) * (2 * system.dx + system.du + 6)
+    batch, sensed = _batch_of(system, controller), system.sensors is not None
+    elements = (
+        integer("steps", steps)
+        * (batch or 1)
+        * (2 * system.dx + system.du + 6 + 2 * system.dy * sensed)
+    )
     require_room("the result", elements, "lower steps or the batch")
     schedule, noise = as_schedule(cost, steps), system.sample_noise(steps, seed, batch)
     x = torch.zeros_like(noise[0]) if x0 is None else finite_tensor("x0", x0)
@@ -127,7 +142,10 @@ def simulate(
         raise ValueError(f"x0 must have shape {tuple(noise.shape[1:])}, got {tuple(x.shape)}")
     x = x.expand_as(noise[0])
     contexts = _contexts(context, steps, batch)
+    targets = schedule.targets if isinstance(schedule, Setpoints) else None
+    ahead = int(targets is not None) if ahead is None else integer("ahead", ahead, 0)
 
+    regret = False if sensed else regret
     if regret is True:
         hindsight = Hindsight(system, noise, schedule, x)
         regret = hindsight.best_policy(memory, radius), hindsight.best_gain()
@@ -144,25 +162,31 @@ def simulate(
         x.expand(steps + 1, *x.shape).clone(),
         x.new_zeros(*noise.shape[:-1], system.du),
     )
+    # It holds the sensors' noise, and each round adds what they read.
+    seen = system.sample_sensor_noise(steps + 1, seed, batch) if sensed else None
+    y = x if seen is None else seen[0].add_(system.measure(x)).clone()
     records = empty_records(noise.shape[:-1])
     with monitor or nullcontext():
         for t in rounds(steps, progress):
             extra: dict[str, Any] = {} if contexts is None else {"context": contexts[t]}
-            u = real_tensor("the controller's action", controller(x, **extra))
+            u = real_tensor("the controller's action", controller(y, **extra))
             x_next = system.step(x, u, noise[t])
+            y_next = x_next if seen is None else seen[t + 1].add_(system.measure(x_next)).clone()
             if coming := range(t + 1, min(t + 1 + ahead, steps)):
                 extra["ahead"] = [schedule.at(later) for later in coming]
                 if contexts is not None:
                     extra["context_ahead"] = contexts[coming.start : coming.stop]
-            record = controller.update(x, u, x_next, schedule.at(t), **extra)
+            record = controller.update(y, u, y_next, schedule.at(t), **extra)
             if not isinstance(record, Record):
-                record = _plain_record(schedule, t, x, u)
+                record = _plain_record(schedule, t, y, u)
             store(records, t, record)
-            states[t + 1], actions[t], x = x_next, u, x_next
+            states[t + 1], actions[t], x, y = x_next, u, x_next, y_next
             if monitor is not None:
                 monitor.log(record, comparators={k: c.costs[t] for k, c in comparators.items()})
     best = comparators.get("best_policy"), comparators.get("best_gain")
-    return Result(states, actions, noise, records, *best)
+    if targets is not None:
+        targets = targets[torch.arange(steps, device="cpu").clamp(max=len(targets) - 1)]
+    return Result(states, actions, noise, records, *best, seen, targets)
 
 
 def rounds(steps: int, progress: bool | None) -> Iterable[int]:
@@ -195,9 +219,12 @@ def _plain_record(schedule: Schedule, t: int, x: Tensor, u: Tensor) -> Record:
 
 
 def _batch_of(system: LinearSystem, controller: Any) -> int | None:
-    sizes = tuple(getattr(controller, name, getattr(system, name)) for name in ("dx", "du"))
-    if sizes != (system.dx, system.du):
-        raise ValueError(f"controller has (dx, du) = {sizes}, the plant {(system.dx, system.du)}")
+    sizes = getattr(controller, "dx", system.dy), getattr(controller, "du", system.du)
+    if sizes != (system.dy, system.du):
+        hint = "" if system.sensors is None else ": its dx is the number of sensors, `plant.dy`"
+        raise ValueError(
+            f"controller has (dx, du) = {sizes}, the plant {(system.dy, system.du)}{hint}"
+        )
     if not hasattr(controller, "batched"):
         return system.batch
     batch = controller.batch if controller.batched else None

@@ -22,7 +22,10 @@ COLUMNS = ("plant", "cost", "controller", "seed", "steps", *METRICS, "converged"
 def fingerprint(system: LinearSystem) -> str:
     """Changes when the plant does, so that a resumed sweep never reuses another plant's results."""
     digest = hashlib.sha256(type(system.noise).__name__.encode())
-    for matrix in (system.A, system.B, system.gain, system.noise.covariance(system.dx)):
+    matrices = [system.A, system.B, system.gain, system.noise.covariance(system.dx)]
+    matrices += [] if system.sensors is None else [system.sensors]
+    matrices += [] if system.sensor_noise is None else [system.sensor_noise.covariance(system.dy)]
+    for matrix in matrices:
         # Rounded, since a built-in plant's last digits depend on the machine's linear algebra.
         digest.update(" ".join(f"{value:.8g}" for value in matrix.flatten().tolist()).encode())
     return digest.hexdigest()
@@ -66,7 +69,7 @@ class SweepStore:
             for tag in curves.keys() - {"round"}:
                 for step, value in zip(curves["round"], curves[tag], strict=True):
                     writer.add_scalar(tag, value, step)
-            metrics = {f"result/{name}": totals[name] for name in METRICS}
+            metrics = {f"result/{name}": totals[name] for name in METRICS if name in totals}
             writer.add_hparams(dict(settings), metrics, run_name=".")
         row = {**settings, **totals}
         _replace(

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from .._checks import integer
 from ..plants import LinearSystem, load_plant
-from .catalogue import CONTROLLERS, COSTS, look_up
+from .catalogue import CONTROLLERS, COSTS, build, default_cost, look_up
 from .simulation import simulate
 from .sweep_store import SweepStore, fingerprint
 
@@ -37,7 +37,7 @@ class _Job:
 
 def sweep(
     plants: Sequence[str | os.PathLike[str] | LinearSystem],
-    costs: Makers = ("mixed",),
+    costs: Makers | None = None,
     controllers: Makers = ("adaptive",),
     seeds: Sequence[int] = (0,),
     *,
@@ -54,12 +54,13 @@ def sweep(
     and is tried again next time.
 
     Args:
-        costs: Names, or a mapping from your own names to `make(system, seed)`.
+        costs: Names, or a mapping from your own names to `make(system, seed)`. The default is
+            `mixed`, or on a plant with sensors `setpoints`.
         controllers: Names, or a mapping from your own names to `make(system, steps, seed)`.
         executor: By default `workers` local processes, which need the calling script to be
             guarded by `if __name__ == "__main__":`. Workers need no access to `logdir`.
     """
-    cost_makers = _makers("cost", COSTS, costs)
+    cost_makers = _makers("cost", COSTS, "mixed" if costs is None else costs)
     controller_makers = _makers("controller", CONTROLLERS, controllers)
     plants = [plants] if isinstance(plants, str | os.PathLike | LinearSystem) else plants
     count = len(plants) * len(cost_makers) * len(controller_makers) * len(seeds)
@@ -70,10 +71,11 @@ def sweep(
     jobs = {}
     for system in [p if isinstance(p, LinearSystem) else load_plant(p) for p in plants]:
         identity = fingerprint(system)
-        for cost, controller, seed in itertools.product(cost_makers, controller_makers, seeds):
+        own = {default_cost(system): None} if costs is None else cost_makers
+        for cost, controller, seed in itertools.product(own, controller_makers, seeds):
             settings = {"plant": system.name, "cost": cost, "controller": controller}
             settings |= {"seed": seed, "steps": steps}
-            job = _Job(system, settings, cost_makers[cost], controller_makers[controller], device)
+            job = _Job(system, settings, own[cost], controller_makers[controller], device)
             jobs[SweepStore.key(identity, settings)] = job
 
     store = SweepStore(Path(logdir))
@@ -111,17 +113,19 @@ def _run(job: _Job) -> tuple[dict[str, Any], dict[str, list[float]]]:
     """One run's totals, and its curves thinned for TensorBoard."""
     system, steps, seed = job.system, job.settings["steps"], job.settings["seed"]
     cost = (job.make_cost or look_up("cost", COSTS, job.settings["cost"]))(system, seed)
-    make = job.make_controller or look_up("controller", CONTROLLERS, job.settings["controller"])
-    controller = make(system, steps, seed)
+    if job.make_controller is None:
+        controller = build(job.settings["controller"], system, cost, steps, seed)
+    else:
+        controller = job.make_controller(system, steps, seed)
     if job.device is not None:
         controller.to(job.device)
     result = simulate(system, controller, cost, steps, seed=seed, progress=False)
     rounds = torch.linspace(1, steps, min(steps, CURVE_POINTS), device="cpu").round().long()
-    totals = {
-        "regret/best_policy": result.regret,
-        "regret/best_gain": result.gain_regret,
-        "experts/switches": result.records.switched.cumsum(0),
-    }
+    totals = {"experts/switches": result.records.switched.cumsum(0)}
+    if result.best_policy is None:
+        totals["cost/total"] = result.costs.cumsum(0)
+    else:
+        totals |= {"regret/best_policy": result.regret, "regret/best_gain": result.gain_regret}
     curves = {
         tag: total.double().view(steps, -1).mean(1)[rounds - 1] for tag, total in totals.items()
     }

@@ -2,17 +2,21 @@
 
 from .builtin import BUILT_IN
 from .files import load_plant
-from .noise import BoundedNoise, GaussianNoise, Noise, RecordedNoise
+from .loops import PROCESS_LOOPS
+from .noise import BoundedNoise, GaussianNoise, MappedNoise, Noise, RecordedNoise, StepNoise
 from .series import load_log, load_series
 from .system import LinearSystem
 
 __all__ = [
     "BUILT_IN",
+    "PROCESS_LOOPS",
     "BoundedNoise",
     "GaussianNoise",
     "LinearSystem",
+    "MappedNoise",
     "Noise",
     "RecordedNoise",
+    "StepNoise",
     "load_log",
     "load_plant",
     "load_series",

@@ -15,24 +15,29 @@ import scipy.io
 import scipy.sparse
 
 from .builtin import BUILT_IN
+from .loops import PROCESS_LOOPS
 from .noise import GaussianNoise
 from .system import LinearSystem
 from .text import read_bytes, read_text
 
 MAX_SIDE = 2000
-_KEYS = {key.lower(): key for key in ("A", "B", "K0", "E", "covariance", "dt", "name")}
+# The sensors are not called C, since files that hold a C are read as measuring the whole state.
+_SENSING = ("sensors", "sensor_covariance", "dead_time")
+_KEYS = {key.lower(): key for key in ("A", "B", "K0", "E", "covariance", "dt", "name", *_SENSING)}
 
 
 def load_plant(source: str | os.PathLike[str]) -> LinearSystem:
     """A built-in plant by name, or a file with `A`, `B` and perhaps `K0`, `E`, `covariance`, `dt`.
 
-    The matrices are those of the discrete-time plant. Keys may be in any case.
+    The matrices are those of the discrete-time plant. Keys may be in any case. `sensors`,
+    `sensor_covariance` and `dead_time` are as for `LinearSystem`.
     """
-    if isinstance(source, str) and source.lower() in BUILT_IN:
-        return BUILT_IN[source.lower()]()
+    if isinstance(source, str) and source.lower() in (named := BUILT_IN | PROCESS_LOOPS):
+        return named[source.lower()]()
     path = Path(source).expanduser()
     if not path.exists():
-        raise FileNotFoundError(f"{path}: no such file or built-in plant ({', '.join(BUILT_IN)})")
+        names = ", ".join(BUILT_IN | PROCESS_LOOPS)
+        raise FileNotFoundError(f"{path}: no such file or built-in plant ({names})")
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
         raise ValueError(f"{path}: a plant file must end in .json, .npz or .mat")
@@ -56,6 +61,9 @@ def _build(fields: dict[str, Any], stem: str) -> LinearSystem:
     if "dt" in arrays and arrays["dt"].item() == 0:
         raise ValueError("dt is 0, which marks a continuous model: discretise it first")
     covariance = np.atleast_2d(arrays["covariance"]) if "covariance" in arrays else None
+    sensor_noise = None
+    if "sensor_covariance" in arrays:
+        sensor_noise = GaussianNoise(covariance=np.atleast_2d(arrays["sensor_covariance"]))
     return LinearSystem(
         arrays["A"],
         arrays["B"],
@@ -64,6 +72,9 @@ def _build(fields: dict[str, Any], stem: str) -> LinearSystem:
         noise=GaussianNoise(covariance=covariance),
         dt=arrays["dt"].item() if "dt" in arrays else None,
         name=name.strip() if isinstance(name, str) and name.strip() else stem,
+        sensors=arrays.get("sensors"),
+        sensor_noise=sensor_noise,
+        dead_time=np.squeeze(arrays.get("dead_time", 0)),
     )
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._checks import covariance_root, finite_tensor
+from .._checks import covariance_root, finite_tensor, integer
 
 
 class Noise:
@@ -85,3 +85,38 @@ class RecordedNoise(Noise):
     def covariance(self, dx: int) -> Tensor:
         values = _for_states("record", self.values, dx).flatten(0, -2)
         return values.T @ values / len(values)
+
+
+class StepNoise(Noise):
+    """Loads that jump to a new level, uniform on ±size, after holding for (shortest, longest)."""
+
+    def __init__(self, size: Any = 1.0, hold: tuple[int, int] = (150, 450)) -> None:
+        self._levels = BoundedNoise(_sizes("size", size))
+        self._shortest, self._longest = sorted(integer("hold", rounds) for rounds in hold)
+
+    def sample(self, steps: int, dx: int, generator: torch.Generator) -> Tensor:
+        count = steps // self._shortest + 1
+        holds = torch.randint(
+            self._shortest, self._longest + 1, (count,), generator=generator, device="cpu"
+        )
+        return self._levels.sample(count, dx, generator).repeat_interleave(holds, 0)[:steps]
+
+    def covariance(self, dx: int) -> Tensor:
+        return self._levels.covariance(dx)
+
+
+class MappedNoise(Noise):
+    """w = matrix · noise, such as B times a load on the actions."""
+
+    def __init__(self, matrix: Any, noise: Noise) -> None:
+        self._matrix, self._noise = finite_tensor("matrix", matrix), noise
+        if self._matrix.ndim != 2:
+            raise ValueError(f"matrix must have two axes, got shape {tuple(self._matrix.shape)}")
+
+    def sample(self, steps: int, dx: int, generator: torch.Generator) -> Tensor:
+        rows = _for_states("matrix", self._matrix.T, dx)
+        return self._noise.sample(steps, len(rows), generator) @ rows
+
+    def covariance(self, dx: int) -> Tensor:
+        rows = _for_states("matrix", self._matrix.T, dx)
+        return rows.T @ self._noise.covariance(len(rows)) @ rows

@@ -42,7 +42,7 @@ class AdaptiveController(ReleasedNames):
         history: None if `x` is the whole state. Otherwise `x` is whatever is measured, and the
             model may use this many past measurements and actions. "auto" covers a dead time of 25
             rounds, and lags of hundreds.
-        move_weight: A number, or one for each action. Each round also costs Σ weight · (u − last u)².
+        move_weight: A number, or one for each action. Adds Σ weight · (u − last u)² to the cost.
         rate_limits: The most that each action may differ from the one last applied.
         horizon: The expected number of rounds, which tells how much exploring is worth. Optional,
             and running past it is fine.

@@ -55,9 +55,9 @@ class WarmUp(Part):
         others = state.amax(-1, keepdim=True)
         state = state.where(state > 0, others.where(others > 0, 1.0))
         ceiling = scales.length[:, self.dx :].minimum(known.room).clamp(TINY, 2 * UNBOUNDED) / 2
-        ceiling = ceiling.minimum(known.rate)
         feedback = apply(known.gain.square(), scales.std.square()).sqrt()
         size = (ceiling / RAMP**RAMP_STEPS).where(ceiling < UNBOUNDED, SMALLEST)
+        ceiling = ceiling.minimum(known.rate)
         size = (FEEDBACK_SHARE * feedback).where(feedback > 0, size).minimum(ceiling)
         self.scale.copy_(torch.cat([state, size], -1).where(column, self.scale))
         self.ceiling.copy_(ceiling.where(column, self.ceiling))
