@@ -245,7 +245,7 @@ class AdaptiveController(ReleasedNames):
     def _act(self, known: Tensor) -> Tensor:
         action = self.planner_stage.action(self.policy_stage.action(known), known)
         action = self.exploration_stage.confine(action, known, self._known)
-        action = self.safety_stage.guard(action, known, self._known)
+        action = self.safety_stage.guard(action, known, self.model_stage.blind, self._known)
         if self._limited:  # before the probe, or an action far past a limit would never be probed
             action.clamp_(self._low, self._high)
         action.add_(self.exploration_stage.probe)

@@ -69,13 +69,17 @@ class SafetyStage(Part):
     def _refresh(self) -> None:
         self._all_trusted = bool(self.trusted.all())
 
-    def guard(self, action: Tensor, inputs: Tensor, known: Known) -> Tensor:
-        """`action` for the members whose model is trusted, and the fallback's for the others."""
-        if self._all_trusted:
+    def guard(self, action: Tensor, inputs: Tensor, blind: Tensor | None, known: Known) -> Tensor:
+        """`action` for the members whose model is trusted, and the fallback's for the others.
+
+        It also plays for those who are `blind`, since they have no past to act on.
+        """
+        if self._all_trusted and blind is None:
             return action
         x = inputs[:, : known.gain.shape[-1]]
         fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
-        return action.where(self.trusted.unsqueeze(-1), fallback)
+        trusted = self.trusted if blind is None else self.trusted & ~blind
+        return action.where(trusted.unsqueeze(-1), fallback)
 
     def level(self, deviation: Tensor) -> Tensor:
         """The cost to go from a `deviation` of the state, over its forecast."""

@@ -25,8 +25,9 @@ GROWTH, CREEP = 1.1, 1.05
 # by itself would never be probed.
 TREND_WINDOW, ALLOWED, SHRINK = 16, 0.5, 0.8
 SHORTEST_HOLD, HOLD_SHARE = 4.0, 0.25  # a probe's mean length: in rounds, and of those played
+STAGGER = 0.5  # each further action's probes are this much longer, so that no two go in step
 EVIDENT = 20.0  # the χ² from which an action's effect is plain
-PATIENCE = 30  # rounds to wait for the other actions, once one has shown its effect
+PATIENCE = 16  # rounds to wait for the other actions, once one has shown its effect
 
 
 class HeldWarmUp(WarmUp):
@@ -74,6 +75,7 @@ class HeldWarmUp(WarmUp):
 
     def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
         hold = (HOLD_SHARE * self.rounds[members, None]).clamp(min=SHORTEST_HOLD)
+        hold = hold * (1 + STAGGER * (torch.arange(self.du, device=hold.device) % 4))
         signs, size, left = (
             self.signs[members],
             self.scale[members, self.dx :],

@@ -45,6 +45,7 @@ class HistoryModel(ModelStage):
         shape = (2, setup.dx, signals, len(self._kernels))  # without the levels, and with them
         self._weights = self.keep("_weights", *shape, fill=kernels.FIRST_WEIGHT)
         self._levelled = self.keep("_levelled", 1, setup.dx, dtype=torch.bool)
+        self._dropped = self.keep("_dropped")  # rows from before the last load
         self._effects = self.keep("_effects", setup.du)
 
     def _refresh(self) -> None:
@@ -77,6 +78,12 @@ class HistoryModel(ModelStage):
         """A model of changes has taken up any load already."""
         return super().drift().mul_(self._levelled)
 
+    def review(self, clock: int, stale: Tensor) -> None:
+        """Under a new load the constant starts afresh, or the level terms would be bent to fit."""
+        super().review(clock, stale)
+        self._dropped.mul_(self._moments.decay**REVIEW)
+        self._dropped.add_(self._moments.restart_constant(self.drift().flatten(1).any(-1)))
+
     def evidence(self, clock: int, waiting: Tensor) -> Evidence:
         rows, setup = self._moments.rows, self._setup
         enough = rows >= FEWEST_ROWS + 2 * self._signals
@@ -95,14 +102,15 @@ class HistoryModel(ModelStage):
         """
         moments, size, signals = self._moments, self._size, self._signals
         products = moments.products[members, 0]
-        count = products[:, size, size]
+        lately = products[:, size, size]
+        count = lately + self._dropped[members]
         origin = torch.zeros_like(products[:, 0])
-        origin[:, :signals] = (moments.origin[members] + products[:, size] / count[:, None])[
+        origin[:, :signals] = (moments.origin[members] + products[:, size] / lately[:, None])[
             :, :signals
         ]
         shift = moments.shift(members, origin)
         products = shift.mT @ products @ shift
-        centred = products - outer(products[:, size]) / count[:, None, None]
+        centred = products - outer(products[:, size]) / lately[:, None, None]
 
         # Each signal is measured in its typical change, and its lags are put side by side.
         change = diagonal(products)[:, signals : 2 * signals] / count[:, None]
@@ -139,8 +147,8 @@ class HistoryModel(ModelStage):
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
         products, found, levelled, origin = self._regress(members)
         dx, du, size, signals = self._setup.dx, self._setup.du, self._size, self._signals
-        count = products[:, size, size]
-        mean = products[:, size] / count[:, None]
+        lately = products[:, size, size]
+        count, mean = lately + self._dropped[members], products[:, size] / lately[:, None]
         constant = (mean[:, size + 1 :] - (found.mean * mean[:, None, :size]).sum(-1)) * levelled
         to_noise = residual_map(torch.cat([found.mean, constant.unsqueeze(-1)], -1))
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, diagonal
+from ...._linalg import TINY, diagonal, outer
 from ....nn.part import Members, Part
 from ..common import Setup
 
@@ -78,6 +78,15 @@ class Moments(Part):
         count = self.products[:, -1, self.one, self.one]
         share = (KEPT_ROWS * self.products.shape[-1] / count).clamp(KEPT_SHARE, 1)
         self.products.mul_(share.where(chosen, 1.0).view(-1, 1, 1, 1))
+
+    def restart_constant(self, chosen: Tensor) -> Tensor:
+        """Let the `chosen` members' past say little about the constant, and as much as before about
+        the rest. Returns how many rows no longer count toward it."""
+        sums = self.products[:, -1, self.one]
+        count = sums[:, self.one].clamp(min=1)
+        dropped = (count - KEPT_ROWS).clamp(min=0) * chosen
+        self.products.sub_((outer(sums) * (dropped / count**2).view(-1, 1, 1)).unsqueeze(1))
+        return dropped
 
     def shift(self, members: Members, origin: Tensor) -> Tensor:
         """The matrix that takes these members' rows to deviations from another `origin`."""

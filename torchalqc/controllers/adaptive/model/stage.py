@@ -92,6 +92,14 @@ class ModelStage(Part):
         """How many rounds of data the fit can hold: infinite without a half-life."""
         return 1 / (1 - self._moments.decay)
 
+    @property
+    def blind(self) -> Tensor | None:
+        """Who lacks the past that the model needs, in the first round of an episode."""
+        window = self.window
+        return (
+            window.empty if window is not None and window.any_empty and self._setup.bins else None
+        )
+
     # Every round
 
     def look(self, step: Transition) -> Round:

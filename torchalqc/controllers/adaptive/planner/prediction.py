@@ -28,6 +28,12 @@ class Prediction(NamedTuple):
     feedforward: Tensor  # what the first action should do about a lasting change of context
 
 
+def size_of(setup: Setup) -> int:
+    """About how many numbers one member's prediction holds."""
+    columns = setup.states + len(KNOTS) * (setup.du + setup.context_dim)
+    return 2 * len(KNOTS) * (setup.dz + setup.du) * columns
+
+
 def predict(
     setup: Setup,
     loop: Tensor,

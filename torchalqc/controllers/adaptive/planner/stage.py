@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from ...._checks import require_room
 from ...._linalg import TINY, apply, diagonal
 from ....nn.part import Part
 from ..clouds import stein_hessian, whitened_draws
@@ -18,11 +19,11 @@ from ..common import Known, Setup, visible
 from ..model import Model
 from ..policy import Design
 from . import program
-from .prediction import JITTER, Prediction, predict
+from .prediction import JITTER, Prediction, predict, size_of
 from .rounds import KNOTS, one_round_on, quadrature
 
 FEWEST_PAIRS = 6  # of mirrored draws at each knot, and at least one for each coordinate
-FRACTIONS = (1.0, 0.5, 0.15, 0.02)  # of the Newton step, which the line search tries
+FRACTIONS = (0.0, 1.0, 0.5, 0.15, 0.02)  # of the Newton step, which the line search tries
 # Where the cost is flat, Levenberg-Marquardt damping lets a step go this many spans. A span is the
 # noise's width joined with the data's deviation.
 REACH = 6.0
@@ -73,6 +74,7 @@ class PlannerStage(Part):
         self._prediction: Prediction | None = None  # worked out when a plan is first asked for
         self._outdated: set[int] = set()
         self._rounds, self._later = quadrature(self._z).view(-1, 1), one_round_on(self._z)
+        self._fractions = self._z.new_tensor(FRACTIONS)
 
     def action(self, otherwise: Tensor, inputs: Tensor) -> Tensor:
         """The plan's first action, corrected for the x and context that came, joined."""
@@ -91,61 +93,80 @@ class PlannerStage(Part):
         known: Known,
     ) -> Plan:
         """The plan from the next `state`, after a round at `z`. Changes nothing."""
-        setup, du, dz = self._setup, self._setup.du, self._setup.dz
-        inputs = torch.cat([state[:, : setup.dx], contexts[:, 0]], -1)
+        require_room("the planner", self.batch * size_of(self._setup), "lower batch or du")
+        inputs = torch.cat([state[:, : self._setup.dx], contexts[:, 0]], -1)
         staying = z.unsqueeze(1).expand_as(self._z)
         if not self._any_modelled:  # the costs are still checked
             return Plan(staying, self._damping, inputs, cost.gradients(staying.transpose(0, 1))[0])
-        model, modelled = self._predict(), self._modelled.view(-1, 1, 1)
-        point, _, usual = self._point.tensor_split([setup.states, setup.states + du], -1)
-        origin = visible(self._point[:, None, : setup.states + du], dz, du)
-        givens = [state - point, self._constant + drift, (contexts - usual[:, None]).flatten(1)]
-        given = torch.cat(givens, -1).unsqueeze(-1)
-
-        # Start from the plan that is nearest to the last one.
-        free = (model.free @ given).view_as(staying) + origin
-        last = (self._later @ self._z).where(self.active.view(-1, 1, 1), staying)
-        v = model.nearest @ (last - free).view(self.batch, -1, 1)
-        path = (free + (model.forced @ v).view_as(free)).where(modelled, staying)
+        model = self._predict()
+        path, pull = self._resume(model, staying, state, drift, contexts)
         values, slopes = self._read(cost, path.unsqueeze(2))
-        slope = slopes[:, :, 0].mean(2)
-        local = self._curvature(slopes[:, :, 0])
-
+        slope, local = slopes[:, :, 0].mean(2), self._curvature(slopes[:, :, 0])
         damping = self._later @ self._damping * FADING
         least = slope.abs() / (REACH * self._span) - diagonal(local)
         curvature = local + damping.maximum(least).diag_embed()
-        forced = model.forced.unflatten(1, (-1, dz))
-        priced = (curvature * self._rounds.unsqueeze(-1) @ forced).flatten(1, 2)
-        doubt, pull = model.caution[..., -v.shape[1] :], model.caution @ torch.cat([given, v], 1)
-        hessian = torch.baddbmm(doubt, model.forced.mT, priced)
-        diagonal(hessian).mul_(1 + JITTER).add_(TINY)
-        gradient = torch.baddbmm(
-            pull, model.forced.mT, (slope * self._rounds).view(self.batch, -1, 1)
-        )
-        rows, low, high = _constraints(forced, path, known)
-        step, forces = program.solve(hessian, gradient, rows, low, high)
-        # A cost that is not convex can leave no Newton step to take.
-        step = step.where(step.isfinite().all(1, keepdim=True) & modelled, 0.0)
+        step, extra = self._newton_step(model, path, slope, curvature, pull, known)
 
-        fractions = step.new_tensor([0, *FRACTIONS])
-        moves = (model.forced @ step).view_as(path).unsqueeze(2) * fractions[:, None]
+        moves = (model.forced @ step).view_as(path).unsqueeze(2) * self._fractions[:, None]
         tried, turned = self._read(cost, path.unsqueeze(2) + moves[:, :, 1:])
-        merit = (torch.cat([values, tried], 2).mean(-1) * self._rounds).sum(1)
-        merit += (step.mT @ (pull + doubt @ step * fractions / 2))[:, 0] * fractions
-        if rows is not None:
-            reached = rows @ step * fractions
-            merit += PENALTY * (forces * (reached - reached.clamp(low, high)).abs()).sum(1)
+        merit = (torch.cat([values, tried], 2).mean(-1) * self._rounds).sum(1) + extra
         best = merit.where(merit.isfinite(), torch.inf).argmin(-1)
-
-        unforeseen = turned.mean(3) - slope.unsqueeze(2) - moves[:, :, 1:] @ local
-        secant = (
-            unforeseen * moves[:, :, 1:] / (moves[:, :, 1:].square() + self._width[:, None] ** 2)
-        )
-        secant = secant.where(
-            (fractions[1:] <= SECANT * fractions[best, None] + FRACTIONS[-1])[:, None, :, None], 0.0
-        )
         path = path + moves.take_along_dim(best.view(-1, 1, 1, 1), 2)[:, :, 0]
-        return Plan(path, damping.maximum(secant.amax(2)), inputs, values.flatten(1).T)
+
+        # The secant of the change in slope that the local curvature did not foresee
+        moves = moves[:, :, 1:]
+        unforeseen = turned.mean(3) - slope.unsqueeze(2) - moves @ local
+        secant = unforeseen * moves / (moves.square() + self._width.unsqueeze(1).square())
+        return Plan(path, damping.fmax(secant.amax(2)), inputs, values.flatten(1).T)
+
+    def _resume(
+        self, model: Prediction, staying: Tensor, state: Tensor, drift: Tensor, contexts: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The path from `state` that is nearest to the last plan, and the gradient there of the
+        price of model error."""
+        states, du = self._setup.states, self._setup.du
+        point, usual = self._point.unsqueeze(1).tensor_split([states + du], -1)
+        givens = [
+            state - point[:, 0, :states],
+            self._constant + drift,
+            (contexts - usual).flatten(1),
+        ]
+        given = torch.cat(givens, -1).unsqueeze(-1)
+        free = (model.free @ given).view_as(staying) + visible(point, self._setup.dz, du)
+        last = (self._later @ self._z).where(self.active.view(-1, 1, 1), staying)
+        v = model.nearest @ (last - free).view(self.batch, -1, 1)
+        path = (free + (model.forced @ v).view_as(free)).where(
+            self._modelled.view(-1, 1, 1), staying
+        )
+        return path, model.caution @ torch.cat([given, v], 1)
+
+    def _newton_step(
+        self,
+        model: Prediction,
+        path: Tensor,
+        slope: Tensor,
+        curvature: Tensor,
+        pull: Tensor,
+        known: Known,
+    ) -> tuple[Tensor, Tensor]:
+        """The step in v, and what each fraction of it adds for model error and broken limits."""
+        forced, caution = (
+            model.forced.unflatten(1, path.shape[1:]),
+            model.caution[..., -pull.shape[1] :],
+        )
+        priced = (curvature * self._rounds.unsqueeze(-1) @ forced).flatten(1, 2)
+        hessian = torch.baddbmm(caution, model.forced.mT, priced)
+        diagonal(hessian).mul_(1 + JITTER).add_(TINY)
+        slope = (slope * self._rounds).view(self.batch, -1, 1)
+        rows, low, high = _constraints(forced, path, known)
+        step, forces = program.solve(hessian, pull.baddbmm(model.forced.mT, slope), rows, low, high)
+        # A cost that is not convex can leave no Newton step to take.
+        step = step.where(step.isfinite().all(1, keepdim=True) & self._modelled.view(-1, 1, 1), 0.0)
+        extra = (step.mT @ (pull + caution @ step * self._fractions / 2))[:, 0] * self._fractions
+        if rows is not None:
+            reached = rows @ step * self._fractions
+            extra += PENALTY * (forces * (reached - reached.clamp(low, high)).abs()).sum(1)
+        return step, extra
 
     def _read(self, cost: Gradients, centres: Tensor) -> tuple[Tensor, Tensor]:
         """The cost over the noise about `centres`, (batch, knots, trials, dz). The results have an
@@ -214,9 +235,6 @@ class PlannerStage(Part):
         self._width[members, 0], self._span[members, 0] = width, width.hypot(model.std[:, :dz])
         self._modelled[members], self._any_modelled = True, True
         self._outdated.update(members.tolist())
-
-
-SECANT = 1000
 
 
 def _constraints(
