@@ -1,4 +1,7 @@
 import copy
+import importlib.util
+import sys
+from pathlib import Path
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -7,6 +10,14 @@ from torchalqc import AdaptiveController, PaperController, load_plant, simulate
 from torchalqc.controllers import FixedGain
 
 PLANT = load_plant("double_integrator")
+
+
+def example(name):
+    path = Path(__file__).parents[1] / "examples" / f"{name}.py"
+    spec = importlib.util.spec_from_file_location(name, path)
+    sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[name])
+    return sys.modules[name]
 
 
 def quadratic(x, u):

@@ -1,17 +1,10 @@
-import importlib.util
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
+from helpers import example
 
 from torchalqc import load_plant
 
-spec = importlib.util.spec_from_file_location(
-    "heating", Path(__file__).parents[1] / "examples" / "heating.py"
-)
-heating = sys.modules["heating"] = importlib.util.module_from_spec(spec)
-spec.loader.exec_module(heating)
+heating = example("heating")
 
 
 def test_ten_days_of_heating():
@@ -19,7 +12,7 @@ def test_ten_days_of_heating():
     runs = heating.run_all(year)
     totals = [sum(year.bill(*run)) for run in runs.values()]
     unheated = sum(year.bill(*heating.play_rule(year, "PI", np.zeros((6, 1)))))
-    assert np.argmin(totals) == 3 and totals[2] < 0.5 * unheated
+    assert np.argmin(totals) == 3 and totals[2] < min(0.5 * unheated, 1.25 * totals[3])
     for interior, heat in runs.values():
         x = year.x0
         for t in range(240):  # each, the linear program too, must obey the plant and the limits
