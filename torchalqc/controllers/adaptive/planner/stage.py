@@ -1,39 +1,27 @@
 """The planner stage: predictive control on the costs and forecasts that the user gives in advance.
 
-Each round takes one Newton step on the last round's plan, from the state just measured (Diehl's
-real-time iteration). The cost is averaged over the noise, which smooths its kinks, and error in the
-model is charged as the base gain's design charges it. Any convex cost will do, since only its
-gradients are read.
+Each round improves the last round's plan from the state just measured, mostly by a single Newton
+step (Diehl's real-time iteration). Error in the model is charged as the base gain's design charges
+it, which makes a doubtful plan gentle.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...._checks import require_room
-from ...._linalg import TINY, apply, diagonal
+from ...._linalg import apply, diagonal
 from ....nn.part import Part
-from ..clouds import stein_hessian, whitened_draws
+from ..clouds import whitened_draws
 from ..common import Known, Setup, visible
 from ..model import Model
 from ..policy import Design
-from . import program
-from .prediction import JITTER, Prediction, predict, size_of
+from .newton import Gradients, Iterate, Problem, minimise
+from .prediction import Prediction, predict, size_of
 from .rounds import KNOTS, one_round_on, quadrature
 
 FEWEST_PAIRS = 6  # of mirrored draws at each knot, and at least one for each coordinate
-FRACTIONS = (0.0, 1.0, 0.5, 0.15, 0.02)  # of the Newton step, which the line search tries
-# Where the cost is flat, Levenberg-Marquardt damping lets a step go this many spans. A span is the
-# noise's width joined with the data's deviation.
-REACH = 6.0
-# Curvature that a step ran into, such as a kink's, damps the next ones. It fades by this factor.
-FADING = 0.7
-PENALTY = 2.0  # times its multiplier, the line search's price on breaking a limit (Powell)
-
-
-class Gradients(Protocol):
-    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 class Plan(NamedTuple):
@@ -59,7 +47,7 @@ class PlannerStage(Part):
         self._caution = self.keep("_caution", rows, states + du)
         self._weights = self.keep("_weights", dz, dz)
         self._width = self.keep("_width", 1, dz, fill=1)
-        self._span = self.keep("_span", 1, dz, fill=1)
+        self._span = self.keep("_span", 1, dz, fill=1)  # that joined with the data's deviation
         self._modelled = self.keep("_modelled", dtype=torch.bool)
         self._z = self.keep("_z", len(KNOTS), dz)
         self._damping = self.keep("_damping", len(KNOTS), dz)
@@ -74,7 +62,6 @@ class PlannerStage(Part):
         self._prediction: Prediction | None = None  # worked out when a plan is first asked for
         self._outdated: set[int] = set()
         self._rounds, self._later = quadrature(self._z).view(-1, 1), one_round_on(self._z)
-        self._fractions = self._z.new_tensor(FRACTIONS)
 
     def action(self, otherwise: Tensor, inputs: Tensor) -> Tensor:
         """The plan's first action, corrected for the x and context that came, joined."""
@@ -100,24 +87,13 @@ class PlannerStage(Part):
             return Plan(staying, self._damping, inputs, cost.gradients(staying.transpose(0, 1))[0])
         model = self._predict()
         path, pull = self._resume(model, staying, state, drift, contexts)
-        values, slopes = self._read(cost, path.unsqueeze(2))
-        slope, local = slopes[:, :, 0].mean(2), self._curvature(slopes[:, :, 0])
-        damping = self._later @ self._damping * FADING
-        least = slope.abs() / (REACH * self._span) - diagonal(local)
-        curvature = local + damping.maximum(least).diag_embed()
-        step, extra = self._newton_step(model, path, slope, curvature, pull, known)
-
-        moves = (model.forced @ step).view_as(path).unsqueeze(2) * self._fractions[:, None]
-        tried, turned = self._read(cost, path.unsqueeze(2) + moves[:, :, 1:])
-        merit = (torch.cat([values, tried], 2).mean(-1) * self._rounds).sum(1) + extra
-        best = merit.where(merit.isfinite(), torch.inf).argmin(-1)
-        path = path + moves.take_along_dim(best.view(-1, 1, 1, 1), 2)[:, :, 0]
-
-        # The secant of the change in slope that the local curvature did not foresee
-        moves = moves[:, :, 1:]
-        unforeseen = turned.mean(3) - slope.unsqueeze(2) - moves @ local
-        secant = unforeseen * moves / (moves.square() + self._width.unsqueeze(1).square())
-        return Plan(path, damping.fmax(secant.amax(2)), inputs, values.flatten(1).T)
+        usual = apply(self._width.square(), diagonal(self._weights))
+        wanted = self._modelled.view(-1, 1, 1)
+        problem = Problem(
+            cost, model, known, self._rounds, self._draws, self._width, self._span, usual, wanted
+        )
+        found, values = minimise(problem, Iterate(path, self._later @ self._damping, pull))
+        return Plan(found.path, found.damping, inputs, values)
 
     def _resume(
         self, model: Prediction, staying: Tensor, state: Tensor, drift: Tensor, contexts: Tensor
@@ -139,48 +115,6 @@ class PlannerStage(Part):
             self._modelled.view(-1, 1, 1), staying
         )
         return path, model.caution @ torch.cat([given, v], 1)
-
-    def _newton_step(
-        self,
-        model: Prediction,
-        path: Tensor,
-        slope: Tensor,
-        curvature: Tensor,
-        pull: Tensor,
-        known: Known,
-    ) -> tuple[Tensor, Tensor]:
-        """The step in v, and what each fraction of it adds for model error and broken limits."""
-        forced, caution = (
-            model.forced.unflatten(1, path.shape[1:]),
-            model.caution[..., -pull.shape[1] :],
-        )
-        priced = (curvature * self._rounds.unsqueeze(-1) @ forced).flatten(1, 2)
-        hessian = torch.baddbmm(caution, model.forced.mT, priced)
-        diagonal(hessian).mul_(1 + JITTER).add_(TINY)
-        slope = (slope * self._rounds).view(self.batch, -1, 1)
-        rows, low, high = _constraints(forced, path, known)
-        step, forces = program.solve(hessian, pull.baddbmm(model.forced.mT, slope), rows, low, high)
-        # A cost that is not convex can leave no Newton step to take.
-        step = step.where(step.isfinite().all(1, keepdim=True) & self._modelled.view(-1, 1, 1), 0.0)
-        extra = (step.mT @ (pull + caution @ step * self._fractions / 2))[:, 0] * self._fractions
-        if rows is not None:
-            reached = rows @ step * self._fractions
-            extra += PENALTY * (forces * (reached - reached.clamp(low, high)).abs()).sum(1)
-        return step, extra
-
-    def _read(self, cost: Gradients, centres: Tensor) -> tuple[Tensor, Tensor]:
-        """The cost over the noise about `centres`, (batch, knots, trials, dz). The results have an
-        axis of draws after the trials."""
-        width = self._width * self._modelled.view(-1, 1, 1)
-        points = centres.unsqueeze(3) + (self._draws * width.unsqueeze(1)).unsqueeze(2)
-        values, slopes = cost.gradients(points.flatten(1, 3).transpose(0, 1))
-        return values.T.reshape(points.shape[:-1]), slopes.transpose(0, 1).reshape(points.shape)
-
-    def _curvature(self, slopes: Tensor) -> Tensor:
-        """The cost's mean Hessian at each knot, from its `slopes` at the draws."""
-        hessian = stein_hessian(self._draws.mT @ slopes / slopes.shape[2], self._width.unsqueeze(1))
-        diagonal(hessian).clamp_(min=0)
-        return hessian
 
     def _predict(self) -> Prediction:
         """It is large and follows from the buffers, so it is not saved. Members are worked out one
@@ -235,18 +169,3 @@ class PlannerStage(Part):
         self._width[members, 0], self._span[members, 0] = width, width.hypot(model.std[:, :dz])
         self._modelled[members], self._any_modelled = True, True
         self._outdated.update(members.tolist())
-
-
-def _constraints(
-    forced: Tensor, path: Tensor, known: Known
-) -> tuple[Tensor | None, Tensor, Tensor]:
-    """The limits and the rate limits, as low ≤ rows · step ≤ high."""
-    du = known.low.shape[-1]
-    action, response = path[..., -du:], forced[:, :, -du:]
-    bounds = [(response, known.low.unsqueeze(1) - action, known.high.unsqueeze(1) - action)]
-    if known.rate_limited:
-        move, rate = action - path[..., -2 * du : -du], known.rate.unsqueeze(1)
-        moving = (response - forced[:, :, -2 * du : -du], -rate - move, rate - move)
-        bounds = [*bounds, moving] if known.limited else [moving]
-    rows, low, high = (torch.cat(parts, 1).flatten(1, 2) for parts in zip(*bounds, strict=True))
-    return rows if known.limited or known.rate_limited else None, low[..., None], high[..., None]

@@ -1,0 +1,136 @@
+"""Newton's method on a plan, for a cost of which only gradients can be read.
+
+The cost is averaged over the noise, which smooths its kinks. Each step solves a quadratic program
+within the limits, and a line search guards it. Curvature that a step runs into, such as that of a
+kink or a soft limit, damps the next ones.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY, diagonal
+from ..clouds import stein_hessian
+from ..common import Known
+from . import program
+from .prediction import JITTER, Prediction
+
+FRACTIONS = (0.0, 1.0, 0.5, 0.15, 0.02)  # of the step, which the line search tries
+REACH = 6.0  # spans that a step may go where the cost is flat, by Levenberg-Marquardt damping
+FADING = 0.7  # of the damping, from step to step
+PENALTY = 2.0  # times its multiplier, the line search's price on breaking a limit (Powell)
+# One step a round is enough while the plan only has to follow the noise. More are taken while the
+# quadratic model misjudges a step by more than this share of what the noise costs over the plan.
+TOLERANCE, MOST_STEPS = 0.5, 12
+
+
+class Gradients(Protocol):
+    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+class Iterate(NamedTuple):
+    path: Tensor  # z at each knot: (batch, knots, dz)
+    damping: Tensor  # of the same shape
+    pull: Tensor  # the gradient in v of the price of model error
+
+
+class Problem(NamedTuple):
+    cost: Gradients
+    model: Prediction
+    known: Known
+    rounds: Tensor  # that each knot stands for: (knots, 1)
+    draws: Tensor  # standard normal: (knots, draws, dz)
+    width: Tensor  # of the noise in z: (batch, 1, dz)
+    span: Tensor  # that joined with the data's deviation
+    usual: Tensor  # what the noise costs a round, by the base gain's design: (batch, 1)
+    wanted: Tensor  # whose plan may change: (batch, 1, 1)
+
+
+def minimise(problem: Problem, start: Iterate) -> tuple[Iterate, Tensor]:
+    """The improved plan, and the cost about the first one: (points, batch)."""
+    now, unsettled, values = _step(problem, start)
+    for _ in range(MOST_STEPS - 1):
+        if unsettled.is_cpu and not unsettled.any():  # a look that costs nothing there
+            break
+        then, still, _ = _step(problem, now)
+        now = Iterate(*(new.where(unsettled, old) for new, old in zip(then, now, strict=True)))
+        unsettled = unsettled & still
+    return now, values.flatten(1).T
+
+
+def _step(problem: Problem, now: Iterate) -> tuple[Iterate, Tensor, Tensor]:
+    """The next iterate, whether it needs another step, and the cost about this one."""
+    model, rounds, width, path = problem.model, problem.rounds, problem.width, now.path
+    values, slopes = _read(problem, path.unsqueeze(2))
+    slope, slopes = slopes[:, :, 0].mean(2), slopes[:, :, 0]
+    local = stein_hessian(problem.draws.mT @ slopes / slopes.shape[2], width.unsqueeze(1))
+    diagonal(local).clamp_(min=0)
+    damping = FADING * now.damping
+    least = slope.abs() / (REACH * problem.span) - diagonal(local)
+    curvature = local + damping.maximum(least).diag_embed()
+    step, turn, extra = _solve(problem, now, slope, curvature)
+
+    fractions = step.new_tensor(FRACTIONS)
+    moves = (model.forced @ step).view_as(path).unsqueeze(2) * fractions[1:, None]
+    tried, turned = _read(problem, path.unsqueeze(2) + moves)
+    paid = (torch.cat([values, tried], 2).mean(-1) * rounds).sum(1)
+    merit = paid + extra
+    fraction = fractions[merit.where(merit.isfinite(), torch.inf).argmin(-1)].view(-1, 1, 1)
+
+    move = moves[:, :, 0]
+    foreseen = ((slope + (move.unsqueeze(2) @ curvature)[:, :, 0] / 2) * move * rounds).sum((1, 2))
+    usual = ((values[:, :, 0].std(-1) + problem.usual) @ rounds)[:, 0]
+    unsettled = ~((paid[:, 1] - paid[:, 0] - foreseen).abs() <= TOLERANCE * usual)
+    # The secant of the change in slope that the local curvature did not foresee
+    unforeseen = turned.mean(3) - slope.unsqueeze(2) - moves @ local
+    secant = unforeseen * moves / (moves.square() + width.unsqueeze(1).square())
+    then = Iterate(path + fraction * move, damping.fmax(secant.amax(2)), now.pull + fraction * turn)
+    return then, unsettled.view(-1, 1, 1) & problem.wanted, values
+
+
+def _read(problem: Problem, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """The cost and its slope about `centres`, (batch, knots, trials, dz), with an axis of draws."""
+    noise = problem.draws * (problem.width * problem.wanted).unsqueeze(1)
+    points = centres.unsqueeze(3) + noise.unsqueeze(2)
+    values, slopes = problem.cost.gradients(points.flatten(1, 3).transpose(0, 1))
+    return values.T.reshape(points.shape[:-1]), slopes.transpose(0, 1).reshape(points.shape)
+
+
+def _solve(
+    problem: Problem, now: Iterate, slope: Tensor, curvature: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The step in v, what it adds to `pull`, and what each fraction of it adds to the merit for
+    model error and for broken limits."""
+    model, pull = problem.model, now.pull
+    forced = model.forced.unflatten(1, now.path.shape[1:])
+    caution = model.caution[..., -pull.shape[1] :]
+    priced = (curvature * problem.rounds.unsqueeze(-1) @ forced).flatten(1, 2)
+    hessian = torch.baddbmm(caution, model.forced.mT, priced)
+    diagonal(hessian).mul_(1 + JITTER).add_(TINY)
+    gradient = pull.baddbmm(model.forced.mT, (slope * problem.rounds).view(len(pull), -1, 1))
+    rows, low, high = _constraints(forced, now.path, problem.known)
+    step, forces = program.solve(hessian, gradient, rows, low, high)
+    # A cost that is not convex can leave no Newton step to take.
+    step = step.where(step.isfinite().all(1, keepdim=True) & problem.wanted, 0.0)
+    turn, fractions = caution @ step, step.new_tensor(FRACTIONS)
+    extra = (step.mT @ (pull + turn * fractions / 2))[:, 0] * fractions
+    if rows is not None:
+        reached = rows @ step * fractions
+        extra += PENALTY * (forces * (reached - reached.clamp(low, high)).abs()).sum(1)
+    return step, turn, extra
+
+
+def _constraints(
+    forced: Tensor, path: Tensor, known: Known
+) -> tuple[Tensor | None, Tensor, Tensor]:
+    """The limits and the rate limits, as low ≤ rows · step ≤ high."""
+    du = known.low.shape[-1]
+    action, response = path[..., -du:], forced[:, :, -du:]
+    bounds = [(response, known.low.unsqueeze(1) - action, known.high.unsqueeze(1) - action)]
+    if known.rate_limited:
+        move, rate = action - path[..., -2 * du : -du], known.rate.unsqueeze(1)
+        moving = (response - forced[:, :, -2 * du : -du], -rate - move, rate - move)
+        bounds = [*bounds, moving] if known.limited else [moving]
+    rows, low, high = (torch.cat(parts, 1).flatten(1, 2) for parts in zip(*bounds, strict=True))
+    return rows if known.limited or known.rate_limited else None, low[..., None], high[..., None]
