@@ -116,7 +116,7 @@ def variants():
         ),
         "anchoring M": ("K0 is best, unstable", no_anchor),
         "the sparsity prior": ("K0 is best, very slow", no_prior),
-        "testing for an offset": ("K0 is best, weak input", constants("model.stage", NEAR=0.0)),
+        "testing for an offset": ("K0 is best, weak input", constants("model.state", NEAR=0.0)),
         "modelling coloured noise": (
             "periodic noise",
             constants("model.least_squares", COLOURED=math.inf),
