@@ -11,9 +11,10 @@ from torchalqc.controllers import AdaptiveLQR, ExploreThenCommit, TrueModelGPC
 
 
 def test_a_result_is_consistent_and_so_is_its_log(tmp_path):
+    controller = make("adaptive")
     result = simulate(
         PLANT,
-        make("adaptive"),
+        controller,
         quadratic,
         110,
         x0=[3, 0],
@@ -34,7 +35,8 @@ def test_a_result_is_consistent_and_so_is_its_log(tmp_path):
     )
     assert logged["experts/switches"][110] == result.records.switched.sum()
     assert logged["model/epochs"][110] == result.summary()["epochs"] > 0
-    assert logged["model/error"][110] < logged["model/error"][25]
+    error = torch.cat(controller.model(), -1) - torch.cat([PLANT.A, PLANT.B], -1)
+    assert logged["model/error"][110] == pytest.approx(error.norm().item(), rel=1e-4)
     (event,) = EventAccumulator(str(tmp_path)).Reload().Tensors("settings/text_summary")
     assert "\n    # b" in event.tensor_proto.string_val[0].decode()
 

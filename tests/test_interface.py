@@ -172,7 +172,7 @@ def test_a_checkpoint_does_not_lift_the_limits():
         ({"gain": [[1, 2, 3]]}, "gain must have shape"),
         ({"limits": (1, 0)}, "low ≤ high"),
         ({"limits": ([0, 0], 1)}, "limits"),
-        ({"initial_action": [1, 2]}, "initial_action must have shape"),
+        ({"initial_action": [1, 2]}, "initial_action must be a number or have shape"),
         ({"initial_action": np.nan}, "initial_action must be finite"),
         ({"batch": 0}, "batch"),
         ({"batch": 10**7}, "limit"),

@@ -35,6 +35,7 @@ OVERDRIVE = 3.0  # deviations by which an action may aim past a limit, to stay t
 # step to step at least. Wider readings carry a far target across a kink without overshoot.
 TRAVEL_SHARE = 0.5
 ROUNDING = 64  # the narrowest cloud, in steps between numbers of the cost's dtype
+TIE = 16  # losses this many such steps apart are equal, or scaling would make rounding decide
 MOST_MODES = 12  # of the loop that the state map holds exactly, and twice that with a dead time
 
 
@@ -171,7 +172,7 @@ class PolicyStage(Part):
     ) -> Tensor:
         """Choose the leader and step every expert. Returns who switched."""
         readings, now = self._surrogate.read(), forecast.positions
-        switched = self._select(readings.cost - self.experts.bonuses(self.state_map))
+        switched = self._select(readings.cost - self.experts.bonuses(self.state_map), known)
         hessian, leader = readings.hessians.sum(2), (self._everyone, self.selector.leader)
         self._cost_model.update(
             readings.centre[leader],
@@ -190,9 +191,11 @@ class PolicyStage(Part):
         self._take_up(EVERYONE, forecast.own.abs().maximum(moved.add_(now.target).abs_()), known)
         return switched
 
-    def _select(self, losses: Tensor) -> Tensor:
+    def _select(self, losses: Tensor, known: Known) -> Tensor:
         """BFPL* wants losses that span 1, so they are divided by their usual range."""
-        losses = losses.sub_(losses.amin(-1, keepdim=True)).mul_(self._modelled.unsqueeze(-1))
+        least = losses.amin(-1, keepdim=True)
+        tied = least.add_(least.abs(), alpha=TIE * known.resolution)
+        losses = losses.sub_(tied).clamp_(min=0).mul_(self._modelled.unsqueeze(-1))
         self._loss_range.lerp_(losses.amax(-1, keepdim=True), 1 / RANGE_WINDOW)
         before = self.selector.leader.clone()
         self.selector._step_on_device(losses.div_(self._loss_range + TINY))
