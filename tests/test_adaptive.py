@@ -32,6 +32,7 @@ def test_follows_a_switching_cost_past_the_best_fixed_gain():
     assert result.gain_regret[-1] < 0 and result.records.switched.any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1, 2])
 def test_units_do_not_matter(power):
     def mean_cost(exponents):
@@ -130,6 +131,7 @@ def test_a_stage_can_be_swapped():
     assert not controller.exploration_stage.probe.any()
 
 
+@pytest.mark.slow
 def test_does_no_harm_where_there_is_nothing_to_gain():
     A = [np.diag([2.0, 1.5]), np.diag([0.9, 0.98]), np.diag([0.999, 0.995]), np.diag([0.9, 0.5])]
     B = [[1, 1], [1, 1e-3], [1e-3, 2e-3], [0, 0]]
@@ -228,6 +230,7 @@ def test_falls_back_when_the_plant_flips_and_then_recovers(tmp_path):
     assert (after.costs[500:].mean(0) / best[500:].mean(0)).median() < 1.15
 
 
+@pytest.mark.slow
 def test_forgetting_follows_a_drifting_plant():
     errors = []
     for half_life in (None, 100):

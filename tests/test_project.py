@@ -47,15 +47,20 @@ def test_imports_point_one_way():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_and_links_on_a_page(page, tmp_path, monkeypatch):
+def test_the_links_on_a_page(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_on_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text("utf-8"), {}
     for block in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
         exec(compile(block, str(page), "exec"), names)
     for line in re.findall(r"^torchalqc ((?:run|compare|sweep|hidden) [^#\n]*)", text, re.M):
         assert cli.main([*shlex.split(line), "--steps", "30"]) == 0
-    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ def crashing(system, steps, seed):
     os._exit(1)
 
 
+@pytest.mark.slow
 def test_processes_threads_and_a_dask_cluster_agree(tmp_path, capsys):
     rows = sweep(*GRID, steps=60, logdir=tmp_path / "processes", workers=2)
     with ThreadPoolExecutor(1) as pool:
@@ -90,6 +91,7 @@ def test_an_interrupted_sweep_resumes_and_a_failed_run_is_reported(tmp_path):
     assert len(started) == 7
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_costs_only_its_own_run(tmp_path):
     with pytest.warns(UserWarning, match="1 of 2"):
         rows = sweep(
