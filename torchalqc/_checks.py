@@ -10,6 +10,7 @@ from torch import Tensor
 
 CPU = torch.device("cpu")
 MAX_ELEMENTS = 2**28  # 2 GiB of float64
+LEAST_SLACK = 1e-6  # in checks on a matrix, which may have been printed to six digits
 
 
 def real_tensor(name: str, value: Any, device: torch.device = CPU) -> Tensor:
@@ -47,10 +48,21 @@ def finite_tensor(name: str, value: Any, device: torch.device = CPU) -> Tensor:
     return tensor
 
 
+def with_unit_axes(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """`tensor` as `shape`, if all that it lacks is axes of size 1. So plain numbers serve there."""
+    lacking = tensor.ndim < len(shape) and tensor.squeeze().shape == tuple(
+        size for size in shape if size != 1
+    )
+    return tensor.reshape(shape) if lacking else tensor
+
+
 def per_member(name: str, value: Any, shape: tuple[int, ...], batch: int | None) -> Tensor:
     """A finite `value` of `shape`, shared or given for each member, with a leading batch axis."""
     tensor = finite_tensor(name, value)
     allowed = [shape] if batch is None else [shape, (batch, *shape)]
+    for full in allowed:
+        if tensor.shape not in allowed:
+            tensor = with_unit_axes(tensor, full)
     if tensor.shape not in allowed:
         expected = " or ".join(map(str, allowed))
         raise ValueError(f"{name} must have shape {expected}, got {tuple(tensor.shape)}")
@@ -94,14 +106,16 @@ def require_room(what: str, elements: int, remedy: str) -> None:
 
 
 def covariance_root(name: str, covariance: Tensor) -> Tensor:
-    """The symmetric square root of a matrix that must be a covariance."""
-    slack = 1e-6 * covariance.abs().max()
-    if (covariance - covariance.mT).abs().max() > slack:
+    """The symmetric square root of a matrix that must be a covariance, up to its rounding."""
+    # The entries tell the dtype that made them, even after a copy. An inverse loses half its digits.
+    single = torch.equal(covariance.float().to(covariance.dtype), covariance)
+    size, skew = covariance.abs().max(), (covariance - covariance.mT).abs().max()
+    if skew > size * (torch.finfo(torch.float32).eps ** 0.5 if single else LEAST_SLACK):
         raise ValueError(f"{name} must be symmetric")
     variances = covariance.diagonal(dim1=-2, dim2=-1)
     if torch.equal(covariance, variances.diag_embed()) and variances.min() >= 0:
         return variances.sqrt().diag_embed()
-    values, vectors = torch.linalg.eigh(covariance)
-    if values.min() < -slack:
+    values, vectors = torch.linalg.eigh((covariance + covariance.mT) / 2)
+    if values.min() < -(LEAST_SLACK * size + skew) * values.shape[-1] ** 0.5:
         raise ValueError(f"{name} must be positive semidefinite, got eigenvalue {values.min():.3g}")
     return vectors * values.clamp(min=0).sqrt()[..., None, :] @ vectors.mT

@@ -7,7 +7,15 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ._warnings import warn
+
 CostFunction = Callable[..., Tensor]
+BAD_GRADIENT = "the cost's gradient is NaN or infinite at points where the cost is finite"
+GRADIENT_ADVICE = (
+    "Finite differences stand in for it there, which is slow and less exact. The usual cause is a "
+    "root or a power in the unused branch of torch.where: clamp its argument"
+)
+LEAST_SIZE = 1e-15  # of a coordinate, for finite differences: its square is not zero in float32
 
 
 class internal:
@@ -91,13 +99,37 @@ def _describe(arguments: Sequence[Tensor]) -> str:
     return f"{arguments[0].dtype} input of shape {shapes}"
 
 
+class Scrutiny:
+    """How closely a round is looked at.
+
+    The first look reads nothing from the device, and only notes whose gradients are `broken`. If
+    anything seems wrong the round is assessed again, and that look is `careful`.
+    """
+
+    def __init__(self) -> None:
+        self.begin(careful=False)
+
+    def begin(self, careful: bool) -> None:
+        self.careful = careful
+        self.broken: Tensor | None = None  # (batch,)
+
+    def note(self, broken: Tensor) -> None:
+        self.broken = broken if self.broken is None else self.broken | broken
+
+
 class CostProbe:
     """Evaluates a cost on points of shape (points, batch, size), in the user's dtype and shapes."""
 
     def __init__(
-        self, cost: CostFunction, sizes: Sequence[int], dtype: torch.dtype, batched: bool
+        self,
+        cost: CostFunction,
+        sizes: Sequence[int],
+        dtype: torch.dtype,
+        batched: bool,
+        scrutiny: Scrutiny | None = None,
     ) -> None:
         self.cost, self.sizes, self.dtype, self.batched = cost, list(sizes), dtype, batched
+        self._scrutiny = scrutiny
 
     def _arguments(self, points: Tensor) -> list[Tensor]:
         parts = (points if self.batched else points.squeeze(1)).split_with_sizes(self.sizes, -1)
@@ -110,12 +142,37 @@ class CostProbe:
         return value.to(points.dtype).reshape(points.shape[:-1])
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Values and gradients. A gradient that is not finite, as of a root at 0, counts as 0."""
+        """Values and gradients. One that is not finite is mended, and reported."""
         with torch.inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
             value = call_cost(self.cost, leaves)
             slope = torch.cat(slopes_of(value, *leaves), -1)
-        return (
-            value.detach().to(points.dtype).reshape(points.shape[:-1]),
-            slope.nan_to_num_(0.0, 0.0, 0.0).to(points.dtype).view(points.shape),
-        )
+        value = value.detach().to(points.dtype).reshape(points.shape[:-1])
+        slope, scrutiny = slope.to(points.dtype).view(points.shape), self._scrutiny
+        if scrutiny is not None and not scrutiny.careful:
+            scrutiny.note(slope.sum((0, 2)).mul_(0).bool())  # 0 · ∞ is NaN, which is true
+        elif not slope.isfinite().all():
+            slope, broken = self._mend(points, value, slope)
+            if scrutiny is not None:
+                scrutiny.note(broken)
+            elif broken.any():
+                warn(f"{BAD_GRADIENT}. {GRADIENT_ADVICE}")
+        return value, slope
+
+    def _mend(self, points: Tensor, value: Tensor, slope: Tensor) -> tuple[Tensor, Tensor]:
+        """Central differences where `slope` is not finite, and whose cost that is a fault in.
+
+        It is none at the tip of a kink, as of a norm at 0, where there is no gradient to have.
+        """
+        bad, slope = ~slope.isfinite(), slope.clone()
+        broken = torch.zeros_like(bad[0, :, 0])
+        steps = torch.finfo(self.dtype).eps ** (1 / 3) * points.abs().mean(0).clamp(min=LEAST_SIZE)
+        for axis in bad.flatten(0, 1).any(0).nonzero()[:, 0].tolist():
+            step = torch.zeros_like(steps)
+            step[:, axis] = steps[:, axis]
+            up, down = (self.values(points + side) - value for side in (step, -step))
+            central = (up - down) / (2 * steps[:, axis])
+            mended = central.where(central.isfinite(), 0.0)
+            slope[..., axis] = mended.where(bad[..., axis], slope[..., axis])
+            broken |= (bad[..., axis] & value.isfinite() & ~((up > 0) & (down > 0))).any(0)
+        return slope, broken

@@ -39,10 +39,6 @@ def symmetric(matrix: Tensor) -> Tensor:
     return (matrix + matrix.mT) / 2
 
 
-def finite(values: Tensor) -> Tensor:
-    return values.nan_to_num(0.0, 0.0, 0.0)
-
-
 def root(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, with no error check and so no read from the device."""
     return torch.linalg.cholesky_ex(matrix).L
@@ -80,7 +76,10 @@ def kron(left: Tensor, right: Tensor) -> Tensor:
 
 
 def spectral_radius(matrix: Tensor) -> Tensor:
-    return torch.linalg.eigvals(finite(matrix)).abs().amax(-1)
+    """NaN for a member that is not finite, on which LAPACK would fail."""
+    usable = matrix.isfinite().flatten(-2).all(-1)
+    values = torch.linalg.eigvals(matrix.where(usable[..., None, None], 0.0))
+    return values.abs().amax(-1).where(usable, torch.nan)
 
 
 def clip_radius(matrix: Tensor, most: float) -> Tensor:

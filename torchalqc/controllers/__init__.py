@@ -1,5 +1,6 @@
 """The controllers, and the baselines to measure them against."""
 
+from .._warnings import ControlWarning, DivergenceWarning
 from .adaptive import (
     AdaptiveController,
     ExplorationStage,
@@ -10,7 +11,6 @@ from .adaptive import (
     SafetyStage,
     StateModel,
 )
-from .adaptive.safety import DivergenceWarning
 from .baselines import AdaptiveLQR, ExploreThenCommit, FixedGain, TrueModelGPC, TrueModelLQR
 from .hidden_transform import HiddenTransformLearner
 from .learner import Record
@@ -21,6 +21,7 @@ from .stabilized import Stabilized
 __all__ = [
     "AdaptiveController",
     "AdaptiveLQR",
+    "ControlWarning",
     "DivergenceWarning",
     "ExplorationStage",
     "ExploreThenCommit",

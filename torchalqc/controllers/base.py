@@ -108,15 +108,20 @@ class Controller(Learner):
         In a batch, a member whose input is not finite gets the action for zero input.
         """
         with internal(self.device):
-            inputs = {"x": self._vector("x", x, self.dx), **self._context(context)}
-            known = torch.cat(list(inputs.values()), -1) if self.context_dim else inputs["x"]
-            if self.batched:
-                known = known.where(largest(known).unsqueeze(-1) < LARGEST_INPUT, 0.0)
-            elif not largest(known).item() < LARGEST_INPUT:
-                for name, value in inputs.items():
-                    require_usable(name, value[0])
+            known = self._checked(self._vector("x", x, self.dx), context)
             action = self._act(known).clamp_(self._low, self._high)
         return self._output(action)
+
+    def _checked(self, x: Tensor, context: Any) -> Tensor:
+        """x and the context, joined."""
+        inputs = {"x": x, **self._context(context)}
+        known = torch.cat(list(inputs.values()), -1) if self.context_dim else x
+        if self.batched:
+            return known.where(largest(known).unsqueeze(-1) < LARGEST_INPUT, 0.0)
+        if not largest(known).item() < LARGEST_INPUT:
+            for name, value in inputs.items():
+                require_usable(name, value[0])
+        return known
 
     def update(
         self,
@@ -142,7 +147,7 @@ class Controller(Learner):
         )
 
     def _probe(self, cost: CostFunction) -> CostProbe:
-        return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched)
+        return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched, self._scrutiny)
 
     def _inputs(self, x: Any, u: Any, x_next: Any, context: Any) -> dict[str, Tensor]:
         return {

@@ -137,7 +137,7 @@ class HiddenTransformLearner(Learner):
             "action": self._vector("action", action, self.action_dim),
             "observation": self._vector("observation", observation, self.output_dim),
         }
-        probe = CostProbe(loss, [self.output_dim], self.dtype, self.batched)
+        probe = CostProbe(loss, [self.output_dim], self.dtype, self.batched, self._scrutiny)
         return self._round(inputs, lambda row: self._assess(row, probe))
 
     def optimistic_loss(self, actions: Tensor, loss: CostFunction) -> Tensor:

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from .._checks import integer, real_tensor, require_finite
-from .._gradients import internal
+from .._checks import integer, real_tensor, require_finite, with_unit_axes
+from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny, internal
 from .._linalg import largest
+from .._warnings import warn
 from ..nn.part import Part
 from ..nn.streams import resolve_seed
 
@@ -42,6 +43,7 @@ class Assessment(NamedTuple):
     values: Tensor  # (points, batch): the real cost first, then the simulated ones
     questions: dict[str, Tensor]  # (batch,) each; `commit` is told which hold for any member
     commit: Callable[[dict[str, bool]], Outcome]
+    suspect: Tensor | None = None  # whose round needs a careful look
 
 
 class Learner(Part):
@@ -66,6 +68,7 @@ class Learner(Part):
         self.dtype = torch.get_default_dtype() if dtype is None else dtype
         if not isinstance(self.dtype, torch.dtype) or not self.dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating-point torch dtype, got {dtype!r}")
+        self._scrutiny, self._told_of_gradient = Scrutiny(), False
         self._dimensions = {**dimensions, "batch": self.batch}
         self._settings: dict[str, Any] = {**self._dimensions, "seed": self._seed}
         self.register_buffer("format", torch.tensor(FORMAT, device="cpu"))
@@ -156,6 +159,8 @@ class Learner(Part):
         """An input as float64 of shape (batch, size)."""
         tensor = real_tensor(name, value, self.device)
         shape = self._shape(size)
+        if size == 1:
+            tensor = with_unit_axes(tensor, shape)
         if tensor.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
         return tensor if self.batched else tensor.unsqueeze(0)
@@ -163,23 +168,47 @@ class Learner(Part):
     def _output(self, value: Tensor) -> Tensor:
         return (value if self.batched else value[0]).to(self.dtype, copy=True)
 
-    def _round(self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]) -> Record:
-        """Run one round on `inputs` joined into a row, or raise and change nothing."""
+    def _round(
+        self,
+        inputs: dict[str, Tensor],
+        assess: Callable[[Tensor], Assessment],
+        idle: Tensor | None = None,
+    ) -> Record:
+        """Run one round on `inputs` joined into a row, or raise and change nothing.
+
+        Members that are `idle` are skipped, and that is no error.
+        """
         with internal(self.device):
             row = torch.cat(list(inputs.values()), -1)
             usable = largest(row) < LARGEST_INPUT
-            values, questions, commit = assess(row.where(usable.unsqueeze(-1), 0.0))
-            skipped = largest(values, 0).lt(torch.inf).logical_and_(usable).logical_not_()
-            failed, *answers = torch.stack([skipped, *questions.values()]).any(-1).tolist()
-            known = dict(zip(questions, answers, strict=True))
-            if not failed:
-                outcome, cost = commit(known), values[0]
-            elif self.batched:
+            row = row.where(usable.unsqueeze(-1), 0.0)
+            for careful in (False, True):
+                self._scrutiny.begin(careful)
+                values, questions, commit, suspect = assess(row)
+                skipped = largest(values, 0).lt(torch.inf).logical_and_(usable).logical_not_()
+                if idle is not None:
+                    skipped |= idle
+                doubts = [mask for mask in (suspect, self._scrutiny.broken) if mask is not None]
+                asked = torch.stack([skipped, *questions.values(), *doubts])
+                failed, *answers = asked.any(-1).tolist()
+                if not any(answers[len(questions) :]):
+                    break
+            known = dict(zip(questions, answers, strict=False))
+            if failed and not self.batched and (idle is None or not (idle & usable).item()):
+                _refuse(inputs, values[:, 0])
+            if careful and self._scrutiny.broken is not None:
+                self._report_gradient(self._scrutiny.broken & ~skipped)
+            if failed:
                 outcome = self._commit_except(skipped, lambda: commit(known))
                 cost = values[0].where(~skipped, torch.nan)
             else:
-                _refuse(inputs, values[:, 0])
+                outcome, cost = commit(known), values[0]
         return self._record(cost, outcome, skipped)
+
+    def _report_gradient(self, broken: Tensor) -> None:
+        if not self._told_of_gradient and broken.any():
+            self._told_of_gradient = True
+            warn(f"{BAD_GRADIENT}. {GRADIENT_ADVICE}")
 
     def _commit_except(self, skipped: Tensor, commit: Callable[[], Outcome]) -> Outcome:
         state = [value for part in self.children() for value in part.state_dict().values()]
@@ -199,7 +228,7 @@ class Learner(Part):
 
     def _record(self, cost: Tensor, outcome: Outcome, skipped: Tensor) -> Record:
         # Copies, because the user may keep or change them and these are inference tensors.
-        never = torch.zeros_like(skipped) if self.batched else skipped  # alone, that would raise
+        never = torch.zeros_like(skipped)
         flags = [never if flag is None else flag for flag in outcome[1:]]
         active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
         if self.batched:

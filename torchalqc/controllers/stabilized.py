@@ -1,11 +1,11 @@
 """The paper's reduction from an unstable plant to a stable one."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import finite_tensor, positive, real_tensor
+from .._checks import finite_tensor, positive, real_tensor, with_unit_axes
 from .._gradients import CostFunction
 from .._linalg import apply
 from ..nn.part import Part
@@ -36,6 +36,8 @@ class Stabilized(Part):
     def __init__(self, controller: nn.Module, gain: Any, *, kappa: float | None = None) -> None:
         super().__init__(getattr(controller, "batch", 1))
         gain = finite_tensor("gain", gain, getattr(controller, "device", torch.device("cpu")))
+        if hasattr(controller, "du") and hasattr(controller, "dx"):
+            gain = with_unit_axes(gain, cast(tuple[int, int], (controller.du, controller.dx)))
         if gain.ndim not in (2, 3):
             raise ValueError(f"gain must have shape (du, dx), got {tuple(gain.shape)}")
         self.du = getattr(controller, "du", gain.shape[-2])
@@ -53,6 +55,8 @@ class Stabilized(Part):
 
     def _checked(self, name: str, value: Any, size: int) -> Tensor:
         tensor = real_tensor(name, value, self.gain.device)
+        if size == 1:
+            tensor = with_unit_axes(tensor, (self.batch, 1) if self.batched else (1,))
         if tensor.shape[-1:] != (size,):
             raise ValueError(f"{name} must end in an axis of {size}, got {tuple(tensor.shape)}")
         return tensor

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import integer, positive, require_finite, require_room
 from .._gradients import CostFunction, CostProbe, internal
-from .._linalg import TINY, finite
+from .._linalg import TINY
 from .decision_sets import DecisionSet
 from .part import Part
 from .selectors import MultiplicativeWeights
@@ -85,7 +85,7 @@ class MinimumLearner(Part):
         energy = self.energy + slopes.square().sum(-1, keepdim=True)
         adaptive = self.diameter / (8 * energy + TINY**2).sqrt()
         rate = self.learning_rate.where(self.learning_rate > 0, adaptive)
-        return self.decision_set.project(self.points - finite(rate * slopes))
+        return self.decision_set.project(self.points - rate * slopes)
 
     def accept(self, values: Tensor, slopes: Tensor, proposal: Tensor, restart: Tensor) -> None:
         """Finish the round. Members that `restart` keep their points and forget the rest."""

@@ -26,7 +26,7 @@ from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
 from .planner import Plan, PlannerStage, Preview
 from .policy import Design, Forecast, PolicyStage
 from .released import ReleasedNames
-from .safety import SafetyStage
+from .safety import SafetyStage, Screened
 
 
 class AdaptiveController(ReleasedNames):
@@ -44,6 +44,8 @@ class AdaptiveController(ReleasedNames):
             rounds, and lags of hundreds.
         move_weight: A number, or one for each action. Adds Σ weight · (u − last u)² to the cost.
         rate_limits: The most that each action may differ from the one last applied.
+        missing: With "predict", a NaN in `x` or `x_next` is a missing reading, which the model
+            fills in. With "raise" it is an error, or in a batch skips that member.
         horizon: The expected number of rounds, which tells how much exploring is worth. Optional,
             and running past it is fine.
         limits: (low, high) for the whole action: numbers, arrays of du, or None for no bound.
@@ -74,6 +76,7 @@ class AdaptiveController(ReleasedNames):
         history: int | str | None = None,
         move_weight: Any = None,
         rate_limits: Any = None,
+        missing: str = "raise",
         horizon: int | None = None,
         limits: Any = None,
         context_dim: int = 0,
@@ -86,6 +89,8 @@ class AdaptiveController(ReleasedNames):
         dtype: torch.dtype | None = None,
     ) -> None:
         memory = integer("memory", memory, most=MAX_MEMORY)
+        if not isinstance(missing, str) or missing not in ("raise", "predict"):
+            raise ValueError(f'missing must be "raise" or "predict", got {missing!r:.60}')
         super().__init__(
             dx,
             du,
@@ -97,6 +102,7 @@ class AdaptiveController(ReleasedNames):
             dtype=dtype,
             memory=memory,
         )
+        self._predicts = missing == "predict"
         self.memory, bins = memory, window_bins(history)
         self._actuators = actuators = Actuators(
             self.given, gain is not None, self.batched, initial_action, move_weight, rate_limits
@@ -127,6 +133,7 @@ class AdaptiveController(ReleasedNames):
         self.register_buffer("window", window)
         self._settings |= {"horizon": horizon, "half_life": half_life, "optimism": optimism}
         self._settings |= {} if history is None else {"history": history}
+        self._settings |= {"missing": missing} if self._predicts else {}
         given = {"initial_action": initial_action, "move_weight": move_weight}
         for name, value in (given | {"rate_limits": rate_limits}).items():
             if value is not None:
@@ -138,6 +145,21 @@ class AdaptiveController(ReleasedNames):
         """The base gain in use, for u = gain · x plus an offset."""
         trusted = self.safety_stage.trusted.view(-1, 1, 1)
         return self._output(self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain))
+
+    def forward(self, x: Any, context: Any = None) -> Tensor:
+        """The action at `x`, of shape (du,) or (batch, du).
+
+        In a batch, a member whose input is not finite gets the action for zero input.
+        """
+        with internal(self.device):
+            x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
+            if readings.watchful:
+                x = readings.resolve(x)
+            if self._predicts:
+                x = readings.fill(x)
+                x = x.where(~x.isnan(), 0.0)  # a sensor that has never been read
+            action = self._act(self._checked(x, context)).clamp_(self._low, self._high)
+        return self._output(action)
 
     def update(
         self,
@@ -164,16 +186,29 @@ class AdaptiveController(ReleasedNames):
         inputs, probe = self._inputs(x, u, x_next, context), self._probe(cost)
         shape, size = self._shape(self.context_dim), 2 * self.dx + self.du + self.context_dim
         preview = Preview.of(cost, ahead, context_ahead, shape, self.device)
-        if preview is None or preview.context is None:
-            return self._round(
-                inputs, lambda row: self._assess(self._transition(row), probe, preview)
-            )
+        missing = idle = None
+        if self._predicts:
+            missing, idle = self._fill_missing(inputs)
+        if preview is not None and preview.context is not None:
+            inputs["context_ahead"] = preview.context.flatten(1)
 
         def assess(row: Tensor) -> Assessment:
+            if preview is None or preview.context is None:
+                return self._assess(self._transition(row), probe, preview, missing)
             checked = preview._replace(context=row[:, size:].unflatten(1, (-1, self.context_dim)))
-            return self._assess(self._transition(row[:, :size]), probe, checked)
+            return self._assess(self._transition(row[:, :size]), probe, checked, missing)
 
-        return self._round(inputs | {"context_ahead": preview.context.flatten(1)}, assess)
+        return self._round(inputs, assess, idle)
+
+    def _fill_missing(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """Put numbers in place of NaN. Returns which of x_next are missing, and who has a sensor
+        that has never been read."""
+        x, x_next = self.safety_stage.readings.fill(inputs["x"]), inputs["x_next"]
+        x, missing = x_next.where(x.isnan(), x), x_next.isnan()
+        unread = x.isnan()
+        inputs["x"] = x = x.where(~unread, 0.0)
+        inputs["x_next"] = x.where(missing, x_next)
+        return missing, unread.any(-1)
 
     def warm_start(self, x: Any, u: Any, x_next: Any, context: Any = None) -> None:
         """Learn from a log, in the order it was recorded. Each has a leading axis of rounds."""
@@ -186,6 +221,8 @@ class AdaptiveController(ReleasedNames):
                 columns.append(columns[0][..., :0])
                 continue
             column = real_tensor(name, value, self.device)
+            if size == 1 and column.ndim == len(self._shape(1)):
+                column = column.unsqueeze(-1)
             rounds = len(columns[0]) if columns else len(column) if column.ndim else 0
             if column.shape != (rounds, *self._shape(size)) or not rounds:
                 expected = (rounds or "rounds", *self._shape(size))
@@ -253,24 +290,53 @@ class AdaptiveController(ReleasedNames):
             self._actuators.limit_rate(action, window.action, self.dtype)
         return action
 
+    def _screen(
+        self, step: Transition, missing: Tensor | None
+    ) -> tuple[Round, Screened | None, Tensor | None]:
+        """The round with predictions in place of doubtful readings, or who may have any."""
+        model, readings, drift = self.model_stage, self.safety_stage.readings, self.policy_stage.drift
+        if missing is None and not readings.watchful and not self._scrutiny.careful:
+            now = model.look(step)
+            move = (step.x_next - step.x).abs_()
+            return now, None, readings.suspect(move, model.innovation(now, drift))
+        x = readings.resolve(step.x)
+        now = model.look(step._replace(x=x, z=torch.cat([x, step.u], -1)))
+        screened = readings.screen(
+            step.x,
+            x,
+            step.x_next,
+            torch.zeros_like(readings.seen) if missing is None else missing,
+            model.innovation(now, drift),
+            model.leverage(now),
+            model.rounds.unsqueeze(-1),
+        )
+        row = torch.cat([x, step.u, step.context, screened.x_next], -1)
+        return model.look(self._transition(row)), screened, None
+
     def _assess(
-        self, step: Transition, cost: CostProbe, preview: Preview | None = None
+        self,
+        step: Transition,
+        cost: CostProbe,
+        preview: Preview | None = None,
+        missing: Tensor | None = None,
     ) -> Assessment:
         """Read the costs, and change nothing. `commit` is the rest of the round."""
         policy, safety, known = self.policy_stage, self.safety_stage, self._known
-        now = self.model_stage.look(step)
+        now, screened, suspect = self._screen(step, missing)
         forecast = policy.forecast(self._clock, now.step, known)
         points = torch.cat([now.step.z.unsqueeze(0), forecast.points])
         values, slopes = self._with_moves(cost).gradients(points)
         plan = None if preview is None else self._plan(now, preview)
-        scales = self.exploration_stage.survey(step, cost, known)
+        scales = self.exploration_stage.survey(now.step, cost, known)
         level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
             if any_member["diverging"]:  # first, since a filter may turn it into an error
                 safety.warn_of_divergence(self.batched)
-            self._observe(now, forecast, values[1:], slopes[1:])
+            move = (step.x_next - step.x).abs_()
+            safety.readings.observe(move, screened, any_member.get("watchful", False))
+            self._observe(now, screened, forecast, values[1:], slopes[1:])
             self._follow(plan)
             if any_member["costly"]:
                 self._judge(level)
@@ -291,9 +357,10 @@ class AdaptiveController(ReleasedNames):
             "costly": safety.costly(level),
             "diverging": safety.diverging,
         }
-        return Assessment(
-            values if plan is None else torch.cat([values, plan.values]), questions, commit
-        )
+        if screened is not None:
+            questions["watchful"] = safety.readings.needs_watching(screened)
+        read = values if plan is None else torch.cat([values, plan.values])
+        return Assessment(read, questions, commit, suspect)
 
     def _with_moves(self, cost: CostProbe) -> CostProbe | CostWithMoves:
         return CostWithMoves(cost, self._known.move_weight) if self.setup.windowed else cost
@@ -308,8 +375,11 @@ class AdaptiveController(ReleasedNames):
             self._known,
         )
 
-    def _observe(self, now: Round, forecast: Forecast, values: Tensor, slopes: Tensor) -> None:
-        self.model_stage.observe(now)
+    def _observe(
+        self, now: Round, screened: Screened | None, forecast: Forecast, values: Tensor, slopes: Tensor
+    ) -> None:
+        weight, shift = (None, None) if screened is None else (screened.weight, screened.shift)
+        self.model_stage.observe(now, weight, shift)
         self.policy_stage.observe(self._clock, now.step, forecast, values, slopes)
         self.clock.add_(1)
         self.__dict__["_clock"] += 1  # Module.__setattr__ takes as long as three operations
@@ -333,6 +403,7 @@ class AdaptiveController(ReleasedNames):
         switched = policy.review(forecast, now.state, model.drift(), planning, self._known)
         target = step.z if planning else policy.leading(forecast.positions.target)
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
+        self.safety_stage.readings.review(step.x_next)
         model.request_refit(freed)
         return switched
 
@@ -369,7 +440,7 @@ class AdaptiveController(ReleasedNames):
             epoch=epoch,
             known=known,
         )
-        self.safety_stage.adopt(members, design)
+        self.safety_stage.adopt(members, model, design)
 
     def _prepare_policy(self) -> None:
         window = self.model_stage.window

@@ -85,7 +85,7 @@ class HistoryModel(ModelStage):
         self._dropped.add_(self._moments.restart_constant(self.drift().flatten(1).any(-1)))
 
     def evidence(self, clock: int, waiting: Tensor) -> Evidence:
-        rows, setup = self._moments.rows, self._setup
+        rows, setup = self._moments.used, self._setup
         enough = rows >= FEWEST_ROWS + 2 * self._signals
         # A fit is dear, so they are spaced further apart as the wait goes on.
         due = clock % (REVIEW * max(1, clock.bit_length() - 6) ** 2) == 0

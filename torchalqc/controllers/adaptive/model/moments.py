@@ -20,7 +20,7 @@ class Moments(Part):
 
     A row has `inputs` regressors, of which column `one` holds 1, and then its targets. Rows are
     kept as deviations from `origin`, which follows the data, so that no result depends on where
-    zero lies. A row that has not been seen is all zeros, its 1 included.
+    zero lies. A row is scaled by its weight, its 1 included, so one that was not seen is all zeros.
     """
 
     def __init__(self, setup: Setup, one: int, inputs: int, lags: int = 0) -> None:
@@ -30,6 +30,7 @@ class Moments(Part):
         self.recent = self.keep("recent", max(setup.memory, LAGS + 1), width)  # oldest first
         self.products = self.keep("products", lags + 1, width, width)  # longest lag first
         self.rows = self.keep("rows", dtype=torch.int64)
+        self.unused = self.keep("unused", dtype=torch.int64)  # of those, with no weight
         half_life = setup.half_life
         self.decay = self.keep("decay", fill=1.0 if half_life is None else 0.5 ** (1 / half_life))
         self._refresh()
@@ -41,16 +42,24 @@ class Moments(Part):
         self._any_empty = not self.rows.all()
         self._everyone = torch.arange(self.batch, device=self.decay.device)
 
+    @property
+    def used(self) -> Tensor:
+        """How many rows have any weight."""
+        return self.rows - self.unused
+
     def _start_at(self, row: Tensor) -> None:
         self.origin.copy_(row.where(self.rows[:, None] == 0, self.origin))
         self.origin[:, self.one] = 0
         self._any_empty = False
 
-    def add(self, row: Tensor) -> Tensor:
+    def add(self, row: Tensor, weight: Tensor | None = None) -> Tensor:
         """Returns the row's deviation."""
         if self._any_empty:
             self._start_at(row)
         deviation = row - self.origin
+        if weight is not None:
+            deviation.mul_(weight.unsqueeze(-1))
+            self.unused.add_(weight == 0)
         self.rows.add_(1)
         row = deviation.unsqueeze(1)
         self.recent.copy_(torch.cat([self.recent[:, 1:], row], 1))
@@ -117,8 +126,8 @@ class ReplayedMoments(Moments):
         super().__init__(setup, dz, dz + 1 + setup.context_dim, LAGS)
         self.replay = self.keep("replay", REPLAY, self.inputs + setup.dx)  # a ring
 
-    def add(self, row: Tensor) -> Tensor:
-        slot, row = self.rows % REPLAY, super().add(row)
+    def add(self, row: Tensor, weight: Tensor | None = None) -> Tensor:
+        slot, row = self.rows % REPLAY, super().add(row, weight)
         self.replay.index_put_((self._everyone, slot), row)
         return row
 
@@ -134,9 +143,10 @@ class ReplayedMoments(Moments):
         return shift
 
     def history(self, members: Members) -> tuple[Tensor, Tensor]:
-        """The replay in order, oldest first, and each row's weight: 0 where there is none yet."""
+        """The replay in order, oldest first, and each row's weight: 0 where there is none."""
         rows = self.rows[members, None]
         length = min(REPLAY, int(rows.max()))
         age = torch.arange(length - 1, -1, -1, device=rows.device)
         ordered = self.replay[self._everyone[members, None], (rows - 1 - age) % REPLAY]
-        return ordered, (age < rows) * self.decay[members, None] ** age
+        used = (age < rows) & (ordered[..., self.one] > 0)
+        return ordered, used * self.decay[members, None] ** age

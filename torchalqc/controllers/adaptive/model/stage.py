@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._linalg import invert_lower
+from ...._linalg import apply, invert_lower
 from ....nn.part import Part
 from ...base import Transition
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
@@ -52,6 +52,7 @@ class Round(NamedTuple):
     step: Transition  # whose z has the previous action too, if there is a window
     window: Tensor | None  # after it
     state: Tensor  # the next ξ
+    row: Tensor  # of data
 
 
 class ModelStage(Part):
@@ -105,16 +106,29 @@ class ModelStage(Part):
     def look(self, step: Transition) -> Round:
         """Changes nothing."""
         if self.window is None:
-            return Round(step, None, step.x_next)
+            return Round(step, None, step.x_next, self._row(*step[2:], None))
         rows = self.window.after(step.x, step.u, step.context)
         step = step._replace(z=torch.cat([step.x, self.window.action, step.u], -1))
-        return Round(step, rows, torch.cat([step.x_next, rows.flatten(1)], -1))
+        state = torch.cat([step.x_next, rows.flatten(1)], -1)
+        return Round(step, rows, state, self._row(*step[2:], rows))
 
-    def observe(self, now: Round) -> None:
-        step = now.step
-        self._moments.add(self._row(step.x, step.u, step.context, step.x_next, now.window))
+    def innovation(self, now: Round, drift: Tensor) -> Tensor:
+        """x_next less its prediction."""
+        row = (now.row - self._moments.origin).unsqueeze(1)
+        return torch.baddbmm(drift.unsqueeze(1), row, self._to_noise, beta=-1)[:, 0]
+
+    def leverage(self, now: Round) -> Tensor:
+        """The variance of that prediction's own error, over the noise's: (batch, 1)."""
+        z = (now.row - self._moments.origin)[:, : self._moments.one]
+        return apply(self._error_root, z).square_().sum(-1, keepdim=True)
+
+    def observe(self, now: Round, weight: Tensor | None, shift: Tensor | None) -> None:
+        """Take in a round. `shift` is a jump of the sensors that was no move of the plant."""
+        self._moments.add(now.row, weight)
         if self.window is not None and now.window is not None:
             self.window.advance(now.window)
+            if shift is not None:
+                self.window.rows[:, 0, self._setup.du :][:, : self._setup.dx].add_(shift)
 
     def noise(self) -> Tensor:
         """The estimated noise of the last rounds, oldest first: (batch, at least memory, dx)."""
@@ -145,7 +159,9 @@ class ModelStage(Part):
         That includes members whose gain is `stale`.
         """
         moments = self._moments
-        self._mean.lerp_(moments.recent[:, -REVIEW:].mean(1, keepdim=True), REVIEW / DRIFT_WINDOW)
+        recent, one = moments.recent[:, -REVIEW:], slice(moments.one, moments.one + 1)
+        sums = torch.bmm(recent[..., one].mT, recent)
+        self._mean.add_(torch.addcmul(sums, sums[..., one], self._mean, value=-1) / DRIFT_WINDOW)
         reviews = clock // REVIEW
         spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
         if reviews % 2 ** (spacing.bit_length() - 1) == 0:

@@ -54,11 +54,11 @@ class StateModel(ModelStage):
         energy, error = diagonal(gram)[:, actions], diagonal(inverse)[:, actions]
         coefficients = inverse @ cross
         left = diagonal(products)[:, inputs:] - (coefficients * cross).sum(1)
-        variance = left.abs() / (moments.rows - inputs).clamp(min=1).unsqueeze(-1) + TINY
+        variance = left.abs() / (moments.used - inputs).clamp(min=1).unsqueeze(-1) + TINY
         varied = (energy * error < PURE_FEEDBACK) & (energy > 2 * TINY)
         return Evidence(
             effects=(coefficients[:, actions].square() / variance.unsqueeze(1)).amax(-1) / error,
-            enough=moments.rows > inputs + self._dz + 1,
+            enough=moments.used > inputs + self._dz + 1,
             logged=(self._logged >= LOG_ROWS * inputs) & varied.all(-1),
         )
 
@@ -66,9 +66,10 @@ class StateModel(ModelStage):
         """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
         moments, dz = self._moments, self._dz
         rows, weights = moments.history(members)
-        share = (weights / weights.sum(-1, keepdim=True)).unsqueeze(1)
-        mean = share @ rows
-        std = _signals((share @ (rows - mean).square())[:, 0].sqrt(), dz, moments.inputs)
+        ones = rows[..., dz, None]
+        share = weights.unsqueeze(1) / (weights.unsqueeze(1) @ ones.square())
+        mean = share @ (rows * ones)
+        std = _signals((share @ (rows - ones * mean).square())[:, 0].sqrt(), dz, moments.inputs)
         point = _signals(mean[:, 0] + moments.origin[members], dz, moments.inputs)
         near = ((preferred - point[:, :dz]).abs() <= NEAR * std[:, :dz]).all(-1)
         point[:, :dz] = preferred.where(near[:, None], point[:, :dz])

@@ -73,6 +73,8 @@ def _forecasts(values: Any, shape: tuple[int, ...], device: torch.device) -> Ten
     if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0:
         _check_length("context_ahead", len(values))
     values = real_tensor("context_ahead", values, device)
+    if shape[-1] == 1 and values.ndim == len(shape):
+        values = values.unsqueeze(-1)
     if values.shape[1:] != shape or not len(values):
         raise ValueError(
             f"context_ahead must have shape (rounds, {', '.join(map(str, shape))}), with the next "

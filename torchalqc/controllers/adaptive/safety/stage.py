@@ -1,16 +1,17 @@
 """The safety stage: whether to trust the model, and what to play when it is not trusted."""
 
-import warnings
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._linalg import TINY, apply, inner, largest
-from ...nn.part import Part
-from .common import REVIEW, Known, Setup
-from .model import Surprise
-from .policy import Design
+from ...._linalg import TINY, apply, inner, largest
+from ...._warnings import DivergenceWarning, warn
+from ....nn.part import Part
+from ..common import REVIEW, Known, Setup
+from ..model import Model, Surprise
+from ..policy import Design
+from .readings import Readings
 
 ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
 MISS = 9.0  # a round's squared noise over its usual size, three deviations out, counts as a miss
@@ -27,12 +28,7 @@ SHORTEST_HOLD, MOST_DOUBLINGS, ALARM_HALF_LIFE = 16, 5, 500
 # Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
 # many, so that one jump counts for little. A climb is forgotten over about a thousand rounds.
 DIVERGED, SMALLEST_CLIMB, LARGEST_CLIMB, FADING = 20.0, 2.0, 8.0, 0.997
-CALLER = 5  # frames from a warning up to the user's call of `update`
 QUIET = -1e3  # where the count restarts after a warning, so that the next does not come soon
-
-
-class DivergenceWarning(RuntimeWarning):
-    """The state keeps growing, whatever the controller does."""
 
 
 class Verdict(NamedTuple):
@@ -52,6 +48,7 @@ class SafetyStage(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
         self._misses, self._rounds = HISTORY_MISSES if setup.bins else STATE_MISSES
+        self.readings = Readings(setup.batch, setup.dx)
         self.trusted = self.keep("trusted", dtype=torch.bool)
         self.holding = self.keep("holding", dtype=torch.bool)
         self.diverging = self.keep("diverging", dtype=torch.bool)
@@ -136,12 +133,11 @@ class SafetyStage(Part):
     def warn_of_divergence(self, batched: bool) -> None:
         """Tell the user, who then need not be told again soon."""
         members = self.diverging.nonzero()[:8, 0].tolist()
-        warnings.warn(
+        warn(
             f"the state{f' of members {members}' if batched else ''} is diverging: the gain "
             "probably does not stabilise the plant. Pass gain=K0 such that A + B K0 is stable "
             "(u = K0 x), and check any limits",
             DivergenceWarning,
-            stacklevel=CALLER,
         )
         self._climbed.masked_fill_(self.diverging, QUIET)
         self.diverging.zero_()
@@ -149,10 +145,12 @@ class SafetyStage(Part):
     def reset(self) -> None:
         """A new episode is no part of a climb."""
         self._climbed.zero_()
+        self.readings.reset()
 
-    def adopt(self, members: Tensor, design: Design) -> None:
+    def adopt(self, members: Tensor, model: Model, design: Design) -> None:
         """Expect what `design` forecasts, and trust it unless a hold is still running."""
         loop = design.loop
+        self.readings.adopt(members, model)
         forecast = inner(loop.value, loop.covariance) + TINY
         self._value[members] = loop.value / forecast[:, None, None]
         free = self._hold[members] <= 0

@@ -1,0 +1,4 @@
+from .readings import Screened
+from .stage import SafetyStage
+
+__all__ = ["SafetyStage", "Screened"]

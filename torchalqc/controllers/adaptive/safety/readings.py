@@ -1,0 +1,220 @@
+"""Doubtful readings: those that are missing, frozen, or far from what the model expects.
+
+This is gating on the innovation, as in a Kalman filter. The model's prediction stands in for such a
+reading, and its round stays out of the data. A wild reading is doubted only until the next one
+bears it out, so a real kick costs one round, and a real change of the plant is still learned.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY
+from ....nn.part import Part
+from ..model import Model
+
+WILD = 8.0  # deviations of the prediction, which even heavy-tailed noise seldom reaches
+YOUNG = 30.0  # a deviation from n rounds of data may be too small by a factor of 1 + this / n
+FIRST_MOVES = 4.0  # before there is a model, the deviation is this many times the recent moves
+FAR = 30.0  # deviations of the data: no ordinary upset takes the plant so far in one round
+BURST = 3  # far readings in a row that are doubted, if they disagree with each other too
+# Wild readings that were borne out count for less by this factor a round. From the first count on
+# they are believed at once, and from the second they are learned from.
+FADING, BELIEVED, LEARNED = 0.8, 0.4, 1.5
+QUARANTINE = 64  # rounds that a reading may stay where a far jump left it, and not be learned from
+# A sensor is frozen once its repeats have these odds against them. A repeat that is likelier than
+# one in COARSE is no evidence, since a coarse or slow sensor repeats in long runs.
+FROZEN, COARSE = math.log(1e5), 8.0
+FINEST = 1e-6  # of a reading: the smallest step that is counted on, which float32 still shows
+WATCH = 64  # rounds for which every reading is screened in full after a doubt
+
+
+class Doubts(NamedTuple):
+    """What is remembered of each sensor. All but the first two are zero for a sound one."""
+
+    reading: Tensor
+    estimate: Tensor  # what was used in its place
+    age: Tensor  # rounds for which predictions have stood in
+    burst: Tensor  # of those, how many were for wild readings
+    misses: Tensor  # wild readings lately that were borne out
+    run: Tensor  # repeats in a row
+    odds: Tensor  # the log odds against them
+    excess: Tensor  # how far the model expected the reading to move meanwhile
+    anchor: Tensor  # where the plant was expected before a far jump
+    jump: Tensor  # its size, for as long as the reading stays there
+    away: Tensor  # for how many rounds
+    runs: Tensor  # of repeats, ever
+    repeats: Tensor
+    watch: Tensor
+
+
+class Screened(NamedTuple):
+    """One round's readings. The masks are (batch, dx)."""
+
+    x_next: Tensor
+    weight: Tensor  # of the round in the model's data, from 0 to 1: (batch,)
+    shift: Tensor  # a jump of the sensor, which is no move of the plant
+    stuck: Tensor
+    spiked: Tensor  # the last reading was wild, and this one has not borne it out
+    doubts: Doubts
+
+
+class Readings(Part):
+    def __init__(self, batch: int, dx: int) -> None:
+        super().__init__(batch)
+        self._doubts = self.keep("_doubts", len(Doubts._fields), dx)
+        self.seen = self.keep("seen", dx, dtype=torch.bool)  # there is an estimate
+        self._modelled = self.keep("_modelled", 1, dtype=torch.bool)
+        self._noise = self.keep("_noise", dx)  # the deviation of a prediction
+        self._gate = self.keep("_gate", dx)
+        self._spread = self.keep("_spread", dx)  # of the data
+        self._moves = self.keep("_moves", dx)  # the largest of late
+        self._step = self.keep("_step", dx, fill=1 / TINY)  # the smallest move ever
+        self._lowest = self.keep("_lowest", dx, fill=1 / TINY)
+        self._highest = self.keep("_highest", dx, fill=-1 / TINY)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self.doubts = Doubts(*self._doubts.unbind(1))
+        self.watchful = bool(self.doubts.watch.any() | ~self._modelled.all())
+
+    def resolve(self, x: Tensor) -> Tensor:
+        """`x`, with the estimate in place of a reading that was doubted when it came."""
+        doubts = self.doubts
+        return doubts.estimate.where((doubts.age > 0) & (x == doubts.reading), x)
+
+    def fill(self, x: Tensor) -> Tensor:
+        """`x`, with the estimate in place of a missing reading, if there is one."""
+        return self.doubts.estimate.where(x.isnan() & self.seen, x)
+
+    def suspect(self, move: Tensor, innovation: Tensor) -> Tensor:
+        """Who needs `screen`, from the size of each reading's `move`."""
+        return ((innovation.abs() > self._gate) | (move == 0)).any(-1)
+
+    def screen(
+        self,
+        last: Tensor,
+        x: Tensor,
+        reading: Tensor,
+        missing: Tensor,
+        innovation: Tensor,
+        leverage: Tensor,
+        rounds: Tensor,
+    ) -> Screened:
+        """Judge the `reading` that follows the `last`, for which `x` was used. Changes nothing."""
+        was, modelled = self.doubts, self._modelled
+        innovation = innovation.where(modelled, reading - x)
+        expected, size = reading - innovation, innovation.abs()
+        repeat = (reading == last) & ~missing
+        run = ((was.run + 1) * repeat).where(~missing, was.run)
+
+        # A move that was expected and did not come is the actuator's fault, not the sensor's.
+        gate = self._gate * ((1 + leverage) * (1 + was.age)).sqrt() + 2 * (expected - x).abs()
+        first = (WILD * FIRST_MOVES * self._moves).where((self._moves > 0) & (rounds > 3), 1 / TINY)
+        gate = gate.where(modelled, first)
+        back = (was.jump > 0) & ((reading - was.anchor).abs() < was.jump / 2)
+        wild = (size > gate) & ~missing & ~back
+        far = wild & (size > FAR * self._spread)
+        burst, misses = was.burst.amax(-1, keepdim=True), was.misses.amax(-1, keepdim=True)
+        erratic = far & ((reading - last).abs() > size / 2) & (burst < BURST)
+        doubted = wild & (misses < BELIEVED) & ((burst == 0) | erratic)
+
+        odds, excess, stalled, frozen = self._stillness(x, reading, expected, repeat, run, rounds)
+        jumped = (was.burst > 0) & (far | (odds > 0))  # to an error value
+        frozen |= repeat & (jumped | (was.age > 0) & (was.run > 0))
+        replaced, borne_out = missing | frozen | doubted, wild & ~doubted & ~frozen
+        misses = was.misses * FADING + borne_out
+
+        distance = (reading - was.anchor).abs()
+        fresh = doubted & far & (was.burst == 0) & (was.jump == 0)
+        stays = ((distance - was.jump).abs() < was.jump / 2) & (was.away < QUARANTINE)
+        jump = size.where(fresh, was.jump * (stays | replaced))
+        away = (jump > 0) & ~replaced
+        shifted = away & (was.away == 0) | back & (was.away > 0)
+
+        asleep = ((self._moves == 0) & (run + was.run > 0)).all(-1, keepdim=True)  # from the start
+        unproven = borne_out & (misses.amax(-1, keepdim=True) < LEARNED)
+        unused = (replaced | stalled | away | shifted | unproven | asleep).any(-1)
+        x_next = expected.where(replaced, reading)
+        doubts = Doubts(
+            reading=reading.where(~missing, was.reading),
+            estimate=x_next,
+            age=(was.age + 1) * replaced,
+            burst=(was.burst + 1) * (doubted & ~frozen),
+            misses=misses * (misses > BELIEVED / 4),
+            run=run,
+            odds=odds,
+            excess=excess,
+            anchor=expected.where(fresh, was.anchor) * (jump > 0),
+            jump=jump,
+            away=(was.away + away) * (jump > 0),
+            runs=was.runs + (repeat & (was.run == 0)),
+            repeats=was.repeats + repeat,
+            watch=(was.watch - 1).clamp_(min=0).masked_fill_(repeat | wild | missing | away, WATCH),
+        )
+        return Screened(
+            x_next=x_next,
+            weight=~unused * (1 + was.age.amax(-1)).rsqrt(),  # a prediction's error adds up
+            shift=innovation * shifted,
+            stuck=frozen | stalled | asleep & (run > WATCH),
+            spiked=(was.burst > 0) & ~wild & ~replaced | back & (was.away == 1),
+            doubts=doubts,
+        )
+
+    def _stillness(
+        self,
+        x: Tensor,
+        reading: Tensor,
+        expected: Tensor,
+        repeat: Tensor,
+        run: Tensor,
+        rounds: Tensor,
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The odds against a run of repeats, the move that it lacks, and two verdicts.
+
+        A sensor has stalled if it should have moved, and is frozen if even its noise has gone. At
+        the end of its range it still tells which side the plant is on, so it is not called frozen.
+        """
+        was, step = self.doubts, self._step.maximum(FINEST * reading.abs())
+        likely = self._moves.minimum(self._noise.maximum((expected - x).abs()))
+        habit = (rounds - was.repeats) / (was.runs - (was.run > 0).double())
+        against = (likely.where(self._modelled, self._moves) / step).fmin(habit)
+        odds = (was.odds + against.log().where(against > COARSE, 0.0)) * repeat
+        excess = (was.excess + expected - x) * repeat
+        overdue = self._modelled & (excess.abs() > self._gate * run.sqrt() + 2 * step)
+        within = (reading > self._lowest) & (reading < self._highest)
+        return odds, excess, (odds > FROZEN) | overdue, (odds > FROZEN) & within
+
+    def observe(self, move: Tensor, screened: Screened | None, watchful: bool) -> None:
+        """Take in a round, and the size of each reading's `move`."""
+        if screened is None:
+            torch.maximum(move, self._moves.mul_(0.5), out=self._moves)
+            torch.minimum(move, self._step, out=self._step)
+            return
+        sound = (move > 0) & (screened.doubts.age == 0) & (self.doubts.age == 0)
+        sound &= screened.shift == 0
+        fading = 0.9 - 0.4 * self._modelled  # without a model this is all that sizes the gate
+        self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))
+        self._step.copy_(move.minimum(self._step).where(sound, self._step))
+        self._doubts.copy_(torch.stack(screened.doubts, 1))
+        self.seen.fill_(True)
+        self.__dict__["watchful"] = watchful
+
+    def needs_watching(self, screened: Screened) -> Tensor:
+        return screened.doubts.watch.any(-1) | ~self._modelled[:, 0]
+
+    def review(self, x: Tensor) -> None:
+        torch.minimum(x, self._lowest, out=self._lowest)
+        torch.maximum(x, self._highest, out=self._highest)
+
+    def reset(self) -> None:
+        for field in self.doubts[2 : Doubts._fields.index("runs")]:
+            field.zero_()
+
+    def adopt(self, members: Tensor, model: Model) -> None:
+        noise = model.noise_root.norm(dim=-1)
+        self._noise[members], self._modelled[members] = noise, True
+        self._gate[members] = WILD * noise * (1 + YOUNG / model.rounds[:, None])
+        self._spread[members] = model.std[:, : noise.shape[-1]].hypot(noise)
