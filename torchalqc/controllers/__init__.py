@@ -4,6 +4,7 @@ from .._warnings import ControlWarning, DivergenceWarning
 from .adaptive import (
     AdaptiveController,
     ExplorationStage,
+    Finding,
     HistoryModel,
     ModelStage,
     PlannerStage,
@@ -25,6 +26,7 @@ __all__ = [
     "DivergenceWarning",
     "ExplorationStage",
     "ExploreThenCommit",
+    "Finding",
     "FixedGain",
     "HiddenTransformLearner",
     "HistoryModel",

@@ -62,8 +62,11 @@ class Stabilized(Part):
         return tensor
 
     def forward(self, x: Any, **options: Any) -> Tensor:
+        feedback = apply(self.gain, self._checked("x", x, self.dx))
+        if options.get("fallback") is not None:
+            options["fallback"] = self._checked("fallback", options["fallback"], self.du) - feedback
         inner = self.controller(x, **options)
-        return (apply(self.gain, self._checked("x", x, self.dx)) + inner).to(inner.dtype)
+        return (feedback + inner).to(inner.dtype)
 
     def update(self, x: Any, u: Any, x_next: Any, cost: CostFunction, **options: Any) -> Any:
         def reduced(cost: CostFunction) -> CostFunction:
@@ -81,6 +84,9 @@ class Stabilized(Part):
 
     def reset(self) -> None:
         self.controller.reset()
+
+    def diagnose(self) -> list[Any]:
+        return self.controller.diagnose() if hasattr(self.controller, "diagnose") else []
 
     def settings(self) -> dict[str, Any]:
         inner = self.controller.settings() if hasattr(self.controller, "settings") else {}

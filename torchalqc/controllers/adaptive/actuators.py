@@ -10,7 +10,10 @@ from ..._gradients import CostProbe
 from ...nn.part import Part
 from ..base import UNLIMITED, Given, round_inward
 from ..learner import require_usable
-from .common import present
+from .common import REVIEW, Known, present
+
+NEAR = 0.2  # of a typical move: an action this near to a limit is at it
+PINNED = 16  # rounds there, which is more than the answer to a kick takes
 
 
 class Actuators(Part):
@@ -22,6 +25,7 @@ class Actuators(Part):
         self.start = self.keep("start", self._du)
         self.move_weight = self.keep("move_weight", self._du)
         self.rate = self.keep("rate", self._du, fill=UNLIMITED)
+        self.pinned = self.keep("pinned", self._du)  # rounds at a limit: below 0 for the lower
         self._rate_is_own = rates is not None
         if start is not None:
             self.start.copy_(self._for_each("initial_action", start))
@@ -58,6 +62,13 @@ class Actuators(Part):
         if self._rate_is_own:
             state_dict = {**state_dict, f"{prefix}rate": self.rate}
         super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def review(self, u: Tensor, size: Tensor, known: Known) -> Tensor:
+        """Every REVIEW rounds: who has an action that is pinned. `size` is a typical move."""
+        side = (u >= known.high - NEAR * size).double() - (u <= known.low + NEAR * size).double()
+        # A probe may take it off the limit for a round.
+        self.pinned.mul_(torch.where(side * self.pinned > 0, 1.0, 0.5)).add_(side, alpha=REVIEW)
+        return (self.pinned.abs() >= PINNED).any(-1)
 
     def limit_rate(self, action: Tensor, previous: Tensor, dtype: torch.dtype) -> Tensor:
         """Clip `action` in place, so that it is within reach of `previous` even in `dtype`."""

@@ -14,11 +14,14 @@ from torch import Tensor
 
 from ..._checks import integer, positive, real_tensor
 from ..._gradients import CostFunction, CostProbe, internal
+from ..._linalg import largest
 from ..base import UNLIMITED, Transition
-from ..learner import Assessment, CheckpointError, Outcome, Record, require_usable
+from ..learner import LARGEST_INPUT, Assessment, CheckpointError, Outcome, Record, require_usable
 from .actuators import Actuators, CostWithMoves
 from .common import REVIEW, Known, Setup
-from .exploration import ExplorationStage
+from .diagnosis import Diagnosis, Finding
+from .diagnosis.log import CHECK
+from .exploration import ExplorationStage, stake
 from .exploration.scales import Scales
 from .migration import from_format_1
 from .model import Fit, HistoryModel, ModelStage, Round, StateModel
@@ -128,6 +131,7 @@ class AdaptiveController(ReleasedNames):
         self.planner_stage = PlannerStage(setup)
         self.exploration_stage = ExplorationStage(setup)
         self.safety_stage = SafetyStage(setup)
+        self._diagnosis = Diagnosis(setup)
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
         self.register_buffer("window", window)
@@ -146,10 +150,22 @@ class AdaptiveController(ReleasedNames):
         trusted = self.safety_stage.trusted.view(-1, 1, 1)
         return self._output(self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain))
 
-    def forward(self, x: Any, context: Any = None) -> Tensor:
+    @property
+    def in_charge(self) -> Tensor:
+        """Whether the next action is our own, and not the fallback's: a bool, or (batch,)."""
+        safety = self.safety_stage
+        leading = safety.trusted & safety.handover.leading
+        return leading if self.batched else leading[0]
+
+    def forward(self, x: Any, context: Any = None, *, fallback: Any = None) -> Tensor:
         """The action at `x`, of shape (du,) or (batch, du).
 
         In a batch, a member whose input is not finite gets the action for zero input.
+
+        Args:
+            fallback: The action of your existing controller. It is played, with small probes, until
+                the model can do better, and again after an alarm. Keeping a copy of it for the next
+                `update` is all that this call changes.
         """
         with internal(self.device):
             x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
@@ -158,8 +174,29 @@ class AdaptiveController(ReleasedNames):
             if self._predicts:
                 x = readings.fill(x)
                 x = x.where(~x.isnan(), 0.0)  # a sensor that has never been read
-            action = self._act(self._checked(x, context)).clamp_(self._low, self._high)
+            inputs = self._checked(x, context)
+            if fallback is not None:
+                self._offer(self._vector("fallback", fallback, self.du))
+            action = self._act(inputs, fallback is not None).clamp_(self._low, self._high)
         return self._output(action)
+
+    def _offer(self, fallback: Tensor) -> None:
+        if not self.batched:
+            require_usable("fallback", fallback[0])
+        self.safety_stage.handover.offer(fallback, largest(fallback).unsqueeze(-1) < LARGEST_INPUT)
+
+    def diagnose(self) -> list[Finding]:
+        """What seems wrong with the loop, the serious findings first. Empty if all is well."""
+        safety = self.safety_stage
+        learning = self.exploration_stage.waiting | safety.trusted & ~safety.handover.leading
+        return self._diagnosis.findings(self._rounds(), learning, self.batched)
+
+    def _rounds(self) -> Tensor:
+        return self.model_stage.rounds.unsqueeze(-1)
+
+    def _report_gradient(self, broken: Tensor) -> None:
+        self._diagnosis.note("bad_gradient", broken, self._rounds() + 1, self._rounds())
+        self._diagnosis.warn(self.batched)
 
     def update(
         self,
@@ -245,6 +282,7 @@ class AdaptiveController(ReleasedNames):
         actuators = self._actuators
         self._known = Known(
             gain=self.given.gain,
+            aided=self.given.gain.flatten(1).any(-1),
             action=actuators.start,
             low=self._low,
             high=self._high,
@@ -279,10 +317,14 @@ class AdaptiveController(ReleasedNames):
     def _dynamics(self) -> Tensor:
         return self.model_stage.dynamics
 
-    def _act(self, known: Tensor) -> Tensor:
-        action = self.planner_stage.action(self.policy_stage.action(known), known)
-        action = self.exploration_stage.confine(action, known, self._known)
-        action = self.safety_stage.guard(action, known, self.model_stage.blind, self._known)
+    def _own_action(self, inputs: Tensor) -> Tensor:
+        return self.planner_stage.action(self.policy_stage.action(inputs), inputs)
+
+    def _act(self, inputs: Tensor, offered: bool = False) -> Tensor:
+        safety = self.safety_stage
+        known = safety.handover.stand_in(self._known) if offered else self._known
+        action = self.exploration_stage.confine(self._own_action(inputs), inputs, known)
+        action = safety.guard(action, inputs, self.model_stage.blind, offered, known)
         if self._limited:  # before the probe, or an action far past a limit would never be probed
             action.clamp_(self._low, self._high)
         action.add_(self.exploration_stage.probe)
@@ -294,7 +336,11 @@ class AdaptiveController(ReleasedNames):
         self, step: Transition, missing: Tensor | None
     ) -> tuple[Round, Screened | None, Tensor | None]:
         """The round with predictions in place of doubtful readings, or who may have any."""
-        model, readings, drift = self.model_stage, self.safety_stage.readings, self.policy_stage.drift
+        model, readings, drift = (
+            self.model_stage,
+            self.safety_stage.readings,
+            self.policy_stage.drift,
+        )
         if missing is None and not readings.watchful and not self._scrutiny.careful:
             now = model.look(step)
             move = (step.x_next - step.x).abs_()
@@ -322,6 +368,8 @@ class AdaptiveController(ReleasedNames):
     ) -> Assessment:
         """Read the costs, and change nothing. `commit` is the rest of the round."""
         policy, safety, known = self.policy_stage, self.safety_stage, self._known
+        if offered := safety.handover.any_offered:
+            known = safety.handover.stand_in(known)
         now, screened, suspect = self._screen(step, missing)
         forecast = policy.forecast(self._clock, now.step, known)
         points = torch.cat([now.step.z.unsqueeze(0), forecast.points])
@@ -332,30 +380,35 @@ class AdaptiveController(ReleasedNames):
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
-            if any_member["diverging"]:  # first, since a filter may turn it into an error
-                safety.warn_of_divergence(self.batched)
+            if any_member["news"]:  # first, since a filter may turn a warning into an error
+                self._diagnosis.warn(self.batched)
+            reviewing = self._clock % REVIEW == REVIEW - 2
+            if offered and reviewing:
+                self._weigh_fallback(now, known)
             move = (step.x_next - step.x).abs_()
             safety.readings.observe(move, screened, any_member.get("watchful", False))
             self._observe(now, screened, forecast, values[1:], slopes[1:])
             self._follow(plan)
             if any_member["costly"]:
-                self._judge(level)
+                self._judge(level, known)
             if any_member["costly"] or any_member["due"]:
                 refitted = self.model_stage.due.clone()
-            if self._clock % REVIEW == REVIEW - 1:
+            if reviewing:
                 switched = self._review(now, forecast, level, values[0], plan is not None)
             if refitted is not None:
-                self._refit(refitted.nonzero()[:, 0], now.state)
+                self._refit(refitted.nonzero()[:, 0], now.state, known)
             self._prepare_policy()
-            self.exploration_stage.prepare()
+            self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
-                self._warm_up(now.step, scales)
+                self._warm_up(now.step, scales, known)
+            if offered:
+                self._hand_over(step.u, values[0], known)
             return Outcome(None, switched, refitted, safety.holding)
 
         questions = {
             "due": self.model_stage.due,
-            "costly": safety.costly(level),
-            "diverging": safety.diverging,
+            "costly": safety.costly(level) | self.model_stage.changed,
+            "news": self._diagnosis.news,
         }
         if screened is not None:
             questions["watchful"] = safety.readings.needs_watching(screened)
@@ -376,10 +429,17 @@ class AdaptiveController(ReleasedNames):
         )
 
     def _observe(
-        self, now: Round, screened: Screened | None, forecast: Forecast, values: Tensor, slopes: Tensor
+        self,
+        now: Round,
+        screened: Screened | None,
+        forecast: Forecast,
+        values: Tensor,
+        slopes: Tensor,
     ) -> None:
         weight, shift = (None, None) if screened is None else (screened.weight, screened.shift)
         self.model_stage.observe(now, weight, shift)
+        if screened is not None:
+            self._diagnosis.observe(screened, self._rounds())
         self.policy_stage.observe(self._clock, now.step, forecast, values, slopes)
         self.clock.add_(1)
         self.__dict__["_clock"] += 1  # Module.__setattr__ takes as long as three operations
@@ -390,24 +450,44 @@ class AdaptiveController(ReleasedNames):
         elif self.planner_stage.any_active:
             self.planner_stage.stop()
 
-    def _judge(self, level: Tensor) -> None:
-        verdict = self.safety_stage.judge(level, self.model_stage.surprise())
-        self.model_stage.discount(verdict.alarmed, verdict.again)
-        self.model_stage.request_refit(verdict.alarmed | verdict.misled)
+    def _weigh_fallback(self, now: Round, known: Known) -> None:
+        safety, ours = (
+            self.safety_stage,
+            self._own_action(torch.cat([now.step.x, now.step.context], -1)),
+        )
+        safety.handover.review(ours, self.model_stage.leverage(now), safety.trusted, known)
+
+    def _hand_over(self, u: Tensor, cost: Tensor, known: Known) -> None:
+        excess = self.safety_stage.handover.advance(u, cost, self.safety_stage.trusted, known)
+        self._diagnosis.note("worse_than_fallback", excess > 0, excess, self._rounds())
+
+    def _judge(self, level: Tensor, known: Known) -> None:
+        model = self.model_stage
+        verdict = self.safety_stage.judge(level, model.surprise(), known)
+        self._diagnosis.note_change(model.forget(verdict.alarmed, verdict.again), self._rounds())
+        model.request_refit(verdict.alarmed | verdict.misled)
 
     def _review(
         self, now: Round, forecast: Forecast, level: Tensor, cost: Tensor, planning: bool
     ) -> Tensor:
         model, policy, step = self.model_stage, self.policy_stage, now.step
         model.review(self._clock + 1, policy.stale)
-        switched = policy.review(forecast, now.state, model.drift(), planning, self._known)
+        drift = model.drift()
+        if self._limited:
+            size = self.exploration_stage.scale[:, self.dx :]
+            model.doubt_load(drift, self._actuators.review(step.u, size, self._known))
+        switched = policy.review(forecast, now.state, drift, planning, self._known)
         target = step.z if planning else policy.leading(forecast.positions.target)
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
         self.safety_stage.readings.review(step.x_next)
         model.request_refit(freed)
+        if self._clock % CHECK == CHECK - 1:
+            rounds, climb = self._rounds(), self.safety_stage.divergence()
+            self._diagnosis.note("unstable", climb > 0, climb, rounds)
+            self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
         return switched
 
-    def _refit(self, members: Tensor, state: Tensor) -> None:
+    def _refit(self, members: Tensor, state: Tensor, known: Known) -> None:
         """Begin a new epoch for `members`, at `state`."""
         if not len(members):
             return
@@ -418,19 +498,21 @@ class AdaptiveController(ReleasedNames):
         if not (sound := design.sound).all():
             members, epoch, fit, design = _select((members, epoch, fit, design), sound)
         if len(members):
-            self._adopt(members, fit, design, epoch, state)
+            self._adopt(members, fit, design, epoch, state, known)
 
     def _fit(self, members: Tensor) -> Fit:
         preferred = self.policy_stage.preferred_point(members)
         return self.model_stage.fit(members, preferred, self.exploration_stage.scale[members])
 
     def _adopt(
-        self, members: Tensor, fit: Fit, design: Design, epoch: Tensor, state: Tensor
+        self, members: Tensor, fit: Fit, design: Design, epoch: Tensor, state: Tensor, known: Known
     ) -> None:
-        models, model, known = self.model_stage, fit.model, self._known
+        models, model = self.model_stage, fit.model
         models.adopt(members, fit)
         self.policy_stage.adopt(members, model, design, state, models.drift(), known)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
+        gap = state[members, : self.dx] - self.policy_stage.preferred_point(members)[:, : self.dx]
+        at_stake = stake(design, gap)
         self.exploration_stage.adopt(
             members,
             model,
@@ -438,17 +520,21 @@ class AdaptiveController(ReleasedNames):
             played=models.rounds[members],
             remembered=models.remembered[members],
             epoch=epoch,
+            at_stake=at_stake,
             known=known,
         )
-        self.safety_stage.adopt(members, model, design)
+        self.safety_stage.adopt(members, model, design, known)
+        self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
+        models.keep_up(members, design.unstable)
 
     def _prepare_policy(self) -> None:
         window = self.model_stage.window
         self.policy_stage.prepare(self.model_stage.noise(), None if window is None else window.rows)
 
-    def _warm_up(self, step: Transition, scales: Scales | None) -> None:
+    def _warm_up(self, step: Transition, scales: Scales | None, known: Known) -> None:
         evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
-        progress = self.exploration_stage.warm_up(step, scales, evidence, self._known)
+        blind = self.safety_stage.readings.doubts.age.any(-1)
+        progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
         self.policy_stage.take_scales(progress, step, self._known)
         self.model_stage.request_refit(progress.finished)
 

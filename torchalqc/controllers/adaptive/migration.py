@@ -60,7 +60,11 @@ def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor
 def _copy_data(saved: Saved, state: dict[str, Tensor], dx: int, dz: int) -> None:
     rounds, recent = saved["epochs.began"] + saved["epochs.age"], saved["experience.recent"]
     state[_MOMENTS + "products"].copy_(saved["experience.products"].flip(1))
-    state[_MOMENTS + "recent"].copy_(recent.flip(1))
+    state[_MOMENTS + "recent"][:, -recent.shape[1] :] = recent.flip(1)
+    played, replay = state[_MOMENTS + "played"], saved["experience.replay"]
+    for member, rows in enumerate(saved["experience.rows"].tolist()):
+        order = torch.arange(max(rows - replay.shape[1], 0), rows)
+        played[member, order % played.shape[1]] = replay[member, order % replay.shape[1], dx:dz]
     state["model_stage._logged"].copy_(saved["experience.rows"] - rounds)
     state["safety_stage._hold"].copy_((saved["watchdog.hold"] - saved["epochs.age"]).clamp(min=0))
 
@@ -95,7 +99,7 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
     design = design._replace(loop=Loop.close(model, gain, design.weights))
     assert isinstance(controller.model_stage, StateModel)
     fit = controller.model_stage._fit_of(model)
-    controller._adopt(members, fit, design, epoch, saved["feedforward.nominal"][..., 0])
+    controller._adopt(members, fit, design, epoch, saved["feedforward.nominal"][..., 0], known)
 
     M = saved["policy.M"][members]
     F[..., 0] += apply(M.sum(1), paths.drift[members, 0])  # which F answers now

@@ -6,7 +6,8 @@ from ..._checks import integer, require_room
 from .common import Setup
 from .model import AUTOMATIC
 from .model.kernels import KERNELS
-from .model.moments import LAGS, REPLAY
+from .model.moments import LAGS
+from .model.replay import REPLAY
 
 MAX_MEMORY = 64
 MAX_HISTORY = 256

@@ -1,3 +1,4 @@
+from .probes import stake
 from .stage import ExplorationStage
 
-__all__ = ["ExplorationStage"]
+__all__ = ["ExplorationStage", "stake"]

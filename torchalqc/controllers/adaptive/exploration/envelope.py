@@ -1,8 +1,4 @@
-"""A trust region on the first actions that a model of a window chooses.
-
-A first fit has seen only the start of a delayed response, and would make up for the rest with ever
-larger moves. So at first the action stays near the probes' range, which then widens.
-"""
+"""A trust region on the first actions that a model chooses, about the given gain's action."""
 
 from torch import Tensor
 
@@ -15,9 +11,17 @@ FIRST = 3.0  # times the size of the last probes
 # and by at least this much a round: twofold over 25 rounds.
 POWER, LEAST_GROWTH = 3.0, 0.03
 ROUNDS = 200  # after which it is lifted
+# For a model of the state: times the largest action so far, which the first stabilising one needs, and rounds
+REACH, STATE_ROUNDS = 40.0, 30
 
 
 class Envelope(Part):
+    """For a model of a window.
+
+    Its first fit has seen only the start of a delayed response, and would make up for the rest with
+    ever larger moves. So at first the action stays near the probes' range, which then widens.
+    """
+
     def __init__(self, batch: int, du: int) -> None:
         super().__init__(batch)
         self.radius = self.keep("radius", du)
@@ -28,18 +32,32 @@ class Envelope(Part):
     def _refresh(self) -> None:
         self.active = bool((self.left > 0).any())
 
-    def begin(self, members: Tensor, size: Tensor, played: Tensor) -> None:
+    def begin(self, members: Tensor, size: Tensor, played: Tensor, known: Known) -> None:
         self.radius[members], self.began[members, 0] = FIRST * size, played.double()
         self.left[members] = ROUNDS
-        self._refresh()
 
-    def widen(self) -> None:
+    def widen(self, u: Tensor, known: Known) -> None:
         played = self.began + ROUNDS - self.left
         growth = (POWER / played.clamp(min=1)).clamp_(min=LEAST_GROWTH).mul_(self.left > 0)
         self.radius.mul_(growth.add_(1))
         self.left.sub_(1).clamp_(min=0)
 
     def confine(self, action: Tensor, x: Tensor, known: Known) -> Tensor:
-        """The radius is about the given gain's action, which an unstable plant needs."""
         centre = apply(known.gain, x).add_(known.action)
         return action.clamp(centre - self.radius, centre + self.radius).where(self.left > 0, action)
+
+
+class StateEnvelope(Envelope):
+    """For a model of the state, where no gain was given.
+
+    If B is fitted too small, the gain that stabilises the fit is huge. Clipped, its action is the
+    probe that corrects the fit.
+    """
+
+    def begin(self, members: Tensor, size: Tensor, played: Tensor, known: Known) -> None:
+        self.radius[members] = REACH * size
+        self.left[members, 0] = STATE_ROUNDS * (~known.aided[members]).double()
+
+    def widen(self, u: Tensor, known: Known) -> None:
+        self.radius.copy_(self.radius.maximum(REACH * (u - known.action).abs()))
+        self.left.sub_(1).clamp_(min=0)

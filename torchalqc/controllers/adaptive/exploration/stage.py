@@ -10,15 +10,16 @@ from ...base import Transition
 from ..common import LONGEST_EPOCH, Known, Progress, Setup
 from ..model import Evidence, Model
 from ..policy import Design
-from .envelope import Envelope
+from .envelope import Envelope, StateEnvelope
 from .held import HeldWarmUp
-from .probes import Outlook, probe_root, steady_probe_root
+from .probes import Outlook, probe_root, search, steady_probe_root
+from .quick import QuickWarmUp
 from .scales import Scales, measure_scales
-from .warm_up import QuickWarmUp
 
 # Until the cost's curvature has been read, it is guessed at this share of what the scales suggest:
 # enough to design for where the cost is flat, and soon outweighed where it is not.
 GUESSED_CURVATURE = 0.1
+HELD = 16  # rounds for which a search holds each probe, if the plant may be slow to answer
 OVERRUN = 2  # probes stop when an epoch has lasted this many times longer than they were sized for
 
 
@@ -28,7 +29,8 @@ class ExplorationStage(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
         self._warm_up = (HeldWarmUp if setup.bins else QuickWarmUp)(self.batch, setup.dx, setup.du)
-        self._envelope = Envelope(self.batch, setup.du) if setup.bins else None
+        self._envelope = (Envelope if setup.bins else StateEnvelope)(self.batch, setup.du)
+        self._hold = HELD if setup.bins else 1
         self._stream = RandomStream(self.batch, setup.seed)
         self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
         self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
@@ -59,12 +61,20 @@ class ExplorationStage(Part):
         return measure_scales(cost, seen, known.low, known.high)
 
     def warm_up(
-        self, step: Transition, scales: Scales | None, evidence: Evidence, known: Known
+        self,
+        step: Transition,
+        scales: Scales | None,
+        evidence: Evidence,
+        blind: Tensor,
+        known: Known,
     ) -> Progress:
-        """Take in a round, and draw the next probe of each member that has no model yet."""
+        """Take in a round, and draw the next probe of each member that has no model yet.
+
+        The probes of those who are `blind` to their effect stay as they are.
+        """
         warm_up, dx = self._warm_up, step.x.shape[-1]
         warm_up.observe(step.x, step.u, step.x_next)
-        warm_up.advance(warm_up.waiting & warm_up.sized, evidence)
+        warm_up.advance(warm_up.waiting & warm_up.sized & ~blind, evidence)
         fresh, curvature = torch.zeros_like(warm_up.waiting), torch.zeros_like(self.scale)
         if scales is not None:
             fresh = warm_up.begin(scales, known)
@@ -96,30 +106,36 @@ class ExplorationStage(Part):
         played: Tensor,
         remembered: Tensor,
         epoch: Tensor,
+        at_stake: Tensor,
         known: Known,
     ) -> None:
-        """Draw the probes of an epoch that is expected to last `epoch` rounds."""
+        """Draw the probes of an epoch that is expected to last `epoch` rounds.
+
+        `at_stake` is what it costs a round that x is far from where it should be.
+        """
         outlook = Outlook(played, self._horizon[members], remembered, epoch)
         root = self.probe_root(members, model, design, outlook, known)
         playing = torch.arange(LONGEST_EPOCH, device=root.device) < OVERRUN * epoch[:, None]
         draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
-        self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1)
+        size = self._warm_up.search(members, search(model, design, at_stake), known).unsqueeze(1)
+        held = draws[:, :: self._hold].repeat_interleave(self._hold, 1)
+        self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1) + size * held
         self._next[members] = 0
-        if self._envelope is not None:
-            first, du = self.waiting[members], root.shape[-1]
-            self._envelope.begin(members[first], self.scale[members[first], -du:], played[first])
+        first, du = self.waiting[members], root.shape[-1]
+        self._envelope.begin(members[first], self.scale[members[first], -du:], played[first], known)
+        self._envelope._refresh()
         self._warm_up.waiting[members] = False
         self._refresh()
 
     def confine(self, action: Tensor, inputs: Tensor, known: Known) -> Tensor:
         """Keep a young model's `action` near those that were tried."""
-        if self._envelope is None or not self._envelope.active:
+        if not self._envelope.active:
             return action
         return self._envelope.confine(action, inputs[:, : known.gain.shape[-1]], known)
 
-    def prepare(self) -> None:
-        """Move on to the epoch's next probe."""
+    def prepare(self, u: Tensor, known: Known) -> None:
+        """Move on to the epoch's next probe, after a round that played `u`."""
         self.probe.copy_(self._probes[self._everyone, self._next])
         self._next.add_(1).clamp_(max=LONGEST_EPOCH)
-        if self._envelope is not None and self._envelope.active:
-            self._envelope.widen()
+        if self._envelope.active:
+            self._envelope.widen(u, known)

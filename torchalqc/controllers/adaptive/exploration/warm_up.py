@@ -16,10 +16,7 @@ RAMP = 3.0  # each round's growth. The state then moves at most a few times more
 # below the ceiling, or else a size that is small in any unit.
 FEEDBACK_SHARE, RAMP_STEPS, SMALLEST = 0.1, 7, 2.0**-24
 STILL = 1e-3  # a state that has moved less than this share of what its cost suggests is at rest
-VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
-LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
-CALMED = 0.1  # movement below this share of the first means that a start-up transient has ended
-EVIDENT = 36.0  # t² from which an action's effect is plain, even with a handful of rows
+PAST_DEAD_BAND = 2.0  # times the ceiling, which then spans the whole range between limits
 
 
 class WarmUp(Part):
@@ -69,6 +66,13 @@ class WarmUp(Part):
         action = self.ceiling.where(self.ceiling < UNBOUNDED, self.scale[:, self.dx :])
         return torch.cat([self.scale[:, : self.dx], action], -1)
 
+    def search(self, members: Tensor, worth: Tensor, known: Known) -> Tensor:
+        """Take up the ramp again, a step an epoch, for each action that is `worth` any size."""
+        size = self.scale[members, self.dx :]
+        size = (RAMP * size).minimum(self.ceiling[members]).where(worth > 0, size)
+        self.scale[members, self.dx :] = size
+        return worth.minimum(PAST_DEAD_BAND * size).minimum(known.room[members])
+
     def advance(self, active: Tensor, evidence: Evidence) -> None:
         """Size the next probe."""
         raise NotImplementedError
@@ -80,59 +84,3 @@ class WarmUp(Part):
     def finished(self, evidence: Evidence) -> Tensor:
         """Who has enough for a first fit."""
         raise NotImplementedError
-
-
-class QuickWarmUp(WarmUp):
-    """For a plant whose state answers in the next round."""
-
-    def __init__(self, batch: int, dx: int, du: int) -> None:
-        super().__init__(batch, dx, du)
-        self.moves = self.keep("moves", 2 * WATCH, dx)  # of the state, newest first
-        self.ramping = self.keep("ramping", dtype=torch.bool)
-        self.probed = self.keep("probed", dtype=torch.int64)  # rounds at the final size
-        self.setbacks = self.keep("setbacks")
-        self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
-        self.calm = self.keep("calm")  # a round's movement before probing
-
-    def observe(self, x: Tensor, u: Tensor, x_next: Tensor) -> None:
-        super().observe(x, u, x_next)
-        self.moves.copy_(torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1))
-
-    def _movement(self) -> Tensor:
-        """The squared change of state in each of the last rounds, in typical sizes."""
-        return (self.moves / self.scale[:, None, : self.dx]).square().mean(-1)
-
-    def begin(self, scales: Scales, known: Known) -> Tensor:
-        fresh = super().begin(scales, known)
-        calm = self._movement()[:, :WATCH].mean(-1).clamp(min=LEAST_CALM)
-        self.calm.copy_(calm.where(fresh, self.calm))
-        self.ramping.logical_or_(fresh)
-        return fresh
-
-    def advance(self, active: Tensor, evidence: Evidence) -> None:
-        movement, size = self._movement(), self.scale[:, self.dx :]
-        played = torch.arange(2, movement.shape[1], device=size.device) < self.rounds[:, None]
-        earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values
-        visible = movement[:, :2] > VISIBLE * earlier.fmax(self.calm)[:, None]
-        # Large moves may be chance. So the size is held for a second look. If that is large too
-        # the ramp goes back two steps and has one more try, after which it goes back one.
-        confirmed = active & self.ramping & visible.all(-1) & ~self.stepped_back
-        self.stepped_back.copy_(confirmed)
-        self.setbacks.add_(confirmed)
-        self.ramping.logical_and_((self.setbacks < 2) & (size < self.ceiling).any(-1))
-        steps = (self.ramping & ~visible[:, 0]).double() - confirmed * (3 - self.setbacks)
-        # Sizes taken during a start-up transient are too large once it has died down.
-        fading = active & ~self.ramping & (movement[:, :WATCH].mean(-1) < CALMED * self.calm)
-        self.calm.div_(1 + fading)
-        factor = RAMP**steps / (1 + fading).sqrt()
-        size.copy_((size * factor[:, None]).minimum(self.ceiling).where(active[:, None], size))
-        self.probed.add_(active & ~self.ramping)
-
-    def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
-        return self.scale[members, self.dx :] * (draws - 0.5).sign()
-
-    def finished(self, evidence: Evidence) -> Tensor:
-        shown = (evidence.effects > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
-        probed = shown | (self.probed >= 2 * self.du + WATCH)
-        # Even with a log, the cost must first be read at the right scale.
-        return (probed & evidence.enough) | (evidence.logged & (self.rounds >= 2 * WATCH))

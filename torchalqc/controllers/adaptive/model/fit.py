@@ -21,6 +21,9 @@ RESOLUTION = 1e-12  # variance below this share of a signal's mean square is rou
 UNMOVED = 1e-3  # a signal that has never moved is given this share of its typical size
 SIGNIFICANT = 16.0  # t² from which a column of E enters: chance passes it once in 15,000 tests
 FEW_ROWS = 10.0  # Student's tails raise that by about this over the degrees of freedom
+PROVEN = 16.0  # and the χ² from which an action has shown that it does something
+# Shares of a state's typical size, for a fit with hardly a row to spare: the noise, and a ridge
+GUESSED_NOISE, FIRST_RIDGE = 0.3, 0.1
 EXCLUDED = 1e30  # the ridge that holds a column at zero
 
 
@@ -40,6 +43,13 @@ class Model(NamedTuple):
     residuals: Tensor  # the replay's estimated noise, oldest first
     residual_weights: Tensor
     coloured: Tensor  # whether the noise can be predicted from its past
+    effects: Tensor  # (du,): the χ² with which each action is seen to do anything, less chance
+    dead_time: Tensor  # (du,): rounds that each action was found to be late, which B leaves out
+    memory: Tensor  # the share of the noise that earlier actions explain, if that is real
+
+    @property
+    def unproven(self) -> Tensor:
+        return self.effects < PROVEN
 
     @property
     def action_error(self) -> Tensor:
@@ -73,6 +83,9 @@ def fit(
     # Rounding in the sums grows with their length, at about a hundredth of RESOLUTION a row.
     ridge = RESOLUTION * square * (1 + count[:, None] / 100) + (square == 0)
     floor = RESOLUTION * square[:, :dx] + TINY
+    # With hardly more rows than unknowns the residuals may vanish, and A be huge, by chance.
+    ridge[:, :dx] += (FIRST_RIDGE * scale[:, :dx]).square() * (freedom <= dz)
+    floor += (GUESSED_NOISE * scale[:, :dx] / freedom).square() * (freedom <= dz)
 
     absent = _evidence(products, ridge, count, freedom, floor) < SIGNIFICANT * (
         1 + FEW_ROWS / freedom
@@ -99,21 +112,27 @@ def fit(
     shift, covariance = prior.posterior(
         coefficients[..., :dz], error_root, diagonal(noise).sqrt(), std[:, :dz]
     )
+    unshrunk = coefficients[..., dx:dz]
     follow = torch.cholesky_solve(joint[..., dz:], error_root.mT)  # E makes up for the shift
     coefficients = coefficients + torch.cat([shift, shift @ follow], -1)
+    unaided = joint[:, dx:, dx:dz]
+    effects = (unshrunk.square() / diagonal(noise).unsqueeze(-1)).sum(1) / diagonal(unaided) - dx
     return Model(
         point=point,
         dynamics=coefficients[..., :dz],
         drive=coefficients[..., dz:],
         noise_root=root(noise),
         error_root=_upper_root(covariance),
-        unaided_error=joint[:, dx:, dx:dz],
+        unaided_error=unaided,
         rounds=count,
         std=std,
         scale=scale,
         residuals=rows @ ls.residual_map(coefficients),
         residual_weights=weights,
         coloured=coloured,
+        effects=effects,
+        dead_time=torch.zeros_like(effects),
+        memory=torch.zeros_like(count),
     )
 
 

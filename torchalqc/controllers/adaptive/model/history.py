@@ -84,6 +84,9 @@ class HistoryModel(ModelStage):
         self._dropped.mul_(self._moments.decay**REVIEW)
         self._dropped.add_(self._moments.restart_constant(self.drift().flatten(1).any(-1)))
 
+    def _discount(self, chosen: Tensor) -> None:
+        self._dropped.mul_(self._moments.discount(chosen))
+
     def evidence(self, clock: int, waiting: Tensor) -> Evidence:
         rows, setup = self._moments.used, self._setup
         enough = rows >= FEWEST_ROWS + 2 * self._signals
@@ -93,7 +96,7 @@ class HistoryModel(ModelStage):
             wald = self._regress(members)[1].wald[..., : setup.du].amax(1)
             self._effects[members] = wald / (1 + FEWEST_ROWS / rows[members, None])
         logged = (self._logged >= LOG_ROWS * len(setup.bins)) & (self._effects > EVIDENT).all(-1)
-        return Evidence(self._effects, enough, logged)
+        return Evidence(self._effects, enough, enough, logged)
 
     def _regress(self, members: Tensor) -> tuple[Tensor, kernels.Posterior, Tensor, Tensor]:
         """The moments about the mean levels, each measurement's fit, who has levels, and that mean.
@@ -177,6 +180,9 @@ class HistoryModel(ModelStage):
             residuals=noise[:, :0],
             residual_weights=count[:, None],
             coloured=torch.zeros_like(levelled[:, 0]),  # the lags have whitened it
+            effects=found.wald[..., :du].amax(1),
+            dead_time=torch.zeros_like(scale[:, :du]),  # and hold any dead time
+            memory=torch.zeros_like(count),
         )
         model = self._in_window(model, self._with_level(found.mean), error_root)
         return Fit(model, origin, to_noise, error_root)

@@ -8,10 +8,11 @@ from ....nn.part import Members, Part
 from ..common import Setup
 
 LAGS = 8  # the order of the filter that whitens coloured noise: enough for a few sinusoids
-REPLAY = 1024  # rounds kept whole, which give the noise's covariance to within a few percent
 # What is left of the data after the plant has changed: enough rows for each column to keep the
 # fit defined, and a share that keeps what is known of directions that the new data do not excite.
-KEPT_ROWS, KEPT_SHARE = 4, 0.02
+KEPT_ROWS, KEPT_SHARE = 2, 0.005
+CONSTANT_ROWS = 4  # that still count toward the constant after a new load
+RECENT = 16  # rounds that are kept in full after a change, since it takes so many to show
 JITTER = 1e-10  # of V's diagonal, so that pure feedback leaves it definite
 
 
@@ -27,7 +28,7 @@ class Moments(Part):
         super().__init__(setup.batch)
         self.one, self.inputs, self._lags, width = one, inputs, lags, inputs + setup.dx
         self.origin = self.keep("origin", width)
-        self.recent = self.keep("recent", max(setup.memory, LAGS + 1), width)  # oldest first
+        self.recent = self.keep("recent", max(setup.memory, RECENT), width)  # oldest first
         self.products = self.keep("products", lags + 1, width, width)  # longest lag first
         self.rows = self.keep("rows", dtype=torch.int64)
         self.unused = self.keep("unused", dtype=torch.int64)  # of those, with no weight
@@ -74,26 +75,35 @@ class Moments(Part):
         """Add a log of shape (batch, rounds, width), as an episode of its own."""
         self._start_at(rows[:, 0])
         rows, count = rows - self.origin.unsqueeze(1), rows.shape[1]
-        age = torch.arange(count - 1, -1, -1, device=rows.device)
-        faded = rows * (self.decay[:, None] ** (age / 2)).unsqueeze(-1)
         self.products.mul_((self.decay**count).view(-1, 1, 1, 1))
-        for lag in range(min(self._lags + 1, count)):
-            self.products[:, self._lags - lag] += faded[:, lag:].mT @ faded[:, : count - lag]
+        self.products.add_(self._products_of(rows, self.decay))
         self.rows.add_(count)
         return rows
 
-    def discount(self, chosen: Tensor) -> None:
-        """Forget most of the `chosen` members' past."""
+    def _products_of(self, rows: Tensor, decay: Tensor) -> Tensor:
+        count = rows.shape[1]
+        age = torch.arange(count - 1, -1, -1, device=rows.device)
+        faded = rows * (decay[:, None] ** (age / 2)).unsqueeze(-1)
+        lags = range(self._lags, -1, -1)
+        return torch.stack([faded[:, lag:].mT @ faded[:, : max(count - lag, 0)] for lag in lags], 1)
+
+    def discount(self, chosen: Tensor) -> Tensor:
+        """Forget most of the `chosen` members' past, but for its last rounds. Returns what share
+        is kept."""
         count = self.products[:, -1, self.one, self.one]
-        share = (KEPT_ROWS * self.products.shape[-1] / count).clamp(KEPT_SHARE, 1)
-        self.products.mul_(share.where(chosen, 1.0).view(-1, 1, 1, 1))
+        share = (
+            (KEPT_ROWS * self.products.shape[-1] / count).clamp(KEPT_SHARE, 1).where(chosen, 1.0)
+        )
+        recent = self._products_of(self.recent[:, -RECENT:], self.decay)
+        self.products.lerp_(recent, 1 - share.view(-1, 1, 1, 1))
+        return share
 
     def restart_constant(self, chosen: Tensor) -> Tensor:
         """Let the `chosen` members' past say little about the constant, and as much as before about
         the rest. Returns how many rows no longer count toward it."""
         sums = self.products[:, -1, self.one]
         count = sums[:, self.one].clamp(min=1)
-        dropped = (count - KEPT_ROWS).clamp(min=0) * chosen
+        dropped = (count - CONSTANT_ROWS).clamp(min=0) * chosen
         self.products.sub_((outer(sums) * (dropped / count**2).view(-1, 1, 1)).unsqueeze(1))
         return dropped
 
@@ -116,37 +126,3 @@ class Moments(Part):
         gram = self.products[:, -1, : self.inputs, : self.inputs].clone()
         diagonal(gram).mul_(1 + JITTER).add_(TINY)
         return gram
-
-
-class ReplayedMoments(Moments):
-    """For rows (x, u, 1, context, x_next). It also keeps the last REPLAY of them whole."""
-
-    def __init__(self, setup: Setup) -> None:
-        dz = setup.dx + setup.du
-        super().__init__(setup, dz, dz + 1 + setup.context_dim, LAGS)
-        self.replay = self.keep("replay", REPLAY, self.inputs + setup.dx)  # a ring
-
-    def add(self, row: Tensor, weight: Tensor | None = None) -> Tensor:
-        slot, row = self.rows % REPLAY, super().add(row, weight)
-        self.replay.index_put_((self._everyone, slot), row)
-        return row
-
-    def extend(self, rows: Tensor) -> Tensor:
-        order = torch.arange(rows.shape[1], device=rows.device)
-        slots, rows = (self.rows[:, None] + order[-REPLAY:]) % REPLAY, super().extend(rows)
-        self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
-        return rows
-
-    def move_origin(self, members: Members, origin: Tensor) -> Tensor:
-        shift = super().move_origin(members, origin)
-        self.replay[members] = self.replay[members] @ shift
-        return shift
-
-    def history(self, members: Members) -> tuple[Tensor, Tensor]:
-        """The replay in order, oldest first, and each row's weight: 0 where there is none."""
-        rows = self.rows[members, None]
-        length = min(REPLAY, int(rows.max()))
-        age = torch.arange(length - 1, -1, -1, device=rows.device)
-        ordered = self.replay[self._everyone[members, None], (rows - 1 - age) % REPLAY]
-        used = (age < rows) & (ordered[..., self.one] > 0)
-        return ordered, used * self.decay[members, None] ** age

@@ -18,6 +18,12 @@ REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is re
 # Epochs end on a grid, so that the refits of a batch coincide. Its spacing is a share of the
 # reviews so far, up to a limit. Off the grid an epoch ends only on request.
 GRID_SHARE, GRID_LIMIT = 1 / 16, 8
+# The plant has changed when a CUSUM of the noise's squared steps, in deviations, passes a limit.
+# Steps leave out a new load. Each counts for at most one value, less another, so that neither a
+# kick nor chance adds up. Through sensors a load or a setpoint brings several misses.
+LARGEST_STEP, USUAL_STEP, STATE_LIMIT, HISTORY_LIMIT = 12.0, 3.0, 60.0, 150.0
+LARGE_LOAD = 4.0  # deviations of the noise, which slow noise does not reach
+YOUNG_ROWS = 5  # for each regressor, up to which one more row may change a fit by much
 SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 
 
@@ -26,6 +32,7 @@ class Evidence(NamedTuple):
 
     effects: Tensor  # (batch, du): the t² with which each action is seen to move some state
     enough: Tensor  # there are rows to fit the plant and its noise
+    possible: Tensor  # there are rows for any fit at all
     logged: Tensor  # a log has varied every action
 
 
@@ -72,6 +79,8 @@ class ModelStage(Part):
         self._mean = self.keep("_mean", 1, width)  # of recent rows, so that it outlives a refit
         self._logged = self.keep("_logged", dtype=torch.int64)  # rows that came from logs
         self._began = self.keep("_began", dtype=torch.int64)  # rows before this epoch, or 0
+        self._cusum = self.keep("_cusum", dx)
+        self.changed = self.keep("changed", dtype=torch.bool)  # by that test
         self.due = self.keep("due", dtype=torch.bool)
         self._refresh()
 
@@ -162,11 +171,26 @@ class ModelStage(Part):
         recent, one = moments.recent[:, -REVIEW:], slice(moments.one, moments.one + 1)
         sums = torch.bmm(recent[..., one].mT, recent)
         self._mean.add_(torch.addcmul(sums, sums[..., one], self._mean, value=-1) / DRIFT_WINDOW)
+        self._test_for_change()
         reviews = clock // REVIEW
         spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
         if reviews % 2 ** (spacing.bit_length() - 1) == 0:
             over = self._outgrown() | (moments.rows - self._began >= self._longest - 1)
             self.request_refit((over | stale) & (self._began > 0))
+
+    def _test_for_change(self) -> None:
+        steps = self._moments.recent[:, -REVIEW - 1 :].diff(dim=1)
+        leverage = (steps[..., : self._moments.one] @ self._error_root.mT).square_()
+        size = (steps @ self._to_noise @ self._whiten.mT).square_()
+        size.div_(leverage.sum(-1, keepdim=True).add_(2)).clamp_(max=LARGEST_STEP)
+        self._cusum.add_(size.sum(1)).sub_(REVIEW * USUAL_STEP).clamp_(min=0)
+        limit = HISTORY_LIMIT if self._setup.bins else STATE_LIMIT
+        torch.gt(self._cusum.amax(-1), limit, out=self.changed)
+
+    def doubt_load(self, drift: Tensor, pinned: Tensor) -> None:
+        """While an action is `pinned`, a large new load cannot be told from a change in B."""
+        load = torch.bmm(drift, self._whiten.mT).abs_().amax((1, 2))
+        self.changed.logical_or_(pinned & (load > LARGE_LOAD))
 
     # Now and then
 
@@ -183,14 +207,29 @@ class ModelStage(Part):
         if self.window is not None:
             self.window.reset()
 
-    def discount(self, alarmed: Tensor, again: Tensor) -> None:
-        """Drop most of the old data after an alarm, if the plant is known to change or this alarm
-        has come `again`."""
-        self._moments.discount(alarmed & (again | (self._moments.decay < 1)))
+    def forget(self, alarmed: Tensor, again: Tensor) -> Tensor:
+        """Drop most of the old data of those whose plant has changed, and say who they are.
+
+        An alarm shows that too, if the plant is known to change or the alarm has come `again`.
+        """
+        chosen = self.changed | alarmed & (again | (self._moments.decay < 1))
+        self._discount(chosen)
+        self._cusum.mul_(~chosen.unsqueeze(-1))
+        self.changed.zero_()
+        self.request_refit(chosen)
+        return chosen
+
+    def _discount(self, chosen: Tensor) -> None:
+        self._moments.discount(chosen)
 
     def request_refit(self, chosen: Tensor) -> None:
         """End the `chosen` members' epoch in the next round."""
         self.due.logical_or_(chosen)
+
+    def keep_up(self, members: Tensor, unstable: Tensor) -> None:
+        """An `unstable` plant cannot wait for an epoch to end, so a young fit is redone each round."""
+        count = self._moments.products[members, -1, self._moments.one, self._moments.one]
+        self.due[members] = unstable & (count < YOUNG_ROWS * self._moments.inputs)
 
     # Every epoch
 

@@ -7,10 +7,11 @@ from torch.nn.functional import pad
 from ...._linalg import TINY, diagonal, invert_positive
 from ....nn import DoublingEpochs
 from ..common import Setup
+from . import dead_time
 from .fit import Model, fit
 from .least_squares import residual_map
-from .moments import ReplayedMoments
-from .stage import Evidence, Fit, ModelStage
+from .replay import ReplayedMoments
+from .stage import Evidence, Fit, ModelStage, Round
 
 # The plant is tested for resting at the preferred point only if that lies within this many
 # deviations of the data's mean. Further out the test has no power, and would pass anything.
@@ -30,7 +31,7 @@ class StateModel(ModelStage):
     _moments: ReplayedMoments
 
     def __init__(self, setup: Setup, action: Tensor) -> None:
-        super().__init__(setup, ReplayedMoments(setup), action)
+        super().__init__(setup, ReplayedMoments(setup, action), action)
         self._dx, self._dz = setup.dx, setup.dx + setup.du
         self._coloured = self.keep("_coloured", dtype=torch.bool)
         self._epochs = DoublingEpochs(self._mean.new_ones(self.batch, 1, 1))
@@ -42,7 +43,19 @@ class StateModel(ModelStage):
     def _row(
         self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor, window: Tensor | None
     ) -> Tensor:
+        u = self._moments.arriving(u) if u.ndim == 2 else u
         return torch.cat([x, u, x.new_ones(*x.shape[:-1], 1), context, x_next], -1)
+
+    def observe(self, now: Round, weight: Tensor | None, shift: Tensor | None) -> None:
+        self._moments.play(now.step.u.unsqueeze(1))
+        super().observe(now, weight, shift)
+
+    def observe_log(self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor) -> None:
+        moments = self._moments
+        moments.play(u)
+        super().observe_log(x, u, context, x_next)
+        if len(late := moments.delay.any(-1).nonzero()[:, 0]):
+            moments.retime(late, moments.delay[late])
 
     def _outgrown(self) -> Tensor:
         return self._epochs(self._moments.gram())
@@ -59,10 +72,29 @@ class StateModel(ModelStage):
         return Evidence(
             effects=(coefficients[:, actions].square() / variance.unsqueeze(1)).amax(-1) / error,
             enough=moments.used > inputs + self._dz + 1,
+            possible=moments.used >= inputs,
             logged=(self._logged >= LOG_ROWS * inputs) & varied.all(-1),
         )
 
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
+        """Dead time leaves an action looking useless, or the noise coloured. Those are tested."""
+        moments, dx = self._moments, self._dx
+        model, delay = self._regress(members, preferred, scale), moments.delay[members]
+        doubtful = model.coloured | (model.unproven | (delay > 0)).any(-1)
+        doubtful &= model.rounds > dead_time.FEWEST_ROWS
+        which = doubtful.nonzero()[:, 0]
+        if len(which) and dead_time.feasible(moments.inputs, dx, self._setup.du):
+            chosen = members[which]
+            rows, weights = moments.history(chosen)
+            noise, actions = model.residuals[which, -rows.shape[1] :], moments.past_actions(chosen)
+            found = dead_time.examine(rows, weights, noise, actions, delay[which], self._dz)
+            model.memory[which] = found.memory
+            if (moved := (found.dead_time != delay[which]).any(-1)).any():
+                moments.retime(chosen[moved], found.dead_time[moved])
+                model = self._regress(members, preferred, scale)._replace(memory=model.memory)
+        return self._fit_of(model._replace(dead_time=moments.delay[members].double()))
+
+    def _regress(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Model:
         """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
         moments, dz = self._moments, self._dz
         rows, weights = moments.history(members)
@@ -76,7 +108,7 @@ class StateModel(ModelStage):
 
         shift = moments.shift(members, self._origin(point))
         previous = torch.linalg.solve_ex(shift, self._to_noise[members]).result
-        model = fit(
+        return fit(
             shift.mT.unsqueeze(1) @ moments.products[members].flip(1) @ shift.unsqueeze(1),
             rows @ shift,
             weights,
@@ -87,7 +119,6 @@ class StateModel(ModelStage):
             previous=-previous[:, : moments.inputs].mT,
             was_coloured=self._coloured[members],
         )
-        return self._fit_of(model)
 
     def _fit_of(self, model: Model) -> Fit:
         to_noise = residual_map(torch.cat([model.dynamics, model.drive], -1))

@@ -167,5 +167,6 @@ class PlannerStage(Part):
         self._constant[members], self._point[members] = model.drive[:, :dx, 0], model.point
         self._caution[members], self._weights[members] = design.caution, design.weights
         self._width[members, 0], self._span[members, 0] = width, width.hypot(model.std[:, :dz])
-        self._modelled[members], self._any_modelled = True, True
+        # A plan would not wait for an action that is late.
+        self._modelled[members], self._any_modelled = ~model.dead_time.any(-1), True
         self._outdated.update(members.tolist())

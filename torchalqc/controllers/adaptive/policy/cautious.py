@@ -24,7 +24,7 @@ from ...._linalg import (
 )
 from ..common import visible
 from ..model import Model
-from .design import Design
+from .design import Design, detune
 from .loop import DOUBLINGS, Loop
 
 # Times the price of independent errors. A model's error is the same in every round, so it adds up.
@@ -68,7 +68,7 @@ def _solve(model: Model, weights: Tensor, typical: Tensor, price: Tensor | float
     full = task + caution * error
     diagonal(full).add_(IDLE * typical[:, None] / _sizes(model, dx, du).square())
 
-    gain = riccati_gain(model.dynamics, full, DOUBLINGS)
+    gain = riccati_gain(model.dynamics, detune(full, model), DOUBLINGS)
     lift, B = with_gain(gain), model.dynamics[..., states:]
     matrix = model.dynamics @ lift
     # A load that lasts is a mode at 1 that no action reaches. It is split off (Beveridge-Nelson).
@@ -88,6 +88,7 @@ def _solve(model: Model, weights: Tensor, typical: Tensor, price: Tensor | float
         caution=caution.sqrt() * model.error_root,
         price=CAUTION * cost / typical / (1 - feedback.clamp(max=MOST_FEEDBACK)),
         prospect=None,
+        unstable=torch.zeros_like(cost, dtype=torch.bool),
     )
 
 

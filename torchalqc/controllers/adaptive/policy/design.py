@@ -9,7 +9,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, diagonal, eigh, inner, outer, riccati_gain, symmetric, with_gain
+from ...._linalg import (
+    TINY,
+    diagonal,
+    eigh,
+    inner,
+    outer,
+    riccati_gain,
+    spectral_radius,
+    symmetric,
+    with_gain,
+)
 from ..model import Model
 from .gain_error import GainError
 from .loop import DOUBLINGS, Loop
@@ -25,6 +35,8 @@ UNSTABLE_BELIEF = 1e-3  # K0 is known to stabilise, so a model where it does not
 # A saving is counted on only if this share of the plausible models show it, and up to a multiple
 # of a round's cost, since it pays for probes.
 ASSURED, LARGEST_SAVING = 0.75, 3.0
+RUINOUS = 10.0  # times the best gain's cost, from which having no gain is no safe choice
+DETUNING = 2.0
 
 
 class Prospect(NamedTuple):
@@ -45,6 +57,7 @@ class Design(NamedTuple):
     caution: Tensor  # C, such that error in the model costs ‖C (ξ, u)‖² a round
     price: Tensor  # what a cautious design hands on to the next
     prospect: Prospect | None  # which a cautious design lacks
+    unstable: Tensor  # no gain was given, and the fitted plant needs one
 
     @property
     def sound(self) -> Tensor:
@@ -55,9 +68,9 @@ class Design(NamedTuple):
 
 def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Design:
     """`draws` are standard normal, one matrix for each pair of plausible models."""
-    riccati = riccati_gain(model.dynamics, weights, DOUBLINGS)
-    solved = riccati.isfinite().flatten(1).all(-1)  # no gain may stabilise the fitted plant
-    riccati = riccati.where(solved[:, None, None], given)
+    detuned = detune(weights, model)
+    riccati = _riccati(model, detuned, given)
+    given, unstable = _stand_in(model, detuned, riccati, given)
     safe, ratios = _try_on_plausible_models(riccati, given, model, weights, draws)
     base = Loop.close(model, given, weights)
     best = Loop.close(model, riccati.where(safe[:, None, None], given), weights)
@@ -79,7 +92,41 @@ def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Desig
         caution=caution,
         price=torch.zeros_like(saving),
         prospect=Prospect(error, best.cost, saving, (loop.cost - best.cost).clamp(min=0)),
+        unstable=unstable,
     )
+
+
+def _riccati(model: Model, weights: Tensor, otherwise: Tensor) -> Tensor:
+    gain = riccati_gain(model.dynamics, weights, DOUBLINGS)
+    solved = gain.isfinite().flatten(1).all(-1)  # no gain may stabilise the fitted plant
+    return gain.where(solved[:, None, None], otherwise)
+
+
+def _stand_in(model: Model, weights: Tensor, riccati: Tensor, given: Tensor) -> tuple[Tensor, ...]:
+    """The gain that is safe to keep, and who was given none for a plant that seems unstable.
+
+    Where no gain was given and none will not do, a cautious Riccati gain stands in for K0.
+    """
+    lacking = ~given.flatten(1).any(-1)
+    if not lacking.any():
+        return given, lacking
+    best, idle = (Loop.close(model, gain, weights).cost for gain in (riccati, given))
+    unstable = lacking & (spectral_radius(model.dynamics[..., : given.shape[-1]]) >= 1)
+    error = best[:, None, None] * model.error_root.mT @ model.error_root
+    needed = unstable | lacking & (idle > RUINOUS * best)
+    return _riccati(model, weights + error, given).where(needed[:, None, None], given), unstable
+
+
+def detune(weights: Tensor, model: Model) -> Tensor:
+    """Raise the price of each action that arrives late, so that the loop is slower than its delay.
+
+    On an integrator the loop then takes DETUNING times the delay, as the SIMC rule has it.
+    """
+    dx, du = model.noise_root.shape[-1], model.dead_time.shape[-1]
+    B = model.dynamics[:, :dx, -du:] * (DETUNING * model.dead_time).unsqueeze(1)
+    weights = weights.clone()
+    weights[:, -du:, -du:] += B.mT @ weights[:, :dx, :dx] @ B
+    return weights
 
 
 def positive_weights(hessian: Tensor, width: Tensor, model: Model) -> Tensor:

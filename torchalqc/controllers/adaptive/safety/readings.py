@@ -42,9 +42,9 @@ class Doubts(NamedTuple):
     run: Tensor  # repeats in a row
     odds: Tensor  # the log odds against them
     excess: Tensor  # how far the model expected the reading to move meanwhile
-    anchor: Tensor  # where the plant was expected before a far jump
-    jump: Tensor  # its size, for as long as the reading stays there
-    away: Tensor  # for how many rounds
+    anchor: Tensor  # where the plant was expected before a wild reading
+    jump: Tensor  # how far off that was
+    away: Tensor  # rounds for which it has been believed
     runs: Tensor  # of repeats, ever
     repeats: Tensor
     watch: Tensor
@@ -56,6 +56,7 @@ class Screened(NamedTuple):
     x_next: Tensor
     weight: Tensor  # of the round in the model's data, from 0 to 1: (batch,)
     shift: Tensor  # a jump of the sensor, which is no move of the plant
+    missing: Tensor
     stuck: Tensor
     spiked: Tensor  # the last reading was wild, and this one has not borne it out
     doubts: Doubts
@@ -125,18 +126,16 @@ class Readings(Part):
         jumped = (was.burst > 0) & (far | (odds > 0))  # to an error value
         frozen |= repeat & (jumped | (was.age > 0) & (was.run > 0))
         replaced, borne_out = missing | frozen | doubted, wild & ~doubted & ~frozen
-        misses = was.misses * FADING + borne_out
+        misses = was.misses * FADING * ~back + borne_out
 
-        distance = (reading - was.anchor).abs()
-        fresh = doubted & far & (was.burst == 0) & (was.jump == 0)
-        stays = ((distance - was.jump).abs() < was.jump / 2) & (was.away < QUARANTINE)
-        jump = size.where(fresh, was.jump * (stays | replaced))
+        jump, anchor, strayed = self._follow_jump(reading, expected, wild, replaced)
         away = (jump > 0) & ~replaced
-        shifted = away & (was.away == 0) | back & (was.away > 0)
+        returned = back & (was.away > 0)
+        shifted = strayed & (away & (was.away == 0) | returned)
 
         asleep = ((self._moves == 0) & (run + was.run > 0)).all(-1, keepdim=True)  # from the start
         unproven = borne_out & (misses.amax(-1, keepdim=True) < LEARNED)
-        unused = (replaced | stalled | away | shifted | unproven | asleep).any(-1)
+        unused = (replaced | stalled | away & strayed | returned | unproven | asleep).any(-1)
         x_next = expected.where(replaced, reading)
         doubts = Doubts(
             reading=reading.where(~missing, was.reading),
@@ -147,7 +146,7 @@ class Readings(Part):
             run=run,
             odds=odds,
             excess=excess,
-            anchor=expected.where(fresh, was.anchor) * (jump > 0),
+            anchor=anchor,
             jump=jump,
             away=(was.away + away) * (jump > 0),
             runs=was.runs + (repeat & (was.run == 0)),
@@ -158,10 +157,26 @@ class Readings(Part):
             x_next=x_next,
             weight=~unused * (1 + was.age.amax(-1)).rsqrt(),  # a prediction's error adds up
             shift=innovation * shifted,
+            missing=missing,
             stuck=frozen | stalled | asleep & (run > WATCH),
             spiked=(was.burst > 0) & ~wild & ~replaced | back & (was.away == 1),
             doubts=doubts,
         )
+
+    def _follow_jump(
+        self, reading: Tensor, expected: Tensor, wild: Tensor, replaced: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The size of a wild reading's jump and its anchor, and whether that was a far one.
+
+        They are kept until a reading has had the chance to come back, or if the jump was far, for
+        as long as the reading stays where it landed.
+        """
+        was = self.doubts
+        fresh, far = wild & (was.jump == 0), FAR * self._spread
+        stays = ((reading - was.anchor).abs() - was.jump).abs() < was.jump / 2
+        stays &= was.away < torch.where(was.jump > far, QUARANTINE, 1)
+        jump = (reading - expected).abs().where(fresh, was.jump * (stays | replaced))
+        return jump, expected.where(fresh, was.anchor) * (jump > 0), jump.maximum(was.jump) > far
 
     def _stillness(
         self,

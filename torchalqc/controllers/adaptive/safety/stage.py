@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY, apply, inner, largest
-from ...._warnings import DivergenceWarning, warn
 from ....nn.part import Part
 from ..common import REVIEW, Known, Setup
 from ..model import Model, Surprise
 from ..policy import Design
+from .handover import Handover
 from .readings import Readings
 
 ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
@@ -28,7 +28,7 @@ SHORTEST_HOLD, MOST_DOUBLINGS, ALARM_HALF_LIFE = 16, 5, 500
 # Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
 # many, so that one jump counts for little. A climb is forgotten over about a thousand rounds.
 DIVERGED, SMALLEST_CLIMB, LARGEST_CLIMB, FADING = 20.0, 2.0, 8.0, 0.997
-QUIET = -1e3  # where the count restarts after a warning, so that the next does not come soon
+LARGEST_EXPONENT = 1000  # of 2, in a float64
 
 
 class Verdict(NamedTuple):
@@ -40,22 +40,24 @@ class Verdict(NamedTuple):
 
 
 class SafetyStage(Part):
-    """Owns the alarms and the fallback: the given gain, about the last good operating point.
+    """Owns the doubtful readings, the alarms and the fallback.
 
-    The fallback plays until there is a model, and while `holding` after an alarm.
+    The fallback is the user's own, or else the given gain about the last good operating point. It
+    plays until there is a model, and while `holding` after an alarm.
     """
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
         self._misses, self._rounds = HISTORY_MISSES if setup.bins else STATE_MISSES
         self.readings = Readings(setup.batch, setup.dx)
+        self.handover = Handover(setup.batch, setup.du)
         self.trusted = self.keep("trusted", dtype=torch.bool)
         self.holding = self.keep("holding", dtype=torch.bool)
-        self.diverging = self.keep("diverging", dtype=torch.bool)
         self._value = self.keep(
             "_value", setup.states, setup.states
         )  # the cost to go, over its forecast
         self._usual = self.keep("_usual", fill=1)  # its recent level
+        self._unstable = self.keep("_unstable", dtype=torch.bool)
         self._hold = self.keep("_hold")  # rounds left
         self._alarms = self.keep("_alarms")  # recent ones
         self._shift = self.keep("_shift", setup.du)  # of the fallback, from the initial action
@@ -66,17 +68,23 @@ class SafetyStage(Part):
     def _refresh(self) -> None:
         self._all_trusted = bool(self.trusted.all())
 
-    def guard(self, action: Tensor, inputs: Tensor, blind: Tensor | None, known: Known) -> Tensor:
+    def guard(
+        self, action: Tensor, inputs: Tensor, blind: Tensor | None, offered: bool, known: Known
+    ) -> Tensor:
         """`action` for the members whose model is trusted, and the fallback's for the others.
 
-        It also plays for those who are `blind`, since they have no past to act on.
+        It also plays for those who are `blind`, since they have no past to act on. If the user has
+        `offered` an action, that is the fallback, and it plays until the model has earned its place.
         """
-        if self._all_trusted and blind is None:
+        if self._all_trusted and blind is None and not offered:
             return action
         x = inputs[:, : known.gain.shape[-1]]
         fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
         trusted = self.trusted if blind is None else self.trusted & ~blind
-        return action.where(trusted.unsqueeze(-1), fallback)
+        guarded = action.where(trusted.unsqueeze(-1), fallback)
+        if not offered:
+            return guarded
+        return self.handover.blend(action, guarded, trusted.unsqueeze(-1), known)
 
     def level(self, deviation: Tensor) -> Tensor:
         """The cost to go from a `deviation` of the state, over its forecast."""
@@ -87,7 +95,7 @@ class SafetyStage(Part):
         """Whose round needs to be judged."""
         return level > ALARM * self._usual
 
-    def judge(self, level: Tensor, surprise: Surprise) -> Verdict:
+    def judge(self, level: Tensor, surprise: Surprise, known: Known) -> Verdict:
         """Raise an alarm for whoever is costly because the model is wrong."""
         costly, (size, leverage, unsteady) = self.costly(level), surprise
         # A kick raises the cost too, but is one miss. A new load is many, but they are all alike.
@@ -96,10 +104,12 @@ class SafetyStage(Part):
         misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
         verdict = Verdict(alarmed, self._alarms > 0.5, misled)
         hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
-        self._hold.copy_(hold.where(alarmed, self._hold))
+        # With nothing to fall back on, only a new fit can help.
+        held = alarmed & (known.aided | ~self._unstable)
+        self._hold.copy_(hold.where(held, self._hold))
         self._alarms.add_(alarmed)
-        self.holding.logical_or_(alarmed)
-        self.trusted.logical_and_(~alarmed)
+        self.holding.logical_or_(held)
+        self.trusted.logical_and_(~held)
         self._refresh()
         return verdict
 
@@ -128,31 +138,25 @@ class SafetyStage(Part):
         self._climbed.mul_(FADING).add_(cost.clamp_(max=LARGEST_CLIMB).where(climbing, 0.0))
         renewed = (climbing | unset).unsqueeze(-1)
         torch.where(renewed, now, self._milestone * FADING, out=self._milestone)
-        torch.gt(self._climbed, DIVERGED, out=self.diverging)
 
-    def warn_of_divergence(self, batched: bool) -> None:
-        """Tell the user, who then need not be told again soon."""
-        members = self.diverging.nonzero()[:8, 0].tolist()
-        warn(
-            f"the state{f' of members {members}' if batched else ''} is diverging: the gain "
-            "probably does not stabilise the plant. Pass gain=K0 such that A + B K0 is stable "
-            "(u = K0 x), and check any limits",
-            DivergenceWarning,
-        )
-        self._climbed.masked_fill_(self.diverging, QUIET)
-        self.diverging.zero_()
+    def divergence(self) -> Tensor:
+        """The factor by which the cost has climbed, or 0 if that is not enough to tell."""
+        return self._climbed.clamp(max=LARGEST_EXPONENT).exp2().where(self._climbed > DIVERGED, 0.0)
 
     def reset(self) -> None:
         """A new episode is no part of a climb."""
         self._climbed.zero_()
         self.readings.reset()
 
-    def adopt(self, members: Tensor, model: Model, design: Design) -> None:
+    def adopt(self, members: Tensor, model: Model, design: Design, known: Known) -> None:
         """Expect what `design` forecasts, and trust it unless a hold is still running."""
         loop = design.loop
         self.readings.adopt(members, model)
+        self.handover.adopt(members, model, design)
         forecast = inner(loop.value, loop.covariance) + TINY
         self._value[members] = loop.value / forecast[:, None, None]
+        self._unstable[members] = design.unstable
+        self._hold[members] *= known.aided[members] | ~design.unstable
         free = self._hold[members] <= 0
         self.trusted[members], self.holding[members] = free, ~free
         self._refresh()

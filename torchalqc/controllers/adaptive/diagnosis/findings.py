@@ -1,0 +1,118 @@
+"""What the controller can find wrong, in plain words."""
+
+from typing import NamedTuple
+
+from ...._gradients import BAD_GRADIENT, GRADIENT_ADVICE
+
+
+class Finding(NamedTuple):
+    """One thing that `diagnose()` has found. `str(finding)` gives it all in a few sentences."""
+
+    code: str  # stable, for programs
+    serious: bool  # it has also warned
+    member: int | None  # of a batch
+    channel: int | None  # the index of the sensor or the action, if it concerns one
+    message: str
+    evidence: str
+    advice: str
+
+    def __str__(self) -> str:
+        who = "" if self.member is None else f" in member {self.member}"
+        return f"{self.code}{who}: {self.message} ({self.evidence}). {self.advice}."
+
+
+class Kind(NamedTuple):
+    message: str  # may name the {channel}
+    evidence: str  # gives the {value}
+    advice: str
+    linger: int  # rounds for which it is listed after it was last seen
+
+
+USE_HISTORY = 'Pass history="auto", so that the model can use past measurements and actions'
+EVENT = 500  # rounds: long enough for someone who looks now and then
+KINDS = {
+    "learning": Kind(
+        "the controller is still learning, and plays the initial action, gain or fallback",
+        "{value:.0f} rounds so far",
+        "Let it run. It takes over when the data show how to do better",
+        0,
+    ),
+    "no_effect": Kind(
+        "action {channel} has no visible effect",
+        "none has shown above the noise in {value:.0f} rounds of probing",
+        "Check that the actuator is on and connected, and that update is given the action as "
+        'applied. If its effect comes late, pass history="auto"',
+        0,
+    ),
+    "pinned": Kind(
+        "action {channel} is pinned at a limit",
+        "for {value:.0f} rounds",
+        "If the target is not met, it may be out of this actuator's reach: check the target, the "
+        "load and the limits",
+        0,
+    ),
+    "stuck_sensor": Kind(
+        "sensor {channel} is stuck",
+        "it gave the same value {value:.0f} times in a row, when it should have moved",
+        "Check the sensor and its range. Its readings stay out of the model until it moves",
+        EVENT,
+    ),
+    "wild_sensor": Kind(
+        "sensor {channel} gives wild readings",
+        "{value:.0f} lately were far from the prediction, and not borne out by the next",
+        'Check its wiring, and pass NaN with missing="predict" for a reading known to be bad',
+        EVENT,
+    ),
+    "missing_sensor": Kind(
+        "sensor {channel} is missing, and control runs on predictions",
+        "for {value:.0f} rounds",
+        "Restore it. Until then nothing is learned, and a new load may go unseen",
+        0,
+    ),
+    "dead_time": Kind(
+        "action {channel} arrives late, so the loop has been slowed",
+        "its effect shows {value:.0f} rounds after it should",
+        USE_HISTORY,
+        0,
+    ),
+    "hidden_state": Kind(
+        "x is not the whole state",
+        "earlier actions explain {value:.0%} of what the model takes for noise",
+        USE_HISTORY,
+        0,
+    ),
+    "plant_changed": Kind(
+        "the plant has changed, or is far from linear",
+        "a model of {value:.0f} rounds stopped predicting it",
+        "It is being learned again. If this keeps happening, pass a half_life, or keep the plant "
+        "nearer to one operating point",
+        EVENT,
+    ),
+    "unstable": Kind(
+        "the state is diverging: the gain probably does not stabilise the plant",
+        "the cost has climbed by a factor of {value:.0e}",
+        "Pass gain=K0 such that A + B K0 is stable (u = K0 x), or a fallback, and check any limits",
+        EVENT,
+    ),
+    "bad_gradient": Kind(BAD_GRADIENT, "last in round {value:.0f}", GRADIENT_ADVICE, EVENT),
+    "worse_than_fallback": Kind(
+        "the controller did worse than the fallback, and has handed back to it",
+        "it paid {value:.3g} more a round",
+        "It will try again later. Look at the other findings, and check that the cost says what "
+        "you want",
+        EVENT,
+    ),
+}
+
+
+def describe(code: str, serious: bool, member: int | None, channel: int, value: float) -> Finding:
+    kind = KINDS[code]
+    return Finding(
+        code,
+        serious,
+        member,
+        channel if "{channel}" in kind.message else None,
+        kind.message.format(channel=channel),
+        kind.evidence.format(value=value),
+        kind.advice,
+    )

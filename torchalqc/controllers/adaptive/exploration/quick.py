@@ -1,0 +1,119 @@
+"""The first rounds on a plant whose state answers in the next round.
+
+With no gain the plant may be unstable, and each round of waiting multiplies the cost. So growth is
+watched for, and then the warm-up rushes to the first fit that is possible.
+"""
+
+import torch
+from torch import Tensor
+
+from ..common import Known
+from ..model import Evidence
+from .scales import Scales
+from .warm_up import RAMP, WATCH, WarmUp
+
+VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
+LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
+CALMED = 0.1  # movement below this share of the first means that a start-up transient has ended
+EVIDENT = 36.0  # t² from which an action's effect is plain, even with a handful of rows
+RISING = 1.25  # a state whose moves have risen by this in each round of watching grows by itself
+# Later the probes could be the cause, so the moves must rise more gently than the ramp. They must
+# also keep their sign, hardly slacken and about double, or else alternate and rise each time.
+GENTLE, SLACK, DOUBLED, ALTERNATING = 2.6, 0.7, 1.8, 1.4
+FAR_PAST = 20.0  # or they go on rising past this squared movement, after the ramp has stepped back
+# Probes then leap by this power of the plant's own growth, within bounds, since that is how dear a
+# round of waiting is. They stop when the movement quickens by a factor, which is their doing.
+HASTE, LEAPS, QUICKENED = 4.0, (100.0, 2000.0), 4.0
+
+
+class QuickWarmUp(WarmUp):
+    def __init__(self, batch: int, dx: int, du: int) -> None:
+        super().__init__(batch, dx, du)
+        self.moves = self.keep("moves", 2 * WATCH, dx)  # of the state, newest first
+        self.ramping = self.keep("ramping", dtype=torch.bool)
+        self.probed = self.keep("probed", dtype=torch.int64)  # rounds at the final size
+        self.setbacks = self.keep("setbacks")
+        self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
+        self.calm = self.keep("calm")  # a round's movement before probing
+        self.unaided = self.keep("unaided", dtype=torch.bool)  # by a gain
+        self.growing = self.keep("growing", dtype=torch.bool)
+        self.rushed = self.keep("rushed", dtype=torch.int64)  # rounds of large probes since
+        self.bound = self.keep("bound", du)  # that the limits set on the ceiling
+
+    def observe(self, x: Tensor, u: Tensor, x_next: Tensor) -> None:
+        super().observe(x, u, x_next)
+        self.moves.copy_(torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1))
+
+    def _movement(self) -> Tensor:
+        """The squared change of state in each of the last rounds, in typical sizes."""
+        return (self.moves / self.scale[:, None, : self.dx]).square().mean(-1)
+
+    def begin(self, scales: Scales, known: Known) -> Tensor:
+        fresh = super().begin(scales, known)
+        calm = self._movement()[:, :WATCH].mean(-1).clamp(min=LEAST_CALM)
+        self.calm.copy_(calm.where(fresh, self.calm))
+        self.ramping.logical_or_(fresh)
+        self.unaided.copy_(~known.aided)
+        self.bound.copy_((known.room / 2).minimum(known.rate))
+        rising = (self._ratios().abs() > RISING).all(1).any(-1)
+        self.growing.logical_or_(fresh & self.unaided & (rising | self._grows(self._movement())))
+        self._rush(fresh & self.growing)
+        return fresh
+
+    def _ratios(self) -> Tensor:
+        """Of each state's last moves to those before them, newest first."""
+        return self.moves[:, : WATCH - 1] / self.moves[:, 1:WATCH]
+
+    def _grows(self, movement: Tensor) -> Tensor:
+        ratios = self._ratios()
+        steady = (ratios > SLACK).all(1) & (ratios.prod(1) > DOUBLED)
+        alternating = (ratios[:, :2] < -ALTERNATING).all(1) & (ratios[:, 2] < 0)
+        gentle = (steady | alternating) & (ratios[:, :2].abs() < GENTLE).all(1)
+        rising = (movement[:, :2] > movement[:, 1:3]).all(-1) & (self.setbacks > 0)
+        return gentle.any(-1) | rising & (movement[:, 0] > FAR_PAST * self.calm)
+
+    def _rush(self, chosen: Tensor) -> None:
+        """Head for the probes that a state of today's size makes affordable."""
+        size, movement = self.scale[:, self.dx :], self._movement()
+        swell = (movement[:, :1] / self.calm.unsqueeze(-1)).sqrt().clamp(min=1)
+        wanted = (2 * self.ceiling * swell).minimum(self.bound)
+        growth, before = (movement[:, :2] / movement[:, 1:3]).split(1, -1)
+        shown = (growth > QUICKENED * before.clamp(min=1)) & (self.rounds[:, None] > WATCH)
+        leap = (growth**HASTE).clamp(*LEAPS).where(~shown & (growth > 0), 1.0)
+        size.copy_(wanted.minimum(leap * size).where(chosen.unsqueeze(-1), size))
+        self.rushed.add_(chosen & (shown | (RAMP**2 * size >= wanted)).all(-1))
+
+    def advance(self, active: Tensor, evidence: Evidence) -> None:
+        movement, size = self._movement(), self.scale[:, self.dx :]
+        self.growing.logical_or_(active & self.unaided & self._grows(movement))
+        self._rush(active & self.growing)
+        active = active & ~self.growing
+        played = torch.arange(2, movement.shape[1], device=size.device) < self.rounds[:, None]
+        earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values
+        visible = movement[:, :2] > VISIBLE * earlier.fmax(self.calm)[:, None]
+        # Large moves may be chance. So the size is held for a second look. If that is large too
+        # the ramp goes back two steps and has one more try, after which it goes back one.
+        confirmed = active & self.ramping & visible.all(-1) & ~self.stepped_back
+        self.stepped_back.copy_(confirmed)
+        self.setbacks.add_(confirmed)
+        self.ramping.logical_and_((self.setbacks < 2) & (size < self.ceiling).any(-1))
+        steps = (self.ramping & ~visible[:, 0]).double() - confirmed * (3 - self.setbacks)
+        # Sizes taken during a start-up transient are too large once it has died down.
+        fading = active & ~self.ramping & (movement[:, :WATCH].mean(-1) < CALMED * self.calm)
+        self.calm.div_(1 + fading)
+        factor = RAMP**steps / (1 + fading).sqrt()
+        size.copy_((size * factor[:, None]).minimum(self.ceiling).where(active[:, None], size))
+        self.probed.add_(active & ~self.ramping)
+
+    def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
+        # A few random signs are often collinear, so in a rush the actions take turns.
+        turn = torch.arange(self.du, device=draws.device) == self.rounds[members, None] % self.du
+        share = (turn * self.du**0.5).where(self.growing[members, None], 1.0)
+        return self.scale[members, self.dx :] * share * (draws - 0.5).sign()
+
+    def finished(self, evidence: Evidence) -> Tensor:
+        shown = (evidence.effects > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
+        probed = shown | (self.probed >= 2 * self.du + WATCH)
+        # Even with a log, the cost must first be read at the right scale.
+        rushed = (self.rushed >= self.du) & evidence.possible
+        return (probed & evidence.enough) | rushed | (evidence.logged & (self.rounds >= 2 * WATCH))

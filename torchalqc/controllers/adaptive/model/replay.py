@@ -1,0 +1,100 @@
+"""The data of a plant whose whole state is measured: its moments, and its last rounds whole."""
+
+import torch
+from torch import Tensor
+
+from ....nn.part import Members
+from ..common import Setup
+from .moments import LAGS, RECENT, Moments
+
+REPLAY = 1024  # rounds kept whole, which give the noise's covariance to within a few percent
+DELAYS = 26  # dead times that can be made up for, from 0 on
+
+
+class ReplayedMoments(Moments):
+    """For rows (x, u, 1, context, x_next), where u is the action that arrives in that round."""
+
+    def __init__(self, setup: Setup, action: Tensor) -> None:
+        dz = setup.dx + setup.du
+        super().__init__(setup, dz, dz + 1 + setup.context_dim, LAGS)
+        self._actions = slice(setup.dx, dz)
+        self.replay = self.keep("replay", REPLAY, self.inputs + setup.dx)  # a ring
+        self.stale = self.keep("stale", 2)  # the rows before the last change, and their weight
+        self.played = self.keep("played", REPLAY + DELAYS, setup.du)  # a ring of the actions
+        self.delay = self.keep("delay", setup.du, dtype=torch.int64)
+        self.played.copy_(action.unsqueeze(1))
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        self._any_late = hasattr(self, "delay") and bool(self.delay.any())
+
+    def arriving(self, u: Tensor) -> Tensor:
+        """The action that takes effect in a round in which `u` is played."""
+        if not self._any_late:
+            return u
+        slots = (self.rows.unsqueeze(-1) - self.delay) % self.played.shape[1]
+        return self.played.gather(1, slots.unsqueeze(1))[:, 0].where(self.delay > 0, u)
+
+    def play(self, u: Tensor) -> None:
+        """Note the actions of the rows about to be added: (batch, rounds, du)."""
+        ring, count = self.played.shape[1], u.shape[1]
+        slots = self.rows.unsqueeze(-1)
+        if count > 1:
+            slots = slots + torch.arange(count, device=u.device)[-ring:]
+        self.played.index_put_((self._everyone.unsqueeze(-1), slots % ring), u[:, -ring:])
+
+    def add(self, row: Tensor, weight: Tensor | None = None) -> Tensor:
+        slot, row = self.rows % REPLAY, super().add(row, weight)
+        self.replay.index_put_((self._everyone, slot), row)
+        return row
+
+    def extend(self, rows: Tensor) -> Tensor:
+        order = torch.arange(rows.shape[1], device=rows.device)
+        slots, rows = (self.rows[:, None] + order[-REPLAY:]) % REPLAY, super().extend(rows)
+        self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
+        return rows
+
+    def discount(self, chosen: Tensor) -> Tensor:
+        share = super().discount(chosen)
+        # Old rows hint at the new plant, but what they leave unexplained is not its noise.
+        self.stale.copy_(
+            torch.stack([self.rows - RECENT, share**2], -1).where(chosen[:, None], self.stale)
+        )
+        return share
+
+    def move_origin(self, members: Members, origin: Tensor) -> Tensor:
+        shift = super().move_origin(members, origin)
+        self.replay[members] = self.replay[members] @ shift
+        return shift
+
+    def _order(self, members: Members, more: int = 0) -> Tensor:
+        """The numbers of the rows that are kept, oldest first. Those below 0 were never seen."""
+        rows = self.rows[members, None]
+        return rows - torch.arange(min(REPLAY, int(rows.max())) + more, 0, -1, device=rows.device)
+
+    def history(self, members: Members) -> tuple[Tensor, Tensor]:
+        """The replay in order, oldest first, and each row's weight: 0 where there is none."""
+        order, (changed, share) = self._order(members), self.stale[members, :, None].unbind(1)
+        ordered = self.replay[self._everyone[members, None], order % REPLAY]
+        used = (order >= 0) & (ordered[..., self.one] > 0)
+        age = order[:, -1:] - order
+        return ordered, used * self.decay[members, None] ** age * share.where(order < changed, 1.0)
+
+    def past_actions(self, members: Tensor) -> Tensor:
+        """Those played in the rounds of `history` and the DELAYS − 1 before, less the origin."""
+        slots = self._order(members, DELAYS - 1) % self.played.shape[1]
+        return self.played[members[:, None], slots] - self.origin[members, None, self._actions]
+
+    def retime(self, members: Tensor, delay: Tensor) -> None:
+        """Take these members' actions to arrive `delay` rounds late. Older data are dropped."""
+        (rows, weights), order = self.history(members), self._order(members)
+        slots = torch.arange(rows.shape[1], device=rows.device)[:, None] + DELAYS - 1
+        arrived = self.past_actions(members).gather(1, slots - delay.unsqueeze(1))
+        rows[..., self._actions] = arrived * rows[..., self.one, None]
+        self.replay[members[:, None], order % REPLAY] = rows
+        kept = min(rows.shape[1], self.recent.shape[1])
+        self.recent[members, -kept:] = rows[:, -kept:]
+        unfaded = torch.ones_like(self.decay[members])
+        self.products[members] = self._products_of(rows * weights.sqrt().unsqueeze(-1), unfaded)
+        self.delay[members] = delay
+        self._refresh()
