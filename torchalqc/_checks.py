@@ -107,7 +107,7 @@ def require_room(what: str, elements: int, remedy: str) -> None:
 
 def covariance_root(name: str, covariance: Tensor) -> Tensor:
     """The symmetric square root of a matrix that must be a covariance, up to its rounding."""
-    # The entries tell the dtype that made them, even after a copy. An inverse loses half its digits.
+    # The entries tell their dtype, even after a copy. An inverse can lose half of its digits.
     single = torch.equal(covariance.float().to(covariance.dtype), covariance)
     size, skew = covariance.abs().max(), (covariance - covariance.mT).abs().max()
     if skew > size * (torch.finfo(torch.float32).eps ** 0.5 if single else LEAST_SLACK):

@@ -8,6 +8,7 @@ import shutil
 import sys
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ import torch
 from . import experiments
 from ._checks import integer
 from ._extras import require
-from .controllers import HiddenTransformLearner
+from .controllers import Finding, HiddenTransformLearner
 from .experiments.catalogue import COSTS, build, default_cost, look_up
 from .nn import Ball, Box, Simplex
 from .plants import BoundedNoise, LinearSystem, load_plant, load_series
@@ -68,7 +69,8 @@ def _run(options: Namespace) -> int:
     summary = result.summary()
     _save_plot(options, result)
     heading = f"{_printable(system.name)}: {options.controller} controller, {options.cost} cost"
-    _report(options, logdir, named | {"seed": options.seed} | summary, _lines(heading, summary))
+    data = named | {"seed": options.seed} | summary
+    _report(options, logdir, data, _lines(heading, summary), result.findings)
     return 0
 
 
@@ -86,20 +88,22 @@ def _compare(options: Namespace) -> int:
     )
     heading = f"{_printable(system.name)}: {options.cost} cost, {options.steps} rounds"
     _save_plot(options, comparison)
+    ours = comparison.results.get("adaptive")
     data = {"plant": system.name, "cost": options.cost, "results": comparison.rows}
-    _report(options, logdir, data, f"{heading}\n{comparison}")
+    _report(options, logdir, data, f"{heading}\n{comparison}", ours.findings if ours else ())
     return 0
 
 
 def _sweep(options: Namespace) -> int:
     logdir = Path(options.logdir or "runs/sweep")
+    plants = [_plant(source, options) for source in options.plants]
     with ExitStack() as stack:
         executor = None
         if options.scheduler:
             client = require("distributed", "dask").Client(options.scheduler, timeout=10)
             executor = stack.enter_context(client).get_executor(pure=False)
         rows = experiments.sweep(
-            options.plants,
+            plants,
             options.costs,
             options.controllers,
             options.seeds,
@@ -159,20 +163,26 @@ def _hidden(options: Namespace) -> int:
     return 0
 
 
+def _plant(source: str, options: Namespace) -> LinearSystem:
+    system = load_plant(source)
+    # A process loop may be an integrator, which the default takes through its history.
+    radius, most = system.spectral_radius().max().item(), 1 if system.sensors is None else 1 + 1e-6
+    if radius >= most and not options.unstable:
+        raise ValueError(
+            f"{source}: A + B K0 has spectral radius {radius:.4g}, so it is not stable: give the "
+            "file a K0 that stabilises the plant with u = K0 x, or pass --unstable to start without"
+        )
+    return system
+
+
 def _problem(options: Namespace) -> tuple[LinearSystem, Any]:
-    system = load_plant(options.plant)
+    system = _plant(options.plant, options)
     options.cost = options.cost or default_cost(system)
     if options.plot:  # now, and not after a long run
         kinds = require("matplotlib.figure", "plot").Figure().canvas.get_supported_filetypes()
         if Path(options.plot).suffix[1:].lower() not in kinds:
             raise ValueError(f"--plot must end in one of .{', .'.join(kinds)}")
         Path(options.plot).parent.mkdir(parents=True, exist_ok=True)
-    # A process loop may be an integrator, which the default takes through its history.
-    if (radius := system.spectral_radius().item()) >= (1 if system.sensors is None else 1 + 1e-6):
-        raise ValueError(
-            f"{options.plant}: A + B K0 has spectral radius {radius:.4g}, so it is not stable: "
-            "give the file a K0 that stabilises the plant with u = K0 x"
-        )
     if options.noise:
         values = load_series(options.noise)
         if values.shape[1] != system.dx or len(values) < options.steps:
@@ -218,7 +228,16 @@ def _lines(heading: str, summary: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _report(options: Namespace, logdir: Path, data: dict[str, Any], text: str) -> None:
+def _report(
+    options: Namespace,
+    logdir: Path,
+    data: dict[str, Any],
+    text: str,
+    findings: Sequence[Finding] | None = None,
+) -> None:
+    if findings is not None:
+        data = data | {"findings": [finding._asdict() for finding in findings]}
+        text += "".join(f"\n{'Warning' if each.serious else 'Note'}: {each}" for each in findings)
     beside = Path(sys.executable).with_name("tensorboard")  # in an environment that is not active
     program = str(beside) if beside.exists() and not shutil.which("tensorboard") else "tensorboard"
     folder = f"./{logdir}" if str(logdir).startswith("-") else str(logdir)

@@ -71,6 +71,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster instead")
 
+    for sub in (run, compare, sweep):
+        sub.add_argument(
+            "--unstable",
+            action="store_true",
+            help="accept a plant with no stabilising K0; the first transient can be large",
+        )
+
     hidden = command("hidden", "run Algorithm 2 on a random hidden linear transform")
     hidden.add_argument("--actions", type=int, default=4, metavar="N", help="size of a (default 4)")
     hidden.add_argument("--outputs", type=int, default=3, metavar="N", help="size of y (default 3)")

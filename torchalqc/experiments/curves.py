@@ -1,14 +1,14 @@
 """Turns records into TensorBoard curves."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from ..controllers import Record
+from ..controllers import Finding, Record
 
 
 class Curves:
@@ -19,6 +19,7 @@ class Curves:
         self.pending: list[tuple[Record, Mapping[str, Any]]] = []
         self.rounds = 0
         self.started: set[str] = set()
+        self.found: set[tuple[str, int | None, int | None]] = set()
         self.totals: dict[str, Tensor] = {}
 
     def write(self, tag: str, values: Tensor, step: int | None = None) -> None:
@@ -39,9 +40,20 @@ class Curves:
         self.write(f"regret_over_sqrt_t/{against}", regret / self.rounds**0.5)
 
     def write_settings(self, settings: Mapping[str, Any]) -> None:
+        self._write_text("settings", "\n".join(f"{k}: {v}" for k, v in settings.items()), 0)
+
+    def write_findings(self, findings: Sequence[Finding]) -> None:
+        """How many are serious, and the text of each when it first is."""
+        serious = {(f.code, f.member, f.channel): f for f in findings if f.serious}
+        self.writer.add_scalar("safety/serious_findings", len(serious), self.rounds)
+        if new := [str(finding) for key, finding in serious.items() if key not in self.found]:
+            self._write_text("findings", "\n".join(new), self.rounds)
+            self.writer.flush()
+        self.found |= serious.keys()
+
+    def _write_text(self, tag: str, text: str, step: int) -> None:
         # TensorBoard renders Markdown, and shows an indented block as it is.
-        lines = "\n".join(f"{name}: {value}" for name, value in settings.items()).splitlines()
-        self.writer.add_text("settings", "\n".join(f"    {line}" for line in lines), 0)
+        self.writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), step)
 
     def _total(self, name: str, values: Tensor) -> Tensor:
         self.totals[name] = self.totals.get(name, 0) + values.nansum(0).double()

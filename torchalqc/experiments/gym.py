@@ -14,7 +14,7 @@ from ..controllers.base import Given
 from ..costs.schedules import as_schedule
 from ..plants import LinearSystem
 from .monitor import Monitor
-from .simulation import Result, empty_records, store
+from .simulation import Result, empty_records, findings_of, store
 
 if TYPE_CHECKING:
     import gymnasium
@@ -128,4 +128,5 @@ def run_episode(
         if terminated or truncated:
             break
     played = Record(*(field[: len(actions)] for field in records))
-    return Result(torch.stack(states), torch.stack(actions), None, played, None, None)
+    signals = torch.stack(states), torch.stack(actions)
+    return Result(*signals, None, played, None, None, findings=findings_of(controller))

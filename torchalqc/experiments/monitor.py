@@ -111,7 +111,10 @@ class Monitor:
             pairs = zip(estimate, (self._system.A, self._system.B), strict=True)
             error = sum((ours.cpu() - true).square().sum((-2, -1)) for ours, true in pairs)
             self.scalar("model/error", error**0.5)
+        due = bool(self._curves.pending) and hasattr(self._controller, "diagnose")
         self._curves.flush()
+        if due:
+            self._curves.write_findings(self._controller.diagnose())
 
     def close(self) -> None:
         if self._close.alive:

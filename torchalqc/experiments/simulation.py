@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from .._checks import finite_tensor, integer, real_tensor, require_room
 from .._gradients import call_cost
-from ..controllers import Record
+from ..controllers import Finding, Record
 from ..costs.schedules import Schedule, Setpoints, as_schedule
 from ..plants import LinearSystem
 from .comparators import Comparator, Hindsight
@@ -32,6 +32,7 @@ class Result:
     best_gain: Comparator | None
     measurements: Tensor | None = None  # like `states`, if the plant has sensors
     setpoints: Tensor | None = None  # if the cost is a `Setpoints`
+    findings: tuple[Finding, ...] = ()  # of the controller's `diagnose`, at the end
 
     @property
     def costs(self) -> Tensor:
@@ -186,7 +187,11 @@ def simulate(
     best = comparators.get("best_policy"), comparators.get("best_gain")
     if targets is not None:
         targets = targets[torch.arange(steps, device="cpu").clamp(max=len(targets) - 1)]
-    return Result(states, actions, noise, records, *best, seen, targets)
+    return Result(states, actions, noise, records, *best, seen, targets, findings_of(controller))
+
+
+def findings_of(controller: Any) -> tuple[Finding, ...]:
+    return tuple(controller.diagnose()) if hasattr(controller, "diagnose") else ()
 
 
 def rounds(steps: int, progress: bool | None) -> Iterable[int]:

@@ -172,6 +172,7 @@ class LinearSystem:
     def step(self, x: Any, u: Any, w: Any = None) -> Tensor:
         """The next state. Without `w` there is no noise."""
         x, u = real_tensor("x", x), real_tensor("u", u)
+        x, u = torch.atleast_1d(x, u)
         for name, value, size in (("x", x, self.dx), ("u", u, self.du)):
             if value.shape[-1:] != (size,):
                 raise ValueError(f"{name} must end in an axis of {size}, got {tuple(value.shape)}")

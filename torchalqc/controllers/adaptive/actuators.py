@@ -68,7 +68,11 @@ class Actuators(Part):
         side = (u >= known.high - NEAR * size).double() - (u <= known.low + NEAR * size).double()
         # A probe may take it off the limit for a round.
         self.pinned.mul_(torch.where(side * self.pinned > 0, 1.0, 0.5)).add_(side, alpha=REVIEW)
-        return (self.pinned.abs() >= PINNED).any(-1)
+        return self.at_limit.any(-1)
+
+    @property
+    def at_limit(self) -> Tensor:
+        return self.pinned.abs() >= PINNED
 
     def limit_rate(self, action: Tensor, previous: Tensor, dtype: torch.dtype) -> Tensor:
         """Clip `action` in place, so that it is within reach of `previous` even in `dtype`."""

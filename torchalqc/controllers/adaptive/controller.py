@@ -23,6 +23,7 @@ from .diagnosis import Diagnosis, Finding
 from .diagnosis.log import CHECK
 from .exploration import ExplorationStage, stake
 from .exploration.scales import Scales
+from .exploration.warm_up import WATCH
 from .migration import from_format_1
 from .model import Fit, HistoryModel, ModelStage, Round, StateModel
 from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
@@ -381,6 +382,7 @@ class AdaptiveController(ReleasedNames):
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
             if any_member["news"]:  # first, since a filter may turn a warning into an error
+                self._diagnosis.note("unstable", safety.diverging, safety.climb(), self._rounds())
                 self._diagnosis.warn(self.batched)
             reviewing = self._clock % REVIEW == REVIEW - 2
             if offered and reviewing:
@@ -408,7 +410,7 @@ class AdaptiveController(ReleasedNames):
         questions = {
             "due": self.model_stage.due,
             "costly": safety.costly(level) | self.model_stage.changed,
-            "news": self._diagnosis.news,
+            "news": self._diagnosis.news | safety.diverging,
         }
         if screened is not None:
             questions["watchful"] = safety.readings.needs_watching(screened)
@@ -463,7 +465,7 @@ class AdaptiveController(ReleasedNames):
 
     def _judge(self, level: Tensor, known: Known) -> None:
         model = self.model_stage
-        verdict = self.safety_stage.judge(level, model.surprise(), known)
+        verdict = self.safety_stage.judge(level, model.surprise(), model.changed, known)
         self._diagnosis.note_change(model.forget(verdict.alarmed, verdict.again), self._rounds())
         model.request_refit(verdict.alarmed | verdict.misled)
 
@@ -472,18 +474,18 @@ class AdaptiveController(ReleasedNames):
     ) -> Tensor:
         model, policy, step = self.model_stage, self.policy_stage, now.step
         model.review(self._clock + 1, policy.stale)
-        drift = model.drift()
-        if self._limited:
+        if self._limited or not self.safety_stage.all_trusted:
             size = self.exploration_stage.scale[:, self.dx :]
-            model.doubt_load(drift, self._actuators.review(step.u, size, self._known))
-        switched = policy.review(forecast, now.state, drift, planning, self._known)
+            pinned = self._actuators.review(step.u, size, self._known)
+            model.doubt_load(pinned | self.safety_stage.holding)
+            model.request_refit(self.exploration_stage.wants_a_look(pinned, model.rounds))
+        switched = policy.review(forecast, now.state, model.drift(), planning, self._known)
         target = step.z if planning else policy.leading(forecast.positions.target)
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
         self.safety_stage.readings.review(step.x_next)
         model.request_refit(freed)
         if self._clock % CHECK == CHECK - 1:
-            rounds, climb = self._rounds(), self.safety_stage.divergence()
-            self._diagnosis.note("unstable", climb > 0, climb, rounds)
+            rounds = self._rounds()
             self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
         return switched
 
@@ -521,9 +523,10 @@ class AdaptiveController(ReleasedNames):
             remembered=models.remembered[members],
             epoch=epoch,
             at_stake=at_stake,
+            pinned=self._actuators.at_limit[members],
             known=known,
         )
-        self.safety_stage.adopt(members, model, design, known)
+        self.safety_stage.adopt(members, model, design, models.rounds[members], known)
         self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
         models.keep_up(members, design.unstable)
 
@@ -535,6 +538,9 @@ class AdaptiveController(ReleasedNames):
         evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
         blind = self.safety_stage.readings.doubts.age.any(-1)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
+        if self._clock == WATCH:
+            moves = self.exploration_stage.last_moves
+            self.model_stage.retract(self.safety_stage.readings.false_start(moves))
         self.policy_stage.take_scales(progress, step, self._known)
         self.model_stage.request_refit(progress.finished)
 

@@ -82,7 +82,7 @@ KINDS = {
         0,
     ),
     "plant_changed": Kind(
-        "the plant has changed, or is far from linear",
+        "the plant or its load has changed abruptly, or it is far from linear",
         "a model of {value:.0f} rounds stopped predicting it",
         "It is being learned again. If this keeps happening, pass a half_life, or keep the plant "
         "nearer to one operating point",

@@ -1,4 +1,4 @@
-from .probes import stake
+from .search import stake
 from .stage import ExplorationStage
 
 __all__ = ["ExplorationStage", "stake"]

@@ -11,7 +11,8 @@ FIRST = 3.0  # times the size of the last probes
 # and by at least this much a round: twofold over 25 rounds.
 POWER, LEAST_GROWTH = 3.0, 0.03
 ROUNDS = 200  # after which it is lifted
-# For a model of the state: times the largest action so far, which the first stabilising one needs, and rounds
+# For a model of the state: times the largest action so far, since the first one that
+# stabilises is large, and the rounds after which it is lifted
 REACH, STATE_ROUNDS = 40.0, 30
 
 

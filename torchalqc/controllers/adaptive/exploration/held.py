@@ -11,7 +11,7 @@ from torch import Tensor
 from ..common import Known
 from ..model import Evidence
 from .scales import FAR, Scales
-from .warm_up import WATCH, WarmUp
+from .warm_up import PAST_DEAD_BAND, WATCH, WarmUp
 
 # Probes double up to this share of a move that the cost says is affordable. Where it puts no price
 # on them they start far below the limits.
@@ -27,6 +27,7 @@ TREND_WINDOW, ALLOWED, SHRINK = 16, 0.5, 0.8
 SHORTEST_HOLD, HOLD_SHARE = 4.0, 0.25  # a probe's mean length: in rounds, and of those played
 STAGGER = 0.5  # each further action's probes are this much longer, so that no two go in step
 EVIDENT = 20.0  # the χ² from which an action's effect is plain
+NOTHING_YET = 128  # rounds, longer than any dead time, after which probes may pass their ceiling
 PATIENCE = 16  # rounds to wait for the other actions, once one has shown its effect
 
 
@@ -70,7 +71,8 @@ class HeldWarmUp(WarmUp):
         factor = torch.full_like(size, GROWTH).masked_fill_(size < MODEST * self.affordable, 2)
         factor.masked_fill_((size > self.affordable) & (self.affordable > 0), CREEP)
         factor.masked_fill_(shown | (movement > 1), 1).masked_fill_(movement > 2, SHRINK)
-        size.copy_((size * factor).minimum(self.ceiling).where(active.unsqueeze(-1), size))
+        ceiling = self.ceiling * torch.where(self.rounds[:, None] > NOTHING_YET, PAST_DEAD_BAND, 1)
+        size.copy_((size * factor).minimum(ceiling).where(active.unsqueeze(-1), size))
         self.waited.add_(active & shown.any(-1))
 
     def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...._linalg import TINY, apply, diagonal, invert_lower, root
-from ..model import Model
-from ..policy import Design, Loop, Prospect
+from ...._linalg import TINY, invert_lower, root
+from ..policy import Loop, Prospect
 
 EXPLORATION = 0.55  # of that optimum: the gain's own changes and the bonus explore too
 FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no horizon is given
@@ -28,9 +27,6 @@ PRIOR_ROUNDS = 4000.0
 # With a window the sensitivity is not worked out. Probes then add this over √t to a round's cost.
 STEADY_SHARE = 0.5
 FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then shrink as 1/√t
-# An action that seems useless is tried again while x stays this many times the noise's cost away
-# from where it should be. That may cost a share of what is at stake.
-STRANDED, SEARCH_SHARE = 25.0, 0.1
 
 
 class Outlook(NamedTuple):
@@ -71,19 +67,6 @@ def steady_probe_root(loop: Loop, outlook: Outlook, room: Tensor) -> Tensor:
     return _within(
         invert_lower(root(loop.action_price)).mT * spend.sqrt()[:, None, None], outlook, room
     )
-
-
-def stake(design: Design, gap: Tensor) -> Tensor:
-    """What it costs that x is a `gap` from where it should be, or 0 if noise could explain it."""
-    dx = gap.shape[-1]
-    cost = (apply(design.weights[:, :dx, :dx], gap) * gap).sum(-1, keepdim=True)
-    return cost.where(cost > STRANDED * design.loop.cost.unsqueeze(-1), 0.0)
-
-
-def search(model: Model, design: Design, at_stake: Tensor) -> Tensor:
-    """How hard each action is worth trying again: 0, unless it has not shown any effect."""
-    price = diagonal(design.weights)[:, -model.effects.shape[-1] :]
-    return (SEARCH_SHARE * at_stake / price).sqrt().where(model.unproven, 0.0)
 
 
 def _within(size: Tensor, outlook: Outlook, room: Tensor) -> Tensor:

@@ -12,14 +12,14 @@ from ..model import Evidence, Model
 from ..policy import Design
 from .envelope import Envelope, StateEnvelope
 from .held import HeldWarmUp
-from .probes import Outlook, probe_root, search, steady_probe_root
+from .probes import Outlook, probe_root, steady_probe_root
 from .quick import QuickWarmUp
 from .scales import Scales, measure_scales
+from .search import Search
 
 # Until the cost's curvature has been read, it is guessed at this share of what the scales suggest:
 # enough to design for where the cost is flat, and soon outweighed where it is not.
 GUESSED_CURVATURE = 0.1
-HELD = 16  # rounds for which a search holds each probe, if the plant may be slow to answer
 OVERRUN = 2  # probes stop when an epoch has lasted this many times longer than they were sized for
 
 
@@ -30,7 +30,7 @@ class ExplorationStage(Part):
         super().__init__(setup.batch)
         self._warm_up = (HeldWarmUp if setup.bins else QuickWarmUp)(self.batch, setup.dx, setup.du)
         self._envelope = (Envelope if setup.bins else StateEnvelope)(self.batch, setup.du)
-        self._hold = HELD if setup.bins else 1
+        self._search = Search(setup)
         self._stream = RandomStream(self.batch, setup.seed)
         self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
         self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
@@ -52,6 +52,11 @@ class ExplorationStage(Part):
     def scale(self) -> Tensor:
         """A typical size of each of (x, u)."""
         return self._warm_up.scale
+
+    @property
+    def last_moves(self) -> Tensor:
+        """Of x, in the last two rounds of the warm-up."""
+        return self._warm_up.seen[:, :3, : self._warm_up.dx].diff(dim=1)
 
     def survey(self, step: Transition, cost: CostProbe, known: Known) -> Scales | None:
         """Read the scales from the cost, while any member lacks them. Changes nothing."""
@@ -107,25 +112,34 @@ class ExplorationStage(Part):
         remembered: Tensor,
         epoch: Tensor,
         at_stake: Tensor,
+        pinned: Tensor,
         known: Known,
     ) -> None:
         """Draw the probes of an epoch that is expected to last `epoch` rounds.
 
-        `at_stake` is what it costs a round that x is far from where it should be.
+        `at_stake` is what it costs a round that x is far from where it should be, and `pinned`
+        marks the actions that stay at a limit.
         """
         outlook = Outlook(played, self._horizon[members], remembered, epoch)
         root = self.probe_root(members, model, design, outlook, known)
         playing = torch.arange(LONGEST_EPOCH, device=root.device) < OVERRUN * epoch[:, None]
         draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
-        size = self._warm_up.search(members, search(model, design, at_stake), known).unsqueeze(1)
-        held = draws[:, :: self._hold].repeat_interleave(self._hold, 1)
-        self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1) + size * held
+        search, du = self._search, root.shape[-1]
+        stalled = search.stalled(members, at_stake, pinned, played.unsqueeze(-1))
+        worth = search.worth(design, at_stake, du).where(model.unproven | stalled, 0.0)
+        size = self._warm_up.resume(members, worth, stalled, known).unsqueeze(1)
+        searching = size * search.pattern(model, stalled, draws)
+        self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1) + searching
         self._next[members] = 0
-        first, du = self.waiting[members], root.shape[-1]
+        first = self.waiting[members]
         self._envelope.begin(members[first], self.scale[members[first], -du:], played[first], known)
         self._envelope._refresh()
         self._warm_up.waiting[members] = False
         self._refresh()
+
+    def wants_a_look(self, pinned: Tensor, played: Tensor) -> Tensor:
+        """Who has had an action `pinned` for so long that it may be time to try it."""
+        return pinned & (played >= self._search.next_look[:, 0]) & ~self.waiting
 
     def confine(self, action: Tensor, inputs: Tensor, known: Known) -> Tensor:
         """Keep a young model's `action` near those that were tried."""

@@ -66,10 +66,14 @@ class WarmUp(Part):
         action = self.ceiling.where(self.ceiling < UNBOUNDED, self.scale[:, self.dx :])
         return torch.cat([self.scale[:, : self.dx], action], -1)
 
-    def search(self, members: Tensor, worth: Tensor, known: Known) -> Tensor:
-        """Take up the ramp again, a step an epoch, for each action that is `worth` any size."""
-        size = self.scale[members, self.dx :]
-        size = (RAMP * size).minimum(self.ceiling[members]).where(worth > 0, size)
+    def resume(self, members: Tensor, worth: Tensor, rare: Tensor, known: Known) -> Tensor:
+        """Take up the ramp again, a step an epoch, for each action that is `worth` any size.
+
+        If the chance to try it is `rare`, it goes straight to any ceiling that it has.
+        """
+        size, ceiling = self.scale[members, self.dx :], self.ceiling[members]
+        larger = ceiling.where(rare & (ceiling < UNBOUNDED), (RAMP * size).minimum(ceiling))
+        size = larger.where(worth > 0, size)
         self.scale[members, self.dx :] = size
         return worth.minimum(PAST_DEAD_BAND * size).minimum(known.room[members])
 

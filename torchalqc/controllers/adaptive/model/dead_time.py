@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._linalg import TINY, diagonal
-from .least_squares import least_squares
+from .least_squares import least_squares, residual_map
 from .moments import LAGS
 from .replay import DELAYS
 
@@ -19,7 +19,9 @@ FEWEST_ROWS = 3 * LAGS  # which leave any to spare after the noise's own past
 ROWS_A_LAG = 4  # for each action, so that the regression is far from exact
 MOST_REGRESSORS = 256  # past this the test would take longer than the fit, and is left out
 EVIDENT = 25.0  # t² of an action at one lag
-CLEARLY = 2.0  # times the most that the lag in use may do, which another must do to replace it
+# An action arrives at the first lag whose effect is within this factor of the largest. To be taken
+# for later than was thought, that must exceed the most that the lag in use may do by the same.
+CLEARLY = 2.0
 RIDGE = 1e-8  # of each regressor's energy, since feedback makes some of them collinear
 # The other lags matter if they explain this share of the noise, with this χ² for each of them.
 SHARE, CHI_SQUARE = 0.15, 6.0
@@ -37,7 +39,7 @@ def feasible(inputs: int, dx: int, du: int) -> bool:
 def examine(
     rows: Tensor, weights: Tensor, noise: Tensor, actions: Tensor, delay: Tensor, one: int
 ) -> Lags:
-    """`rows` are (x, u, 1, context, x_next), oldest first, and `noise` is what the fit left in them.
+    """`rows` are (x, u, 1, context, x_next), oldest first, and `noise` is the fit's residuals.
 
     `actions` are centred, and reach DELAYS − 1 rounds further back. `delay` is the one in use.
     """
@@ -53,20 +55,26 @@ def examine(
     in_use, spare = lags == delay.unsqueeze(-1), count - (one + 1 + LAGS * dx)
     tried = in_use | (lags < (spare / (ROWS_A_LAG * du)).view(-1, 1, 1))
     coefficients, error, left = _regress(moments, tried, dx)
+    late = coefficients[..., -du * DELAYS :].unflatten(-1, (du, DELAYS))
     freedom = (spare - tried.sum((1, 2))).clamp(min=1).unsqueeze(-1)
-    size = (coefficients.abs() / (left / freedom).sqrt()[..., None, None]).amax(1)
-    best, lag = (size * (size.square() > EVIDENT * error.square())).max(-1)
-    present = ((size + 2 * error) * in_use).sum(-1)
+    size = (late.abs() / (left / freedom).sqrt()[..., None, None]).amax(1)
+    evident = size * (size.square() > EVIDENT * error.square())
+    best, present = evident.amax(-1), ((size + 2 * error) * in_use).sum(-1)
+    first = (evident >= best.unsqueeze(-1) / CLEARLY).byte().argmax(-1)
+    moves = ((first < delay) | (best > CLEARLY * present)) & (best > 0) & (freedom > LAGS)
 
-    share = (1 - left / _regress(moments, in_use, dx)[2]).amax(-1)
+    # Absolute residuals, since so many lags can explain away a few large ones, as of a new load.
+    fits = torch.stack([coefficients, _regress(moments, in_use, dx)[0]])
+    ours, plain = (weights.unsqueeze(1) @ (data @ residual_map(fits)).abs())[:, :, 0]
+    share = (1 - (ours / (plain + TINY)).square()).where(plain > 0, 0.0).amax(-1)
     chi_square = freedom[:, 0] * share / (1 - share)
     real = (share > SHARE) & (chi_square > CHI_SQUARE * (tried & ~in_use).sum((1, 2)) + EVIDENT)
-    return Lags(lag.where((best > CLEARLY * present) & (freedom > LAGS), delay), share * real)
+    return Lags(first.where(moves, delay), share * real)
 
 
 def _regress(moments: Tensor, lags: Tensor, dx: int) -> tuple[Tensor, Tensor, Tensor]:
-    """With only these `lags` of the actions: their coefficients (members, dx, du, lags), their
-    errors over the noise's deviation, and the energy that is left in each target."""
+    """With only these `lags` of the actions: all coefficients, the errors of the actions' over the
+    noise's deviation, and the energy that is left in each target."""
     energy, first = diagonal(moments), -lags[0].numel()
     ridge = RIDGE * energy[:, :-dx] + (energy[:, :-dx] == 0)
     ridge[:, first:] /= torch.where(lags.flatten(1), 1.0, RIDGE**3)
@@ -74,4 +82,4 @@ def _regress(moments: Tensor, lags: Tensor, dx: int) -> tuple[Tensor, Tensor, Te
     left = energy[:, -dx:] - (coefficients * moments[:, -dx:, :-dx]).sum(-1)
     left = left.maximum(RIDGE * energy[:, -dx:]) + TINY
     error = error_root[..., first:].norm(dim=1).view_as(lags)
-    return coefficients[..., first:].unflatten(-1, lags.shape[1:]), error, left
+    return coefficients, error, left

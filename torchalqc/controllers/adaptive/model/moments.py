@@ -98,6 +98,10 @@ class Moments(Part):
         self.products.lerp_(recent, 1 - share.view(-1, 1, 1, 1))
         return share
 
+    def clear(self, chosen: Tensor) -> None:
+        """Drop all of the `chosen` members' rows."""
+        self.products[chosen], self.recent[chosen], self.unused[chosen] = 0, 0, self.rows[chosen]
+
     def restart_constant(self, chosen: Tensor) -> Tensor:
         """Let the `chosen` members' past say little about the constant, and as much as before about
         the rest. Returns how many rows no longer count toward it."""

@@ -62,6 +62,10 @@ class ReplayedMoments(Moments):
         )
         return share
 
+    def clear(self, chosen: Tensor) -> None:
+        super().clear(chosen)
+        self.replay[chosen] = 0
+
     def move_origin(self, members: Members, origin: Tensor) -> Tensor:
         shift = super().move_origin(members, origin)
         self.replay[members] = self.replay[members] @ shift

@@ -10,7 +10,7 @@ from ....nn.part import Part
 from ...base import Transition
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
 from .fit import Model
-from .moments import Moments
+from .moments import RECENT, Moments
 from .window import Window
 
 DRIFT_WINDOW = 32  # rounds in the noise's recent mean: a load as large as the noise shows in one
@@ -187,10 +187,11 @@ class ModelStage(Part):
         limit = HISTORY_LIMIT if self._setup.bins else STATE_LIMIT
         torch.gt(self._cusum.amax(-1), limit, out=self.changed)
 
-    def doubt_load(self, drift: Tensor, pinned: Tensor) -> None:
-        """While an action is `pinned`, a large new load cannot be told from a change in B."""
-        load = torch.bmm(drift, self._whiten.mT).abs_().amax((1, 2))
-        self.changed.logical_or_(pinned & (load > LARGE_LOAD))
+    def doubt_load(self, held: Tensor) -> None:
+        """While an action is `held` still, a large new load cannot be told from a change in B."""
+        mean = self._moments.recent[:, -RECENT:].mean(1, keepdim=True)
+        load = (mean @ self._to_noise @ self._whiten.mT).abs_().amax((1, 2))
+        self.changed.logical_or_(held & (load > LARGE_LOAD))
 
     # Now and then
 
@@ -206,6 +207,12 @@ class ModelStage(Part):
         self._moments.recent.zero_()
         if self.window is not None:
             self.window.reset()
+
+    def retract(self, chosen: Tensor) -> None:
+        """Take back the `chosen` members' first rounds, unless a log outweighs them."""
+        self._moments.clear(chosen & (self._logged == 0))
+        if self.window is not None:
+            self.window.rows[chosen, 1:] = 0
 
     def forget(self, alarmed: Tensor, again: Tensor) -> Tensor:
         """Drop most of the old data of those whose plant has changed, and say who they are.
@@ -227,7 +234,7 @@ class ModelStage(Part):
         self.due.logical_or_(chosen)
 
     def keep_up(self, members: Tensor, unstable: Tensor) -> None:
-        """An `unstable` plant cannot wait for an epoch to end, so a young fit is redone each round."""
+        """An `unstable` plant cannot wait, so its young fit is redone in every round."""
         count = self._moments.products[members, -1, self._moments.one, self._moments.one]
         self.due[members] = unstable & (count < YOUNG_ROWS * self._moments.inputs)
 

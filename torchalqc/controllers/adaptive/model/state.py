@@ -6,10 +6,11 @@ from torch.nn.functional import pad
 
 from ...._linalg import TINY, diagonal, invert_positive
 from ....nn import DoublingEpochs
-from ..common import Setup
+from ..common import REVIEW, Setup
 from . import dead_time
 from .fit import Model, fit
 from .least_squares import residual_map
+from .moments import RECENT
 from .replay import ReplayedMoments
 from .stage import Evidence, Fit, ModelStage, Round
 
@@ -17,6 +18,7 @@ from .stage import Evidence, Fit, ModelStage, Round
 # deviations of the data's mean. Further out the test has no power, and would pass anything.
 NEAR = 4.0
 PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
+WOKEN, SCORE_FADING = 25.0, 0.9  # t² of an action's effect over about the last ten reviews
 LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
 
 
@@ -34,7 +36,13 @@ class StateModel(ModelStage):
         super().__init__(setup, ReplayedMoments(setup, action), action)
         self._dx, self._dz = setup.dx, setup.dx + setup.du
         self._coloured = self.keep("_coloured", dtype=torch.bool)
+        self._unproven = self.keep("_unproven", setup.du, 1, dtype=torch.bool)
+        self._score = self.keep("_score", setup.du, setup.dx + 1)  # fading Σ Δu · (w, Δu)
         self._epochs = DoublingEpochs(self._mean.new_ones(self.batch, 1, 1))
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        self._any_unproven = hasattr(self, "_unproven") and bool(self._unproven.any())
 
     @property
     def dynamics(self) -> Tensor:
@@ -56,6 +64,23 @@ class StateModel(ModelStage):
         super().observe_log(x, u, context, x_next)
         if len(late := moments.delay.any(-1).nonzero()[:, 0]):
             moments.retime(late, moments.delay[late])
+
+    def _test_for_change(self) -> None:
+        """An action that seemed useless may have woken, which the old data would hide for long."""
+        super()._test_for_change()
+        if self._any_unproven:
+            moves = self._moments.recent[:, -REVIEW - 1 :, self._dx : self._dz].diff(dim=1)
+            noise = self.noise()[:, -REVIEW:] @ self._whiten.mT
+            energy = moves.square().sum(1).unsqueeze(-1)
+            self._score[..., :-1].mul_(SCORE_FADING)
+            self._score[..., -1].mul_(SCORE_FADING**2)
+            self._score.add_(torch.cat([moves.mT @ noise, energy], -1)).mul_(self._unproven)
+            woken = self._score[..., :-1].square() > WOKEN * self._score[..., -1:]
+            self.changed.logical_or_(woken.flatten(1).any(-1))
+
+    def _discount(self, chosen: Tensor) -> None:
+        super()._discount(chosen)
+        self._score[chosen] = 0
 
     def _outgrown(self) -> Tensor:
         return self._epochs(self._moments.gram())
@@ -133,6 +158,11 @@ class StateModel(ModelStage):
     def adopt(self, members: Tensor, fit: Fit) -> None:
         super().adopt(members, fit)
         self._coloured[members] = fit.model.coloured
+        self._unproven[members, :, 0] = fit.model.unproven & (
+            fit.model.rounds[:, None] > RECENT * 2
+        )
+        self._score[members] *= self._unproven[members]
+        self._any_unproven = bool(self._unproven.any())
         self._epochs.begin(self._moments.gram()[members], members)
 
     def _origin(self, point: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from ..model import Model
 
 WILD = 8.0  # deviations of the prediction, which even heavy-tailed noise seldom reaches
 YOUNG = 30.0  # a deviation from n rounds of data may be too small by a factor of 1 + this / n
+MEAN_TO_DEVIATION = 1.4  # of the absolute value: √(π/2) for normal noise, and some slack
 FIRST_MOVES = 4.0  # before there is a model, the deviation is this many times the recent moves
 FAR = 30.0  # deviations of the data: no ordinary upset takes the plant so far in one round
 BURST = 3  # far readings in a row that are doubted, if they disagree with each other too
@@ -27,7 +28,9 @@ QUARANTINE = 64  # rounds that a reading may stay where a far jump left it, and 
 # A sensor is frozen once its repeats have these odds against them. A repeat that is likelier than
 # one in COARSE is no evidence, since a coarse or slow sensor repeats in long runs.
 FROZEN, COARSE = math.log(1e5), 8.0
-FINEST = 1e-6  # of a reading: the smallest step that is counted on, which float32 still shows
+# The smallest step that is counted on, over a reading's size plus a multiple of the data's spread.
+# Below that a plant with no noise comes to rest by rounding.
+FINEST, SPAN = 1e-6, 100.0
 WATCH = 64  # rounds for which every reading is screened in full after a doubt
 
 
@@ -113,7 +116,7 @@ class Readings(Part):
 
         # A move that was expected and did not come is the actuator's fault, not the sensor's.
         gate = self._gate * ((1 + leverage) * (1 + was.age)).sqrt() + 2 * (expected - x).abs()
-        first = (WILD * FIRST_MOVES * self._moves).where((self._moves > 0) & (rounds > 3), 1 / TINY)
+        first = (WILD * FIRST_MOVES * self._moves).where(self._moves > 0, 1 / TINY)
         gate = gate.where(modelled, first)
         back = (was.jump > 0) & ((reading - was.anchor).abs() < was.jump / 2)
         wild = (size > gate) & ~missing & ~back
@@ -192,7 +195,7 @@ class Readings(Part):
         A sensor has stalled if it should have moved, and is frozen if even its noise has gone. At
         the end of its range it still tells which side the plant is on, so it is not called frozen.
         """
-        was, step = self.doubts, self._step.maximum(FINEST * reading.abs())
+        was, step = self.doubts, self._step.maximum(FINEST * (reading.abs() + SPAN * self._spread))
         likely = self._moves.minimum(self._noise.maximum((expected - x).abs()))
         habit = (rounds - was.repeats) / (was.runs - (was.run > 0).double())
         against = (likely.where(self._modelled, self._moves) / step).fmin(habit)
@@ -217,6 +220,14 @@ class Readings(Part):
         self.seen.fill_(True)
         self.__dict__["watchful"] = watchful
 
+    def false_start(self, moves: Tensor) -> Tensor:
+        """Whose first reading, which nothing could be held against, was wild by the `moves` that
+        have come since: (batch, rounds, dx)."""
+        since = moves.abs().amax(1)
+        wild = (self._moves > WILD * FIRST_MOVES * since) & (since > 0)
+        self._moves.copy_(since.where(wild, self._moves))
+        return wild.any(-1)
+
     def needs_watching(self, screened: Screened) -> Tensor:
         return screened.doubts.watch.any(-1) | ~self._modelled[:, 0]
 
@@ -230,6 +241,10 @@ class Readings(Part):
 
     def adopt(self, members: Tensor, model: Model) -> None:
         noise = model.noise_root.norm(dim=-1)
+        if model.residuals.shape[1]:  # spikes that got in would hide the next ones in a variance
+            weights = model.residual_weights.unsqueeze(1)
+            typical = (weights @ model.residuals.abs() / weights.sum(-1, keepdim=True))[:, 0]
+            noise = (MEAN_TO_DEVIATION * typical).clamp(noise / WILD, noise)
         self._noise[members], self._modelled[members] = noise, True
         self._gate[members] = WILD * noise * (1 + YOUNG / model.rounds[:, None])
         self._spread[members] = model.std[:, : noise.shape[-1]].hypot(noise)

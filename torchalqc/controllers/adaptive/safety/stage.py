@@ -28,6 +28,7 @@ SHORTEST_HOLD, MOST_DOUBLINGS, ALARM_HALF_LIFE = 16, 5, 500
 # Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
 # many, so that one jump counts for little. A climb is forgotten over about a thousand rounds.
 DIVERGED, SMALLEST_CLIMB, LARGEST_CLIMB, FADING = 20.0, 2.0, 8.0, 0.997
+PROVEN_STABLE = 100  # rounds
 LARGEST_EXPONENT = 1000  # of 2, in a float64
 
 
@@ -53,6 +54,7 @@ class SafetyStage(Part):
         self.handover = Handover(setup.batch, setup.du)
         self.trusted = self.keep("trusted", dtype=torch.bool)
         self.holding = self.keep("holding", dtype=torch.bool)
+        self.diverging = self.keep("diverging", dtype=torch.bool)
         self._value = self.keep(
             "_value", setup.states, setup.states
         )  # the cost to go, over its forecast
@@ -66,7 +68,7 @@ class SafetyStage(Part):
         self._refresh()
 
     def _refresh(self) -> None:
-        self._all_trusted = bool(self.trusted.all())
+        self.all_trusted = bool(self.trusted.all())
 
     def guard(
         self, action: Tensor, inputs: Tensor, blind: Tensor | None, offered: bool, known: Known
@@ -74,9 +76,9 @@ class SafetyStage(Part):
         """`action` for the members whose model is trusted, and the fallback's for the others.
 
         It also plays for those who are `blind`, since they have no past to act on. If the user has
-        `offered` an action, that is the fallback, and it plays until the model has earned its place.
+        `offered` an action, that is the fallback, and plays until the model has earned its place.
         """
-        if self._all_trusted and blind is None and not offered:
+        if self.all_trusted and blind is None and not offered:
             return action
         x = inputs[:, : known.gain.shape[-1]]
         fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
@@ -95,12 +97,14 @@ class SafetyStage(Part):
         """Whose round needs to be judged."""
         return level > ALARM * self._usual
 
-    def judge(self, level: Tensor, surprise: Surprise, known: Known) -> Verdict:
+    def judge(self, level: Tensor, surprise: Surprise, changed: Tensor, known: Known) -> Verdict:
         """Raise an alarm for whoever is costly because the model is wrong."""
         costly, (size, leverage, unsteady) = self.costly(level), surprise
         # A kick raises the cost too, but is one miss. A new load is many, but they are all alike.
         misses = (size > MISS * (1 + leverage))[:, -self._rounds :].sum(-1)
-        alarmed = costly & (misses >= self._misses) & (unsteady > UNSTEADY) & self.trusted
+        alarmed = (
+            costly & ((misses >= self._misses) & (unsteady > UNSTEADY) | changed) & self.trusted
+        )
         misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
         verdict = Verdict(alarmed, self._alarms > 0.5, misled)
         hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
@@ -138,25 +142,30 @@ class SafetyStage(Part):
         self._climbed.mul_(FADING).add_(cost.clamp_(max=LARGEST_CLIMB).where(climbing, 0.0))
         renewed = (climbing | unset).unsqueeze(-1)
         torch.where(renewed, now, self._milestone * FADING, out=self._milestone)
+        torch.gt(self._climbed, DIVERGED, out=self.diverging)
 
-    def divergence(self) -> Tensor:
-        """The factor by which the cost has climbed, or 0 if that is not enough to tell."""
-        return self._climbed.clamp(max=LARGEST_EXPONENT).exp2().where(self._climbed > DIVERGED, 0.0)
+    def climb(self) -> Tensor:
+        """The factor by which the cost has climbed."""
+        return self._climbed.clamp(max=LARGEST_EXPONENT).exp2()
 
     def reset(self) -> None:
         """A new episode is no part of a climb."""
         self._climbed.zero_()
+        self.diverging.zero_()
         self.readings.reset()
 
-    def adopt(self, members: Tensor, model: Model, design: Design, known: Known) -> None:
+    def adopt(
+        self, members: Tensor, model: Model, design: Design, played: Tensor, known: Known
+    ) -> None:
         """Expect what `design` forecasts, and trust it unless a hold is still running."""
         loop = design.loop
         self.readings.adopt(members, model)
         self.handover.adopt(members, model, design)
         forecast = inner(loop.value, loop.covariance) + TINY
         self._value[members] = loop.value / forecast[:, None, None]
-        self._unstable[members] = design.unstable
-        self._hold[members] *= known.aided[members] | ~design.unstable
+        # A hold ends if the plant needs a gain, unless it has long done without.
+        self._hold[members] *= known.aided[members] | ~design.unstable | (played > PROVEN_STABLE)
+        self._unstable[members] = design.unstable & (self._hold[members] <= 0)
         free = self._hold[members] <= 0
         self.trusted[members], self.holding[members] = free, ~free
         self._refresh()
