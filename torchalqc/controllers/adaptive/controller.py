@@ -538,7 +538,7 @@ class AdaptiveController(ReleasedNames):
         evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
         blind = self.safety_stage.readings.doubts.age.any(-1)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
-        if self._clock == WATCH:
+        if self._clock == WATCH + 3:  # the last two moves are now clear of those rounds
             moves = self.exploration_stage.last_moves
             self.model_stage.retract(self.safety_stage.readings.false_start(moves))
         self.policy_stage.take_scales(progress, step, self._known)

@@ -9,21 +9,17 @@ from torch import Tensor
 
 from ..common import Known
 from ..model import Evidence
+from .growth import growth
 from .scales import Scales
-from .warm_up import RAMP, WATCH, WarmUp
+from .warm_up import RAMP, UNBOUNDED, WATCH, WarmUp
 
 VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
 LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
 CALMED = 0.1  # movement below this share of the first means that a start-up transient has ended
 EVIDENT = 36.0  # t² from which an action's effect is plain, even with a handful of rows
-RISING = 1.25  # a state whose moves have risen by this in each round of watching grows by itself
-# Later the probes could be the cause, so the moves must rise more gently than the ramp. They must
-# also keep their sign, hardly slacken and about double, or else alternate and rise each time.
-GENTLE, SLACK, DOUBLED, ALTERNATING = 2.6, 0.7, 1.8, 1.4
-FAR_PAST = 20.0  # or they go on rising past this squared movement, after the ramp has stepped back
-# Probes then leap by this power of the plant's own growth, within bounds, since that is how dear a
-# round of waiting is. They stop when the movement quickens by a factor, which is their doing.
-HASTE, LEAPS, QUICKENED = 4.0, (100.0, 2000.0), 4.0
+# Under growth the probes leap by this power of the pole, up to a limit, since that is how dear a
+# round of waiting is. They step back if the movement quickens by a factor: that is their doing.
+HASTE, LONGEST_LEAP, QUICKENED = 10.0, 2000.0, 4.0
 
 
 class QuickWarmUp(WarmUp):
@@ -36,7 +32,10 @@ class QuickWarmUp(WarmUp):
         self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
         self.calm = self.keep("calm")  # a round's movement before probing
         self.unaided = self.keep("unaided", dtype=torch.bool)  # by a gain
-        self.growing = self.keep("growing", dtype=torch.bool)
+        self.first = self.keep("first", dx)  # the size of the first moves
+        self.first = self.keep("first", dx)  # the size of the first moves
+        self.pole = self.keep("pole", 1)  # by which the state was seen to grow, or 0
+        self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have, since
         self.rushed = self.keep("rushed", dtype=torch.int64)  # rounds of large probes since
         self.bound = self.keep("bound", du)  # that the limits set on the ceiling
 
@@ -55,39 +54,34 @@ class QuickWarmUp(WarmUp):
         self.ramping.logical_or_(fresh)
         self.unaided.copy_(~known.aided)
         self.bound.copy_((known.room / 2).minimum(known.rate))
-        rising = (self._ratios().abs() > RISING).all(1).any(-1)
-        self.growing.logical_or_(fresh & self.unaided & (rising | self._grows(self._movement())))
-        self._rush(fresh & self.growing)
+        first = self.moves[:, :WATCH].square().mean(1).sqrt()
+        self.first.copy_(first.where(fresh.unsqueeze(-1), self.first))
+        self._rush(fresh)
         return fresh
 
-    def _ratios(self) -> Tensor:
-        """Of each state's last moves to those before them, newest first."""
-        return self.moves[:, : WATCH - 1] / self.moves[:, 1:WATCH]
-
-    def _grows(self, movement: Tensor) -> Tensor:
-        ratios = self._ratios()
-        steady = (ratios > SLACK).all(1) & (ratios.prod(1) > DOUBLED)
-        alternating = (ratios[:, :2] < -ALTERNATING).all(1) & (ratios[:, 2] < 0)
-        gentle = (steady | alternating) & (ratios[:, :2].abs() < GENTLE).all(1)
-        rising = (movement[:, :2] > movement[:, 1:3]).all(-1) & (self.setbacks > 0)
-        return gentle.any(-1) | rising & (movement[:, 0] > FAR_PAST * self.calm)
-
-    def _rush(self, chosen: Tensor) -> None:
-        """Head for the probes that a state of today's size makes affordable."""
+    def _rush(self, active: Tensor) -> Tensor:
+        """Where the state grows, head for the probes that its size makes affordable. Says who."""
+        found = growth(self.moves, self.rounds, self.first) * (active & self.unaided).unsqueeze(-1)
         size, movement = self.scale[:, self.dx :], self._movement()
+        rise, before = (movement[:, :2] / movement[:, 1:3]).split(1, -1)
+        excess = rise / (QUICKENED * before.maximum(self.pole**2))
+        showing = active.unsqueeze(-1) & (self.pole > 0) & (excess > 1) & ~self.shown
+        size.div_(excess.sqrt().where(showing, 1.0))
+        self.shown.logical_or_(showing)
+        self.pole.copy_(found.where(self.pole == 0, self.pole))
+        chosen = active & (self.pole[:, 0] > 0)
         swell = (movement[:, :1] / self.calm.unsqueeze(-1)).sqrt().clamp(min=1)
         wanted = (2 * self.ceiling * swell).minimum(self.bound)
-        growth, before = (movement[:, :2] / movement[:, 1:3]).split(1, -1)
-        shown = (growth > QUICKENED * before.clamp(min=1)) & (self.rounds[:, None] > WATCH)
-        leap = (growth**HASTE).clamp(*LEAPS).where(~shown & (growth > 0), 1.0)
-        size.copy_(wanted.minimum(leap * size).where(chosen.unsqueeze(-1), size))
-        self.rushed.add_(chosen & (shown | (RAMP**2 * size >= wanted)).all(-1))
+        # Limits may be wide enough to wreck the plant, so only a price justifies a long leap.
+        longest = torch.where(self.ceiling < self.bound.clamp(max=UNBOUNDED), LONGEST_LEAP, RAMP**2)
+        leap = (self.pole**HASTE).clamp(min=RAMP**3).minimum(longest)
+        size.copy_(wanted.minimum(leap * size).where(chosen.unsqueeze(-1) & ~self.shown, size))
+        self.rushed.add_(chosen & (self.shown | (RAMP**2 * size >= wanted)).all(-1))
+        return chosen
 
     def advance(self, active: Tensor, evidence: Evidence) -> None:
         movement, size = self._movement(), self.scale[:, self.dx :]
-        self.growing.logical_or_(active & self.unaided & self._grows(movement))
-        self._rush(active & self.growing)
-        active = active & ~self.growing
+        active = active & ~self._rush(active)
         played = torch.arange(2, movement.shape[1], device=size.device) < self.rounds[:, None]
         earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values
         visible = movement[:, :2] > VISIBLE * earlier.fmax(self.calm)[:, None]
@@ -108,7 +102,7 @@ class QuickWarmUp(WarmUp):
     def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
         # A few random signs are often collinear, so in a rush the actions take turns.
         turn = torch.arange(self.du, device=draws.device) == self.rounds[members, None] % self.du
-        share = (turn * self.du**0.5).where(self.growing[members, None], 1.0)
+        share = (turn * self.du**0.5).where(self.rushed[members, None] > 0, 1.0)
         return self.scale[members, self.dx :] * share * (draws - 0.5).sign()
 
     def finished(self, evidence: Evidence) -> Tensor:

@@ -36,6 +36,12 @@ UNSTABLE_BELIEF = 1e-3  # K0 is known to stabilise, so a model where it does not
 # of a round's cost, since it pays for probes.
 ASSURED, LARGEST_SAVING = 0.75, 3.0
 RUINOUS = 10.0  # times the best gain's cost, from which having no gain is no safe choice
+# Times one round's noise: a best cost past this means that no action reaches the unstable mode.
+# Trying ever harder would only wreck the rest of the plant.
+HOPELESS = 1e5
+# Until an action has shown an effect, the radius must pass 1 by this over the rounds, which the fit
+# of a random walk does once in 200 (Dickey and Fuller).
+UNIT_ROOT = 3.0
 DETUNING = 2.0
 
 
@@ -111,9 +117,12 @@ def _stand_in(model: Model, weights: Tensor, riccati: Tensor, given: Tensor) -> 
     if not lacking.any():
         return given, lacking
     best, idle = (Loop.close(model, gain, weights).cost for gain in (riccati, given))
-    unstable = lacking & (spectral_radius(model.dynamics[..., : given.shape[-1]]) >= 1)
+    dx, proven = given.shape[-1], ~model.unproven.all(-1)
+    radius = spectral_radius(model.dynamics[..., :dx])
+    unstable = lacking & (radius >= 1 + ~proven * UNIT_ROOT / model.rounds)
     error = best[:, None, None] * model.error_root.mT @ model.error_root
-    needed = unstable | lacking & (idle > RUINOUS * best)
+    hopeful = best < HOPELESS * inner(weights[:, :dx, :dx], model.noise_root @ model.noise_root.mT)
+    needed = (unstable | lacking & proven & (idle > RUINOUS * best)) & hopeful
     return _riccati(model, weights + error, given).where(needed[:, None, None], given), unstable
 
 

@@ -116,7 +116,7 @@ class Readings(Part):
 
         # A move that was expected and did not come is the actuator's fault, not the sensor's.
         gate = self._gate * ((1 + leverage) * (1 + was.age)).sqrt() + 2 * (expected - x).abs()
-        first = (WILD * FIRST_MOVES * self._moves).where(self._moves > 0, 1 / TINY)
+        first = (WILD * FIRST_MOVES * self._moves).where((self._moves > 0) & (rounds > 3), 1 / TINY)
         gate = gate.where(modelled, first)
         back = (was.jump > 0) & ((reading - was.anchor).abs() < was.jump / 2)
         wild = (size > gate) & ~missing & ~back
@@ -215,16 +215,17 @@ class Readings(Part):
         sound &= screened.shift == 0
         fading = 0.9 - 0.4 * self._modelled  # without a model this is all that sizes the gate
         self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))
+        self._spread.copy_(self._spread.where(self._modelled, FIRST_MOVES * self._moves))
         self._step.copy_(move.minimum(self._step).where(sound, self._step))
         self._doubts.copy_(torch.stack(screened.doubts, 1))
         self.seen.fill_(True)
         self.__dict__["watchful"] = watchful
 
     def false_start(self, moves: Tensor) -> Tensor:
-        """Whose first reading, which nothing could be held against, was wild by the `moves` that
-        have come since: (batch, rounds, dx)."""
+        """Who had a reading in the first rounds, when nothing could be held against it, that was
+        wild by the latest `moves`: (batch, rounds, dx)."""
         since = moves.abs().amax(1)
-        wild = (self._moves > WILD * FIRST_MOVES * since) & (since > 0)
+        wild = (self._moves > WILD * FIRST_MOVES * since) & (since > 0) & ~self._modelled
         self._moves.copy_(since.where(wild, self._moves))
         return wild.any(-1)
 
