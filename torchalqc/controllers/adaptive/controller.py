@@ -528,7 +528,7 @@ class AdaptiveController(ReleasedNames):
         )
         self.safety_stage.adopt(members, model, design, models.rounds[members], known)
         self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
-        models.keep_up(members, design.unstable)
+        models.keep_up(members, design.lacking)
 
     def _prepare_policy(self) -> None:
         window = self.model_stage.window

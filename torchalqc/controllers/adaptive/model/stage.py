@@ -233,10 +233,10 @@ class ModelStage(Part):
         """End the `chosen` members' epoch in the next round."""
         self.due.logical_or_(chosen)
 
-    def keep_up(self, members: Tensor, unstable: Tensor) -> None:
-        """An `unstable` plant cannot wait, so its young fit is redone in every round."""
+    def keep_up(self, members: Tensor, lacking: Tensor) -> None:
+        """A plant `lacking` a gain cannot wait, so its young fit is redone in every round."""
         count = self._moments.products[members, -1, self._moments.one, self._moments.one]
-        self.due[members] = unstable & (count < YOUNG_ROWS * self._moments.inputs)
+        self.due[members] = lacking & (count < YOUNG_ROWS * self._moments.inputs)
 
     # Every epoch
 

@@ -88,6 +88,7 @@ def _solve(model: Model, weights: Tensor, typical: Tensor, price: Tensor | float
         caution=caution.sqrt() * model.error_root,
         price=CAUTION * cost / typical / (1 - feedback.clamp(max=MOST_FEEDBACK)),
         prospect=None,
+        lacking=torch.zeros_like(cost, dtype=torch.bool),
         unstable=torch.zeros_like(cost, dtype=torch.bool),
     )
 

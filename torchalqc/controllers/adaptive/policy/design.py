@@ -39,10 +39,10 @@ RUINOUS = 10.0  # times the best gain's cost, from which having no gain is no sa
 # Times one round's noise: a best cost past this means that no action reaches the unstable mode.
 # Trying ever harder would only wreck the rest of the plant.
 HOPELESS = 1e5
-# Until an action has shown an effect, the radius must pass 1 by this over the rounds, which the fit
-# of a random walk does once in 200 (Dickey and Fuller).
-UNIT_ROOT = 3.0
-DETUNING = 2.0
+# The fit of a random walk passes a radius of 1 by this over the rounds once in 200 (Dickey and
+# Fuller). Short of that, an action that has shown no effect gets only a cheap and short trial.
+UNIT_ROOT, CHEAP, TRIAL_ROUNDS = 3.0, 30.0, 50
+DETUNING = 2.0  # times its dead time, which a loop is given to settle
 
 
 class Prospect(NamedTuple):
@@ -63,7 +63,8 @@ class Design(NamedTuple):
     caution: Tensor  # C, such that error in the model costs ‖C (ξ, u)‖² a round
     price: Tensor  # what a cautious design hands on to the next
     prospect: Prospect | None  # which a cautious design lacks
-    unstable: Tensor  # no gain was given, and the fitted plant needs one
+    lacking: Tensor  # no gain was given, and the fitted plant needs one
+    unstable: Tensor  # without one it even diverges
 
     @property
     def sound(self) -> Tensor:
@@ -76,7 +77,7 @@ def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Desig
     """`draws` are standard normal, one matrix for each pair of plausible models."""
     detuned = detune(weights, model)
     riccati = _riccati(model, detuned, given)
-    given, unstable = _stand_in(model, detuned, riccati, given)
+    given, lacking, unstable = _stand_in(model, detuned, riccati, given)
     safe, ratios = _try_on_plausible_models(riccati, given, model, weights, draws)
     base = Loop.close(model, given, weights)
     best = Loop.close(model, riccati.where(safe[:, None, None], given), weights)
@@ -98,6 +99,7 @@ def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Desig
         caution=caution,
         price=torch.zeros_like(saving),
         prospect=Prospect(error, best.cost, saving, (loop.cost - best.cost).clamp(min=0)),
+        lacking=lacking,
         unstable=unstable,
     )
 
@@ -109,21 +111,26 @@ def _riccati(model: Model, weights: Tensor, otherwise: Tensor) -> Tensor:
 
 
 def _stand_in(model: Model, weights: Tensor, riccati: Tensor, given: Tensor) -> tuple[Tensor, ...]:
-    """The gain that is safe to keep, and who was given none for a plant that seems unstable.
+    """The gain that is safe to keep, who is `lacking` one, and whose plant is `unstable`.
 
     Where no gain was given and none will not do, a cautious Riccati gain stands in for K0.
     """
     lacking = ~given.flatten(1).any(-1)
     if not lacking.any():
-        return given, lacking
+        return given, lacking, lacking
     best, idle = (Loop.close(model, gain, weights).cost for gain in (riccati, given))
-    dx, proven = given.shape[-1], ~model.unproven.all(-1)
+    dx, error = given.shape[-1], best[:, None, None] * model.error_root.mT @ model.error_root
     radius = spectral_radius(model.dynamics[..., :dx])
-    unstable = lacking & (radius >= 1 + ~proven * UNIT_ROOT / model.rounds)
-    error = best[:, None, None] * model.error_root.mT @ model.error_root
-    hopeful = best < HOPELESS * inner(weights[:, :dx, :dx], model.noise_root @ model.noise_root.mT)
-    needed = (unstable | lacking & proven & (idle > RUINOUS * best)) & hopeful
-    return _riccati(model, weights + error, given).where(needed[:, None, None], given), unstable
+    evident = ~model.unproven.all(-1) | (radius > 1 + UNIT_ROOT / model.rounds)
+    price = best / inner(weights[:, :dx, :dx], model.noise_root @ model.noise_root.mT)
+    worth = torch.where(evident, price < HOPELESS, (price < CHEAP) & (model.rounds < TRIAL_ROUNDS))
+    unstable = lacking & (radius >= 1) & (evident | worth)
+    needed = (unstable | lacking & (idle > RUINOUS * best)) & worth
+    return (
+        _riccati(model, weights + error, given).where(needed[:, None, None], given),
+        needed | unstable,
+        unstable,
+    )
 
 
 def detune(weights: Tensor, model: Model) -> Tensor:
