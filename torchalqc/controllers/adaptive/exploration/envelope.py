@@ -11,9 +11,9 @@ FIRST = 3.0  # times the size of the last probes
 # and by at least this much a round: twofold over 25 rounds.
 POWER, LEAST_GROWTH = 3.0, 0.03
 ROUNDS = 200  # after which it is lifted
-# For a model of the state: times the largest action so far, since the first one that
-# stabilises is large, and the rounds after which it is lifted
-REACH, STATE_ROUNDS = 40.0, 30
+# For a model of the state: times the largest action so far, and the rounds until it is lifted.
+# Under growth the first stabilising action is larger, by about this power of the pole.
+REACH, STATE_ROUNDS, URGENCY = 4.0, 30, 4.0
 
 
 class Envelope(Part):
@@ -33,7 +33,9 @@ class Envelope(Part):
     def _refresh(self) -> None:
         self.active = bool((self.left > 0).any())
 
-    def begin(self, members: Tensor, size: Tensor, played: Tensor, known: Known) -> None:
+    def begin(
+        self, members: Tensor, size: Tensor, played: Tensor, pole: Tensor, known: Known
+    ) -> None:
         self.radius[members], self.began[members, 0] = FIRST * size, played.double()
         self.left[members] = ROUNDS
 
@@ -55,10 +57,17 @@ class StateEnvelope(Envelope):
     probe that corrects the fit.
     """
 
-    def begin(self, members: Tensor, size: Tensor, played: Tensor, known: Known) -> None:
-        self.radius[members] = REACH * size
+    def __init__(self, batch: int, du: int) -> None:
+        super().__init__(batch, du)
+        self.reach = self.keep("reach", 1)
+
+    def begin(
+        self, members: Tensor, size: Tensor, played: Tensor, pole: Tensor, known: Known
+    ) -> None:
+        self.reach[members] = REACH * pole.clamp(min=1) ** URGENCY
+        self.radius[members] = self.reach[members] * size
         self.left[members, 0] = STATE_ROUNDS * (~known.aided[members]).double()
 
     def widen(self, u: Tensor, known: Known) -> None:
-        self.radius.copy_(self.radius.maximum(REACH * (u - known.action).abs()))
+        self.radius.copy_(self.radius.maximum(self.reach * (u - known.action).abs()))
         self.left.sub_(1).clamp_(min=0)

@@ -34,7 +34,6 @@ class QuickWarmUp(WarmUp):
         self.unaided = self.keep("unaided", dtype=torch.bool)  # by a gain
         self.first = self.keep("first", dx)  # the size of the first moves
         self.first = self.keep("first", dx)  # the size of the first moves
-        self.pole = self.keep("pole", 1)  # by which the state was seen to grow, or 0
         self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have, since
         self.rushed = self.keep("rushed", dtype=torch.int64)  # rounds of large probes since
         self.bound = self.keep("bound", du)  # that the limits set on the ceiling

@@ -131,8 +131,9 @@ class ExplorationStage(Part):
         searching = size * search.pattern(model, stalled, draws)
         self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1) + searching
         self._next[members] = 0
-        first = self.waiting[members]
-        self._envelope.begin(members[first], self.scale[members[first], -du:], played[first], known)
+        waited = self.waiting[members]
+        first, pole = members[waited], self._warm_up.pole
+        self._envelope.begin(first, self.scale[first, -du:], played[waited], pole[first], known)
         self._envelope._refresh()
         self._warm_up.waiting[members] = False
         self._refresh()

@@ -91,11 +91,14 @@ class Moments(Part):
         """Forget most of the `chosen` members' past, but for its last rounds. Returns what share
         is kept."""
         count = self.products[:, -1, self.one, self.one]
+        chosen = chosen & (count > KEPT_ROWS * self.products.shape[-1] + RECENT)
         share = (
             (KEPT_ROWS * self.products.shape[-1] / count).clamp(KEPT_SHARE, 1).where(chosen, 1.0)
         )
         recent = self._products_of(self.recent[:, -RECENT:], self.decay)
-        self.products.lerp_(recent, 1 - share.view(-1, 1, 1, 1))
+        # The plant has probably moved too, so the old rows speak only of slopes.
+        level = outer(self.products[:, -1, self.one]) * (chosen / count.clamp(min=1)).view(-1, 1, 1)
+        self.products.sub_(level.unsqueeze(1)).lerp_(recent, 1 - share.view(-1, 1, 1, 1))
         return share
 
     def clear(self, chosen: Tensor) -> None:

@@ -58,7 +58,7 @@ class ReplayedMoments(Moments):
         share = super().discount(chosen)
         # Old rows hint at the new plant, but what they leave unexplained is not its noise.
         self.stale.copy_(
-            torch.stack([self.rows - RECENT, share**2], -1).where(chosen[:, None], self.stale)
+            torch.stack([self.rows - RECENT, share**2], -1).where(share[:, None] < 1, self.stale)
         )
         return share
 
