@@ -7,6 +7,7 @@ in mean cost. `adversary.py` does the same for BFPL*.
 
 import contextlib
 import math
+import warnings
 from typing import NamedTuple
 from unittest import mock
 
@@ -132,7 +133,7 @@ def variants():
             constants("policy.restraint", CONTEXT_PRIOR=0.0),
         ),
         "anti-windup": ("a setpoint past the limits", constants("policy.stage", OVERDRIVE=1e9)),
-        "the fallback": ("B changes sign", constants("safety", ALARM=math.inf)),
+        "the fallback": ("B changes sign", constants("safety.stage", ALARM=math.inf)),
     }
 
 
@@ -147,7 +148,7 @@ def mean_costs(variant, problem, seeds, device):
     signals = 0 if context is None else context.shape[-1]
     settings = {"gain": plant.gain, "limits": limits, "context_dim": signals}
     quiet = {"regret": False, "progress": False, "context": context}
-    with contextlib.ExitStack() as patches:
+    with contextlib.ExitStack() as patches, warnings.catch_warnings(action="ignore"):
         for patch in variants()[variant][1] if variant else ():
             patches.enter_context(patch)
         controller = AdaptiveController(
@@ -170,6 +171,8 @@ def main():
     def change(name, chosen_problems):
         pairs = [(paid[name, str(each)], paid[None, str(each)]) for each in chosen_problems]
         percent = np.mean([100 * (cost - whole) / whole.mean() for cost, whole in pairs], 0)
+        if not np.isfinite(percent).all():
+            return "diverges"
         return f"{percent.mean():+.3g} ± {percent.std() / np.sqrt(len(percent)):.2g}"
 
     rows = [

@@ -12,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchalqc import AdaptiveController, costs
+from torchalqc.controllers import ControlWarning
 
 both = pytest.mark.parametrize("kind", ["adaptive", "paper"])
 NOISE = PLANT.sample_noise(150)
@@ -108,12 +109,44 @@ def test_a_network_that_is_being_trained_keeps_its_gradients(kind):
 
 
 @both
-def test_a_nan_gradient_at_a_finite_cost_counts_as_zero(kind):
-    def root(x, u):
-        return x.square().sum(-1) + (0 * u).square().sum(-1).sqrt()
+def test_a_nan_gradient_is_mended_and_reported_once(kind):
+    def cost(clamp):
+        return lambda x, u: torch.where(x > 0, clamp(x) ** 2.5, x**2).sum(-1) + 0.1 * u[..., 0] ** 2
 
-    expected = play(make(kind), NOISE[:60], cost=lambda x, u: x.square().sum(-1))[0]
-    torch.testing.assert_close(play(make(kind), NOISE[:60], cost=root)[0], expected)
+    expected = play(make(kind, dtype=torch.float64), NOISE[:40], cost=cost(torch.relu))[0]
+    with pytest.warns(ControlWarning, match="gradient") as told:
+        actions = play(make(kind, dtype=torch.float64), NOISE[:40], cost=cost(lambda x: x))[0]
+    torch.testing.assert_close(actions, expected, atol=1e-4, rtol=1e-4)
+    assert len(told) == 1
+
+
+@both
+@pytest.mark.filterwarnings("error")
+def test_the_tip_of_a_norm_is_no_bad_gradient(kind):
+    def norm(x, u):
+        return x.square().sum(-1).sqrt() + 0.1 * u.square().sum(-1)
+
+    assert play(make(kind), NOISE[:30], cost=norm)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("batch", [None, 2])
+def test_plain_numbers_serve_for_a_size_of_one(batch):
+    def actions(form):
+        options = {"gain": form(-0.1, 2), "context_dim": 1, "batch": batch, "seed": 0}
+        controller, found = AdaptiveController(1, 1, **options), []
+        log = [np.stack([form(v + t % 3) for t in range(9)]) for v in range(4)]
+        controller.warm_start(*log)
+        for t in range(12):
+            x, c = form(np.sin(t)), form(np.cos(t))
+            found.append(controller(x, c, fallback=form(0.3)))
+            controller.update(
+                x, form(0.1 * t), form(np.sin(t + 1)), quadratic, c, context_ahead=[c]
+            )
+        return torch.stack(found)
+
+    members = (batch,) if batch else ()
+    plain = actions(lambda value, axes=1: np.full(members, value))
+    assert torch.equal(plain, actions(lambda value, axes=1: np.full(members + (1,) * axes, value)))
 
 
 @both
@@ -173,6 +206,7 @@ def test_a_checkpoint_does_not_lift_the_limits():
         ({"limits": (1, 0)}, "low ≤ high"),
         ({"limits": ([0, 0], 1)}, "limits"),
         ({"initial_action": [1, 2]}, "initial_action must be a number or have shape"),
+        ({"missing": "skip"}, 'missing must be "raise" or "predict"'),
         ({"initial_action": np.nan}, "initial_action must be finite"),
         ({"batch": 0}, "batch"),
         ({"batch": 10**7}, "limit"),

@@ -22,6 +22,9 @@ RELEASE = 0.8  # what each round leaves of the bump that handing back would have
 # Costs are compared in blocks of rounds. So many of ours in a row, each worse by this share, start
 # a trial. Its first block lets the fallback settle, and its second is measured.
 BLOCK, WORSE_BLOCKS, WORSE, TRIAL = 64, 4, 0.5, 2
+# At first the fallback also pays for the probes and the start, so its best short block counts,
+# plus the noise's cost for the luck in that.
+FIRST_BLOCK = 10
 SENTENCE, MOST_DOUBLINGS = 8, 5  # blocks on the fallback after it has won a trial, which double
 
 
@@ -36,6 +39,7 @@ class Handover(Part):
         self._price = self.keep("_price", 2, du, du)  # Λ, and the same for error in B
         self._noise_cost = self.keep("_noise_cost", 1)
         self._evidence = self.keep("_evidence", 3)  # fading sums of the saving, the error and 1
+        self._led = self.keep("_led", dtype=torch.bool)  # at any time
         self._block = self.keep("_block", 2)  # the sum of the costs, and their number
         self._theirs = self.keep("_theirs", fill=torch.inf)  # the fallback's cost a round
         self._ours = self.keep("_ours", fill=torch.inf)  # the least in a run of worse blocks
@@ -50,7 +54,7 @@ class Handover(Part):
     @property
     def leading(self) -> Tensor:
         """Who does not give way to a fallback of the user's."""
-        return (self.share[:, 0] > 0) | ~self._ever
+        return (self.share[:, 0] > 0) | ~(self._ever | self.offered[:, 0])
 
     def offer(self, action: Tensor, usable: Tensor) -> None:
         self.action.copy_(action.where(usable, 0.0))
@@ -82,7 +86,8 @@ class Handover(Part):
         self._evidence.copy_((self._evidence * FADING + latest).where(waiting, 0.0))
         saving, error, looks = self._evidence.split(1, -1)
         begins = (saving > MARGIN * error) & (looks > LOOKS)
-        self._theirs.copy_(self._mean().where(begins[:, 0] & self._theirs.isinf(), self._theirs))
+        self._theirs.add_(self._noise_cost[:, 0] * (begins[:, 0] & ~self._led))
+        self._led.logical_or_(begins[:, 0])
         self._block.mul_(~begins)
         self.share.masked_fill_(begins, 1 / BLEND**2)
 
@@ -104,7 +109,7 @@ class Handover(Part):
         return excess
 
     def _compare(self, leading: Tensor) -> Tensor:
-        over, mean = self._block[:, 1] >= BLOCK, self._mean()
+        over, mean = self._block[:, 1] >= torch.where(self._led, BLOCK, FIRST_BLOCK), self._mean()
         self._block.mul_(~over.unsqueeze(-1))
         ours, theirs = over & leading, over & ~leading
         verdict = theirs & (self._barred == 1) & (self._worse > 0)
@@ -113,8 +118,7 @@ class Handover(Part):
 
         worse = ours & (mean > self._theirs + WORSE * self._theirs.abs())
         ended = ours & ~worse | verdict
-        # Unless it lost, our own level is the one to keep, or the same trial would come again.
-        level = mean.where(lost | ~verdict, mean.maximum(self._ours))
+        level = mean.where(self._led, mean.minimum(self._theirs))
         self._theirs.copy_(level.where(theirs, self._theirs))
         self._ours.copy_(self._ours.minimum(mean).where(worse, self._ours))
         self._ours.masked_fill_(ended, torch.inf)

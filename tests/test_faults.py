@@ -1,0 +1,171 @@
+import json
+
+import faults
+import numpy as np
+import pytest
+import torch
+from helpers import PLANT, curves, make, play, quadratic, run, same_state, snapshot
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from torchalqc import AdaptiveController, LinearSystem, cli, costs, simulate
+from torchalqc.controllers import ControlWarning
+from torchalqc.controllers.adaptive.exploration.growth import growth
+
+NOISE = PLANT.sample_noise(260)
+
+
+@pytest.fixture(scope="module")
+def rooms():
+    errors, found = faults.heat_rooms(list(faults.FAULTS.values()), 4)
+    return dict(zip(faults.FAULTS, zip(errors, found, strict=True), strict=True))
+
+
+@pytest.mark.parametrize("name", [name for name in faults.FAULTS if name != "heater too weak"])
+def test_the_room_is_held_after_a_fault(rooms, name):
+    assert faults.worst_rms(rooms[name][0][-faults.LATE :]) < 0.3
+
+
+@pytest.mark.parametrize("name", faults.FAULTS)
+def test_a_fault_is_reported_and_a_sound_room_is_not(rooms, name):
+    expected = set(faults.FAULTS[name].codes)
+    assert all(codes & expected if expected else not codes for codes in rooms[name][1])
+
+
+@pytest.mark.parametrize("name", ["sensor freezes", "sensor reads −999", "sensor missing"])
+def test_predictions_hold_the_room_while_its_sensor_is_out(rooms, name):
+    # With no feedback the noise alone leaves a deviation of 0.25.
+    assert faults.worst_rms(rooms[name][0][faults.BEGINS : faults.ENDS]) < 0.5
+
+
+def test_a_heater_that_is_too_weak_is_seldom_taken_off_its_limit(rooms):
+    reach = (0.1 + 0.6 * 0.4) / 0.02 - faults.TARGET
+    assert rooms["heater too weak"][0][-400:].mean() > reach - 0.3
+
+
+@pytest.mark.slow
+def test_a_model_of_the_history_survives_them_too():
+    names = ("heater dies", "hidden relay", "sensor reads −999", "sensor spikes, 2% of rounds")
+    errors, _ = faults.heat_rooms([faults.FAULTS[name] for name in names], 2, history="auto")
+    assert max(faults.worst_rms(error[-faults.LATE :]) for error in errors) < 0.4
+
+
+def loop(controller, sensor, start=0, stop=None, x=(0.0, 0.0)):
+    """`sensor(t, x)` is what is read. Returns the actions and the last state."""
+    x, actions = torch.as_tensor(x).double(), []
+    for t in range(start, stop or len(NOISE)):
+        actions.append(controller(sensor(t, x)))
+        x, before = PLANT.step(x, actions[-1], NOISE[t]), x
+        controller.update(sensor(t, before), actions[-1], sensor(t + 1, x), quadratic)
+    return torch.stack(actions), x
+
+
+def one_sensor(value, when):
+    return lambda t, x: torch.tensor([x[0], value]).double() if when(t) else x
+
+
+@pytest.mark.parametrize("spike", [1, 150])
+def test_a_spike_stays_out_of_the_model(spike):
+    controller = make("adaptive", limits=(-20, 20))
+    loop(controller, one_sensor(1e4, lambda t: t == spike))
+    A, B = controller.model()
+    assert (A - PLANT.A).abs().max() < 0.3 and (B - PLANT.B).abs().max() < 0.3
+
+
+def test_a_finding_names_its_sensor_warns_once_and_lapses_when_it_is_mended():
+    controller, sensor = (
+        make("adaptive", missing="predict"),
+        one_sensor(np.nan, lambda t: 100 <= t < 150),
+    )
+    with pytest.warns(ControlWarning, match="sensor 1 is missing") as told:
+        x = loop(controller, sensor, stop=145)[1]
+    (finding,) = controller.diagnose()
+    assert finding[:4] == ("missing_sensor", True, None, 1) and "46 rounds" in str(finding)
+    loop(controller, sensor, 145, 160, x)
+    assert len(told) == 1 and controller.diagnose() == []
+
+
+@pytest.mark.filterwarnings("ignore:stuck_sensor")
+def test_a_run_resumes_bit_for_bit_in_the_middle_of_a_fault():
+    first, second, sensor = (
+        make("adaptive"),
+        make("adaptive", seed=9),
+        one_sensor(500, lambda t: t > 60),
+    )
+    x = loop(first, sensor, stop=62)[1]
+    second.load_state_dict(snapshot(first))
+    assert torch.equal(loop(first, sensor, 62, 64, x)[0], loop(second, sensor, 62, 64, x)[0])
+    assert same_state(first.state_dict(), second.state_dict())
+
+
+def test_a_sensor_that_was_never_read_skips_the_round_and_infinity_is_still_refused():
+    controller, unread = make("adaptive", missing="predict"), [np.nan, 1.0]
+    assert controller(unread).isfinite().all()
+    assert controller.update(unread, [0], unread, quadratic).skipped
+    assert not controller.update(unread, [0], [1, 1], quadratic).skipped
+    with pytest.raises(ValueError, match="x_next must be finite"):
+        controller.update([1, 1], [0], [np.inf, 1], quadratic)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_healthy_loop_learns_and_then_has_nothing_to_report():
+    controller = make("adaptive", batch=32)
+    assert {finding.code for finding in controller.diagnose()} == {"learning"}
+    play(controller, PLANT.sample_noise(400, batch=32))
+    assert controller.diagnose() == []
+
+
+@pytest.mark.filterwarnings("ignore:dead_time")
+def test_a_serious_finding_reaches_tensorboard_and_the_result(tmp_path):
+    late = LinearSystem([[0.9]], [[1.0]], dead_time=4)
+    controller = AdaptiveController(1, 1, seed=0)
+    result = simulate(late, controller, quadratic, 300, logdir=tmp_path, progress=False)
+    assert [finding.code for finding in result.findings] == ["dead_time"]
+    assert "4 rounds" in result.findings[0].evidence and "history" in result.findings[0].advice
+    assert curves(tmp_path)["safety/serious_findings"][300] == 1
+    texts = EventAccumulator(str(tmp_path)).Reload().Tensors("findings/text_summary")
+    assert any(b"arrives late" in text.tensor_proto.string_val[0] for text in texts)
+
+
+def test_the_command_starts_without_a_gain_only_if_asked_and_says_what_it_found(tmp_path, capsys):
+    path = tmp_path / "plant.json"
+    path.write_text('{"A": [[1.05]], "B": [[1, 0]]}')
+    common = [str(path), "--logdir", str(tmp_path / "runs"), "--json"]
+    for command in ("run", "sweep"):
+        assert cli.main([command, *common]) == 1 and "--unstable" in capsys.readouterr().err
+    assert cli.main(["run", *common, "--steps", "600", "--unstable"]) == 0
+    printed = json.loads(capsys.readouterr().out)
+    assert printed["mean_cost"] < 10
+    assert [(each["code"], each["channel"]) for each in printed["findings"]] == [("no_effect", 1)]
+
+
+@pytest.mark.parametrize(
+    ("A", "B"),
+    [([[-1.6, 0.5], [0, 0.7]], [1, 0.5]), ([[1, 1], [0, 1]], [0, 1]), ([[1.15]], [0.1])],
+    ids=["fast pole", "integrators", "weak input"],
+)
+def test_an_unstable_plant_is_stabilised_without_a_gain(A, B):
+    plant = LinearSystem(A, B)
+    paid = run(plant, quadratic, 150, batch=32, dtype=torch.float64)[1].costs[100:].mean(0)
+    best = (
+        run(plant.replace(gain=plant.lqr(1, 0.1)), quadratic, 150, batch=32)[1].costs[100:].mean()
+    )
+    assert (paid < 3 * best).all()
+
+
+def test_growth_is_seen_in_a_pole_and_seldom_in_noise(normal):
+    noise, rounds = normal(4000, 6, 1), torch.full((4000,), 6)
+    assert (growth(noise, rounds, noise[:, 2:].std(1)) > 0).double().mean() < 0.01
+    states = 10 * (-2.0) ** torch.arange(6, -1, -1).view(1, -1, 1) + normal(4000, 7, 1)
+    found = growth(-states.diff(dim=1), rounds, torch.ones(4000, 1))
+    assert (found - 2).abs().max() < 0.05
+
+
+def test_a_weight_is_checked_up_to_the_rounding_of_its_dtype():
+    skewed = torch.tensor([[2.0, 1.0 + 2**-15], [1.0, 2.1]], dtype=torch.float64)
+    assert costs.Quadratic(skewed.float(), 0)(torch.ones(2), torch.ones(1)) == pytest.approx(
+        6.1, 1e-4
+    )
+    with pytest.raises(ValueError, match="symmetric"):
+        costs.Quadratic(skewed, 0)
+    with pytest.raises(ValueError, match="semidefinite"):
+        costs.Quadratic(torch.tensor([[1000.0, 0], [0, -0.25]]), 0)
