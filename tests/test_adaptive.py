@@ -16,6 +16,7 @@ MOTOR, TANKS = load_plant("dc_motor"), load_plant("three_tanks")
 
 
 @pytest.mark.parametrize("plant", [PLANT, TANKS], ids=lambda plant: plant.name)
+@pytest.mark.slow
 def test_closes_the_gap_to_the_riccati_gain(plant):
     paid = run(plant, quadratic, 1200, batch=4)[1].costs[600:].mean()
     best, bare = (
@@ -25,6 +26,7 @@ def test_closes_the_gap_to_the_riccati_gain(plant):
     assert (paid - best) / (bare - best) < 0.03
 
 
+@pytest.mark.slow
 def test_follows_a_switching_cost_past_the_best_fixed_gain():
     phases = [costs.Quadratic([5, 0.1], 0.02), costs.Quadratic([0.1, 5], 2.0)]
     controller = AdaptiveController(2, 1, gain=PLANT.gain, seed=0)
@@ -55,7 +57,9 @@ def test_units_do_not_matter(power):
     assert max(means) / min(means) < 1.02
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
+)
 def test_neither_the_origin_nor_the_units_matter(seed):
     random, power = np.random.default_rng(seed), 1 + seed % 2
     shift, exponents = random.normal(size=3) * 10 ** random.uniform(0, 4), random.uniform(-4, 4, 3)
@@ -101,6 +105,7 @@ def test_the_first_action(options, first):
     assert AdaptiveController(2, 1, **options)([2.0, 0.0]).item() == first
 
 
+@pytest.mark.slow
 def test_does_not_chase_an_adversary_and_follows_when_the_target_slows():
     level = np.r_[(-1.0) ** (np.arange(1200) // 12), (-1.0) ** (np.arange(1600) // 400)]
     cost = costs.Schedule(lambda t: costs.Tracking(costs.Quadratic([1, 0], 0.1), [8 * level[t], 0]))
@@ -150,6 +155,7 @@ def test_reaches_a_far_setpoint_against_an_offset(kind, std):
     assert (result.states[300:, :, 0] - 50).abs().max() < 1 and result.states.abs().max() < 200
 
 
+@pytest.mark.slow
 def test_tracks_a_stepping_target_from_context():
     target = np.repeat(np.random.default_rng(0).uniform(-5, 5, 14), 70)
     cost = costs.Schedule(lambda t: costs.Tracking(costs.Quadratic([1, 0], 1e-3), [target[t], 0]))
@@ -202,6 +208,7 @@ def test_learns_from_an_action_that_the_caller_overrode():
     torch.testing.assert_close(controller.model()[1], MOTOR.B, atol=0.02, rtol=0)
 
 
+@pytest.mark.slow
 def test_replay_beats_the_white_noise_optimum_on_periodic_noise():
     wave = 2 * torch.sin(torch.arange(1500)[:, None] * math.pi / 10 + torch.arange(3))
     plant = TANKS.replace(noise=wave + 0.2 * TANKS.sample_noise(1500))
@@ -219,6 +226,7 @@ def test_stays_at_rest_when_there_is_nothing_to_do():
     assert not run(PLANT.replace(noise=GaussianNoise(0)), quadratic, 30)[1].actions.any()
 
 
+@pytest.mark.slow
 def test_falls_back_when_the_plant_flips_and_then_recovers(tmp_path):
     controller, before = run(MOTOR, quadratic, 600, half_life=200, batch=16)
     flipped, options = MOTOR.replace(B=-MOTOR.B), {"logdir": tmp_path, "regret": False}

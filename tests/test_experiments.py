@@ -74,6 +74,7 @@ def test_an_exception_loses_no_curve(tmp_path):
     assert max(curves(tmp_path)["cost/mean"]) == 37
 
 
+@pytest.mark.slow
 def test_a_monitor_that_is_never_closed_loses_no_curve(tmp_path):
     script = (
         "import sys, torchalqc as t; c = t.AdaptiveController(1, 1); m = t.Monitor(sys.argv[1]);"
@@ -91,6 +92,7 @@ def test_a_monitor_that_is_never_closed_loses_no_curve(tmp_path):
         lambda plant: AdaptiveLQR(2, 1, 1, 0.1, seed=0),
     ],
 )
+@pytest.mark.slow
 def test_the_baselines_learn(build):
     plant = load_plant("dc_motor")
     paid = simulate(plant, build(plant), quadratic, 1500, regret=False).costs[700:].mean()

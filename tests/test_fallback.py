@@ -57,6 +57,7 @@ def test_hands_back_on_an_alarm_without_a_bump():
         assert abs(u[back, member] - u[back - 1, member]) < theirs_moved + 0.15
 
 
+@pytest.mark.slow
 def test_a_fallback_that_really_does_better_is_given_the_loop_back():
     class Misled(AdaptiveController):
         def _own_action(self, inputs):

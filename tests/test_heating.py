@@ -7,6 +7,7 @@ from torchalqc import load_plant
 heating = example("heating")
 
 
+@pytest.mark.slow
 def test_ten_days_of_heating():
     year = heating.Year(load_plant("building"), *heating.generated_series(240), 5.1, 1)
     runs = heating.run_all(year)

@@ -87,6 +87,7 @@ def test_the_optimism_lemma_and_the_theorem():
         (nn.Projection(lambda a: a.clamp(-0.3, 0.3), 0.6), {"bounds": [(-0.3, 0.3)] * 3}),
     ],
 )
+@pytest.mark.slow
 def test_the_default_learns_on_every_set(decisions, constraints, tmp_path):
     learner = HiddenTransformLearner(3, 2, decisions, seed=0)
     result = simulate_hidden(Q, learner, distance, 1500, noise=BoundedNoise(0.5), logdir=tmp_path)
