@@ -99,7 +99,8 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
     design = design._replace(loop=Loop.close(model, gain, design.weights))
     assert isinstance(controller.model_stage, StateModel)
     fit = controller.model_stage._fit_of(model)
-    controller._adopt(members, fit, design, epoch, saved["feedforward.nominal"][..., 0], known)
+    state = saved["feedforward.nominal"][..., 0]
+    controller._adopt(members, fit, design, epoch, state, torch.zeros_like(state), known)
 
     M = saved["policy.M"][members]
     F[..., 0] += apply(M.sum(1), paths.drift[members, 0])  # which F answers now

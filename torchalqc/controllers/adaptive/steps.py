@@ -121,7 +121,7 @@ class Steps(ReleasedNames):
             if reviewing:
                 switched = self._review(now, forecast, level, values[0], plan is not None)
             if refitted is not None:
-                self._refit(refitted.nonzero()[:, 0], now.state, known)
+                self._refit(refitted.nonzero()[:, 0], now.state, slopes[0], known)
             self._prepare_policy()
             self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
@@ -218,8 +218,8 @@ class Steps(ReleasedNames):
             self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
         return switched
 
-    def _refit(self, members: Tensor, state: Tensor, known: Known) -> None:
-        """Begin a new epoch for `members`, at `state`."""
+    def _refit(self, members: Tensor, state: Tensor, slope: Tensor, known: Known) -> None:
+        """Begin a new epoch for `members`, at `state`, near which the cost has this `slope`."""
         if not len(members):
             return
         epoch = self.model_stage.end_epoch(members)
@@ -229,21 +229,28 @@ class Steps(ReleasedNames):
         if not (sound := design.sound).all():
             members, epoch, fit, design = _select((members, epoch, fit, design), sound)
         if len(members):
-            self._adopt(members, fit, design, epoch, state, known)
+            self._adopt(members, fit, design, epoch, state, slope, known)
 
     def _fit(self, members: Tensor) -> Fit:
         preferred = self.policy_stage.preferred_point(members)
         return self.model_stage.fit(members, preferred, self.exploration_stage.scale[members])
 
     def _adopt(
-        self, members: Tensor, fit: Fit, design: Design, epoch: Tensor, state: Tensor, known: Known
+        self,
+        members: Tensor,
+        fit: Fit,
+        design: Design,
+        epoch: Tensor,
+        state: Tensor,
+        slope: Tensor,
+        known: Known,
     ) -> None:
         models, model = self.model_stage, fit.model
         models.adopt(members, fit)
         self.policy_stage.adopt(members, model, design, state, models.drift(), known)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage.preferred_point(members)[:, : self.dx]
-        at_stake = stake(design, gap)
+        at_stake = stake(design, gap, slope[members, : self.dx])
         self.exploration_stage.adopt(
             members,
             model,

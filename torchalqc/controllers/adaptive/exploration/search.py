@@ -21,10 +21,14 @@ HELD = 16  # rounds for which each is held, if the plant may be slow to answer
 STALLED, BURST, FIRST_GAP, LONGEST_GAP = 0.95, 16, 32, 1024
 
 
-def stake(design: Design, gap: Tensor) -> Tensor:
-    """What it costs that x is a `gap` from where it should be, or 0 if noise could explain it."""
+def stake(design: Design, gap: Tensor, slope: Tensor) -> Tensor:
+    """What it costs that x is a `gap` from where it should be, or 0 if noise could explain it.
+
+    The cost is convex, so its `slope` at x bounds that, also where it is far from quadratic.
+    """
     dx = gap.shape[-1]
     cost = (apply(design.weights[:, :dx, :dx], gap) * gap).sum(-1, keepdim=True)
+    cost = cost.minimum((slope * gap).sum(-1, keepdim=True))
     return cost.where(cost > STRANDED * design.loop.cost.unsqueeze(-1), 0.0)
 
 
