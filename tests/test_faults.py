@@ -63,10 +63,10 @@ def one_sensor(value, when):
     return lambda t, x: torch.tensor([x[0], value]).double() if when(t) else x
 
 
-@pytest.mark.parametrize("spike", [1, 150])
-def test_a_spike_stays_out_of_the_model(spike):
+@pytest.mark.parametrize("spikes", [[1], [150], [150, 151, 152]], ids=str)
+def test_spikes_stay_out_of_the_model(spikes):
     controller = make("adaptive", limits=(-20, 20))
-    loop(controller, one_sensor(1e4, lambda t: t == spike))
+    loop(controller, lambda t, x: x + torch.tensor([300.0, 0]) * (t in spikes))
     A, B = controller.model()
     assert (A - PLANT.A).abs().max() < 0.3 and (B - PLANT.B).abs().max() < 0.3
 

@@ -23,8 +23,9 @@ EVIDENT = 25.0  # t² of an action at one lag
 # for later than was thought, that must exceed the most that the lag in use may do by the same.
 CLEARLY = 2.0
 RIDGE = 1e-8  # of each regressor's energy, since feedback makes some of them collinear
-# The other lags matter if they explain this share of the noise, with this χ² for each of them.
-SHARE, CHI_SQUARE = 0.15, 6.0
+# The other lags matter if they explain this share of the noise, with this χ² for each of them. The
+# answer to periodic noise seems to explain up to about a quarter.
+SHARE, CHI_SQUARE = 0.3, 6.0
 
 
 class Lags(NamedTuple):

@@ -19,7 +19,9 @@ WILD = 8.0  # deviations of the prediction, which even heavy-tailed noise seldom
 YOUNG = 30.0  # a deviation from n rounds of data may be too small by a factor of 1 + this / n
 MEAN_TO_DEVIATION = 1.4  # of the absolute value: √(π/2) for normal noise, and some slack
 FIRST_MOVES = 4.0  # before there is a model, the deviation is this many times the recent moves
-FAR = 30.0  # deviations of the data: no ordinary upset takes the plant so far in one round
+# A jump is far if it is this many times the gate, which no ordinary upset is, and this many
+# deviations of the data, where a few rounds would outweigh all the others in the fit.
+FAR_GATES, FAR_SPREADS = 4.0, 5.0
 BURST = 3  # far readings in a row that are doubted, if they disagree with each other too
 # Wild readings that were borne out count for less by this factor a round. From the first count on
 # they are believed at once, and from the second they are learned from.
@@ -74,6 +76,7 @@ class Readings(Part):
         self._noise = self.keep("_noise", dx)  # the deviation of a prediction
         self._gate = self.keep("_gate", dx)
         self._spread = self.keep("_spread", dx)  # of the data
+        self._far = self.keep("_far", dx)
         self._moves = self.keep("_moves", dx)  # the largest of late
         self._step = self.keep("_step", dx, fill=1 / TINY)  # the smallest move ever
         self._lowest = self.keep("_lowest", dx, fill=1 / TINY)
@@ -120,7 +123,7 @@ class Readings(Part):
         gate = gate.where(modelled, first)
         back = (was.jump > 0) & ((reading - was.anchor).abs() < was.jump / 2)
         wild = (size > gate) & ~missing & ~back
-        far = wild & (size > FAR * self._spread)
+        far = wild & (size > self._far)
         burst, misses = was.burst.amax(-1, keepdim=True), was.misses.amax(-1, keepdim=True)
         erratic = far & ((reading - last).abs() > size / 2) & (burst < BURST)
         doubted = wild & (misses < BELIEVED) & ((burst == 0) | erratic)
@@ -175,7 +178,7 @@ class Readings(Part):
         as long as the reading stays where it landed.
         """
         was = self.doubts
-        fresh, far = wild & (was.jump == 0), FAR * self._spread
+        fresh, far = wild & (was.jump == 0), self._far
         stays = ((reading - was.anchor).abs() - was.jump).abs() < was.jump / 2
         stays &= was.away < torch.where(was.jump > far, QUARANTINE, 1)
         jump = (reading - expected).abs().where(fresh, was.jump * (stays | replaced))
@@ -215,7 +218,9 @@ class Readings(Part):
         sound &= screened.shift == 0
         fading = 0.9 - 0.4 * self._modelled  # without a model this is all that sizes the gate
         self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))
-        self._spread.copy_(self._spread.where(self._modelled, FIRST_MOVES * self._moves))
+        self._far.copy_(
+            self._far.where(self._modelled, FAR_GATES * WILD * FIRST_MOVES * self._moves)
+        )
         self._step.copy_(move.minimum(self._step).where(sound, self._step))
         self._doubts.copy_(torch.stack(screened.doubts, 1))
         self.seen.fill_(True)
@@ -249,3 +254,4 @@ class Readings(Part):
         self._noise[members], self._modelled[members] = noise, True
         self._gate[members] = WILD * noise * (1 + YOUNG / model.rounds[:, None])
         self._spread[members] = model.std[:, : noise.shape[-1]].hypot(noise)
+        self._far[members] = (FAR_GATES * self._gate).maximum(FAR_SPREADS * self._spread)[members]
