@@ -33,7 +33,6 @@ class QuickWarmUp(WarmUp):
         self.calm = self.keep("calm")  # a round's movement before probing
         self.unaided = self.keep("unaided", dtype=torch.bool)  # by a gain
         self.first = self.keep("first", dx)  # the size of the first moves
-        self.first = self.keep("first", dx)  # the size of the first moves
         self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have, since
         self.rushed = self.keep("rushed", dtype=torch.int64)  # rounds of large probes since
         self.bound = self.keep("bound", du)  # that the limits set on the ceiling
@@ -107,6 +106,6 @@ class QuickWarmUp(WarmUp):
     def finished(self, evidence: Evidence) -> Tensor:
         shown = (evidence.effects > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
         probed = shown | (self.probed >= 2 * self.du + WATCH)
-        # Even with a log, the cost must first be read at the right scale.
         rushed = (self.rushed >= self.du) & evidence.possible
+        # Even with a log, the cost must first be read at the right scale.
         return (probed & evidence.enough) | rushed | (evidence.logged & (self.rounds >= 2 * WATCH))
