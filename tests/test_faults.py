@@ -7,7 +7,7 @@ import torch
 from helpers import PLANT, curves, make, play, quadratic, run, same_state, snapshot
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from torchalqc import AdaptiveController, LinearSystem, cli, costs, simulate
+from torchalqc import AdaptiveController, LinearSystem, Stabilized, cli, costs, simulate
 from torchalqc.controllers import ControlWarning
 from torchalqc.controllers.adaptive.exploration.growth import growth
 
@@ -169,3 +169,15 @@ def test_a_weight_is_checked_up_to_the_rounding_of_its_dtype():
         costs.Quadratic(skewed, 0)
     with pytest.raises(ValueError, match="semidefinite"):
         costs.Quadratic(torch.tensor([[1000.0, 0], [0, -0.25]]), 0)
+
+
+def test_a_stabilized_controller_fills_in_missing_readings_too():
+    inner = AdaptiveController(2, 1, missing="predict", seed=0)
+    wrapped = Stabilized(inner, [[-0.1, -0.1]])
+    actions, _ = loop(wrapped, lambda t, x: x * torch.nan if 80 <= t < 90 else x, stop=100)
+    assert actions.isfinite().all()
+
+
+@pytest.mark.slow
+def test_the_answer_to_periodic_noise_is_not_taken_for_dead_time():
+    assert faults.alarms("cart_pole", "periodic", 48, "cpu")[0] == 0

@@ -61,8 +61,15 @@ class Stabilized(Part):
             raise ValueError(f"{name} must end in an axis of {size}, got {tuple(tensor.shape)}")
         return tensor
 
+    def _feedback(self, x: Any) -> Tensor:
+        """K0 x, with the inner controller's predictions for any readings that are missing."""
+        x = self._checked("x", x, self.dx)
+        if getattr(self.controller, "_predicts", False):
+            x = self.controller._filled(x.view(-1, self.dx)).view_as(x)
+        return apply(self.gain, x)
+
     def forward(self, x: Any, **options: Any) -> Tensor:
-        feedback = apply(self.gain, self._checked("x", x, self.dx))
+        feedback = self._feedback(x)
         if options.get("fallback") is not None:
             options["fallback"] = self._checked("fallback", options["fallback"], self.du) - feedback
         inner = self.controller(x, **options)
@@ -76,7 +83,7 @@ class Stabilized(Part):
 
         if isinstance(ahead := options.get("ahead"), list | tuple):
             options["ahead"] = [reduced(each) if callable(each) else each for each in ahead]
-        share = self._checked("u", u, self.du) - apply(self.gain, self._checked("x", x, self.dx))
+        share = self._checked("u", u, self.du) - self._feedback(x)
         record = self.controller.update(x, share, x_next, reduced(cost), **options)
         if isinstance(record, Record):
             return record._replace(cost=record.cost * self.scale)

@@ -166,14 +166,15 @@ class AdaptiveController(Steps):
             x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
             if readings.watchful:
                 x = readings.resolve(x)
-            if self._predicts:
-                x = readings.fill(x)
-                x = x.where(~x.isnan(), 0.0)  # a sensor that has never been read
-            inputs = self._checked(x, context)
+            inputs = self._checked(self._filled(x) if self._predicts else x, context)
             if fallback is not None:
                 self._offer(self._vector("fallback", fallback, self.du))
             action = self._act(inputs, fallback is not None).clamp_(self._low, self._high)
         return self._output(action)
+
+    def _filled(self, x: Tensor) -> Tensor:
+        x = self.safety_stage.readings.fill(x)
+        return x.where(~x.isnan(), 0.0)  # a sensor that has never been read
 
     def _offer(self, fallback: Tensor) -> None:
         if not self.batched:

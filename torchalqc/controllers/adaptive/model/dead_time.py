@@ -26,6 +26,7 @@ RIDGE = 1e-8  # of each regressor's energy, since feedback makes some of them co
 # The other lags matter if they explain this share of the noise, with this χ² for each of them. The
 # answer to periodic noise seems to explain up to about a quarter.
 SHARE, CHI_SQUARE = 0.3, 6.0
+NEGLIGIBLE = 0.01  # of a state's moves: what a fit without noise leaves of rounding and curvature
 
 
 class Lags(NamedTuple):
@@ -64,13 +65,21 @@ def examine(
     first = (evident >= best.unsqueeze(-1) / CLEARLY).byte().argmax(-1)
     moves = ((first < delay) | (best > CLEARLY * present)) & (best > 0) & (freedom > LAGS)
 
+    # A late effect may need the other lags beside it, as the answer to periodic noise does.
+    proposed = first.where(moves, delay)
+    usual, _, left_now = _regress(moments, in_use, dx)
+    left_then = _regress(moments, lags == proposed.unsqueeze(-1), dx)[2]
+    better = (left_then / left_now).log().sum(-1, keepdim=True) < 0
+    dead_time = proposed.where(better | (proposed < delay), delay)
+
     # Absolute residuals, since so many lags can explain away a few large ones, as of a new load.
-    fits = torch.stack([coefficients, _regress(moments, in_use, dx)[0]])
-    ours, plain = (weights.unsqueeze(1) @ (data @ residual_map(fits)).abs())[:, :, 0]
-    share = (1 - (ours / (plain + TINY)).square()).where(plain > 0, 0.0).amax(-1)
+    fits, weights = torch.stack([coefficients, usual]), weights.unsqueeze(1)
+    ours, plain = (weights @ (data @ residual_map(fits)).abs())[:, :, 0]
+    moved = (weights @ (rows[..., -dx:] - rows[..., :dx]).abs())[:, 0]
+    share = (1 - (ours / (plain + TINY)).square()).where(plain > NEGLIGIBLE * moved, 0.0).amax(-1)
     chi_square = freedom[:, 0] * share / (1 - share)
     real = (share > SHARE) & (chi_square > CHI_SQUARE * (tried & ~in_use).sum((1, 2)) + EVIDENT)
-    return Lags(first.where(moves, delay), share * real)
+    return Lags(dead_time, share * (real & (dead_time == delay).all(-1)))
 
 
 def _regress(moments: Tensor, lags: Tensor, dx: int) -> tuple[Tensor, Tensor, Tensor]:
