@@ -56,7 +56,11 @@ def test_the_window_holds_past_changes_and_its_matrix_agrees():
         window.rows[0], torch.cat([signals[0, -1:], changes[:3], older[None]])
     )
     torch.testing.assert_close(state @ window.features().T, window.rows.flatten(1))
-    torch.testing.assert_close(window.over(signals)[:, -1], window.rows)
+    starts = (torch.arange(40) % 10 == 0)[None] & (torch.arange(40) < 11)
+    whole = window.over(torch.cat([9 + signals[:, :10], signals], 1), starts)
+    torch.testing.assert_close(whole[:, -1], window.rows)
+    rest = window.over(signals[:, 7:], starts[:, 17:], whole[:, 16])
+    torch.testing.assert_close(rest, whole[:, 17:])
 
 
 def test_the_posterior_is_that_of_a_gaussian_process_and_its_weights_gain_evidence():

@@ -101,7 +101,7 @@ def _sweep(options: Namespace) -> int:
         executor = None
         if options.scheduler:
             client = require("distributed", "dask").Client(options.scheduler, timeout=10)
-            executor = stack.enter_context(client).get_executor(pure=False)
+            executor = stack.enter_context(client)
         rows = experiments.sweep(
             plants,
             options.costs,

@@ -3,7 +3,12 @@
 from importlib import import_module
 from types import ModuleType
 
-_REQUIREMENTS = {"plot": "matplotlib", "gym": "gymnasium", "dask": '"dask[distributed]"'}
+_REQUIREMENTS = {
+    "plot": "matplotlib",
+    "gym": "gymnasium",
+    "dask": '"dask[distributed]"',
+    "tables": "pyarrow openpyxl",
+}
 
 
 def require(module: str, extra: str) -> ModuleType:

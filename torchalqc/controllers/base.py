@@ -1,5 +1,6 @@
 """The two calls that every controller answers."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from .._checks import integer, per_member, real_tensor, require_room
 from .._gradients import CostFunction, CostProbe, internal
-from .._linalg import largest
+from .._linalg import apply, largest
 from ..nn.part import Part
 from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
 
@@ -34,7 +35,6 @@ class Given(Part):
         self.gain = self.keep("gain", du, dx)
         self.low = self.keep("low", du, fill=-UNLIMITED)
         self.high = self.keep("high", du, fill=UNLIMITED)
-        self._limits_are_own = limits is not None
         if gain is not None:
             self.gain.copy_(per_member("gain", gain, (du, dx), batch))
         if limits is not None:
@@ -55,12 +55,6 @@ class Given(Part):
             bound.copy_(value.clamp(-UNLIMITED, UNLIMITED))
         if (self.low > self.high).any():
             raise ValueError("limits must be (low, high) with low ≤ high")
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # Limits protect hardware, so a checkpoint never replaces those given to the constructor.
-        if self._limits_are_own:
-            state_dict = {**state_dict, f"{prefix}low": self.low, f"{prefix}high": self.high}
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def inner_limits(self, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The limits rounded inward, so that an action stays within them when cast to `dtype`."""
@@ -101,6 +95,11 @@ class Controller(Learner):
         self.dx, self.du, self.context_dim = dx, du, context_dim
         require_room("the gains", self.batch * dx * du, "use a smaller batch")
         self.given = Given(dx, du, gain, limits, batch)
+        self._own_limits = limits is not None
+
+    def _kept(self, saved: Mapping[str, Any]) -> list[str]:
+        # Limits protect hardware, so a checkpoint never replaces those given to the constructor.
+        return ["given.low", "given.high"] * self._own_limits
 
     def forward(self, x: Any, context: Any = None) -> Tensor:
         """The action at state `x`, of shape (du,) or (batch, du).
@@ -160,6 +159,20 @@ class Controller(Learner):
     def _transition(self, row: Tensor) -> Transition:
         parts = row.split_with_sizes((self.dx, self.du, self.context_dim, self.dx), -1)
         return Transition(row, row[:, : self.dx + self.du], *parts)
+
+    def _latest(self) -> dict[str, Tensor]:
+        """The last round's signals by name, for a monitor. Each leads with the batch."""
+        if self._last_row is None:
+            return {}
+        step = self._transition(self._last_row[:, : 2 * self.dx + self.du + self.context_dim])
+        found = {"measurements": step.x_next, "actions": step.u}
+        if (errors := self._prediction_errors(step)) is not None:
+            found["prediction_error"] = errors
+        return found
+
+    def _prediction_errors(self, step: Transition) -> Tensor | None:
+        dynamics = self._dynamics()
+        return None if dynamics is None else (step.x_next - apply(dynamics, step.z)).abs()
 
     def reset(self) -> None:
         """Begin a new episode, or bridge a gap in the measurements. What was learned stays."""

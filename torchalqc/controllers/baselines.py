@@ -110,7 +110,8 @@ class TrueModelGPC(Controller):
         self.gpc = _GradientPerturbation(self.dx, self.du, memory, rate)
         matrices = [matrix.expand(self.batch, -1, -1) for matrix in (system.A, system.B)]
         self.gpc.adopt(torch.cat(matrices, -1), self.given.gain)
-        self._settings |= {"memory": memory, "learning_rate": learning_rate}
+        self._settings["memory"] = memory
+        self._note("learning_rate", learning_rate, "gpc.rate")
         self._place(device)
 
     def reset(self) -> None:
@@ -172,12 +173,10 @@ class ExploreThenCommit(Controller):
         self.prober.register_buffer("explore", _positive("explore", explore, batch).ceil())
         rate = _positive("learning_rate", learning_rate, batch)
         self.gpc = _GradientPerturbation(dx, du, memory, rate)
-        self._settings |= {
-            "explore": explore,
-            "probe_size": probe_size,
-            "memory": memory,
-            "learning_rate": learning_rate,
-        }
+        self._note("explore", explore, "prober.explore")
+        self._note("probe_size", probe_size, "prober.size")
+        self._settings["memory"] = memory
+        self._note("learning_rate", learning_rate, "gpc.rate")
         self._place(device)
 
     def reset(self) -> None:
@@ -240,7 +239,7 @@ class AdaptiveLQR(Controller):
         self.riccati = _CertaintyEquivalence(self.given.gain, quadratic_weights(Q, R, dx, du))
         self.epochs = DoublingEpochs(self.prober.estimator.gram)
         self._warm_up = 5 * (dx + du)
-        self._settings |= {"probe_size": probe_size}
+        self._note("probe_size", probe_size, "prober.size")
         self._place(device)
 
     def _dynamics(self) -> Tensor:

@@ -1,5 +1,6 @@
 """Algorithm 2 of Cassel, Cohen and Koren: online convex optimisation through an unknown map."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from ..nn import Ball, DecisionSet, DoublingEpochs, MinimumLearner, RidgeEstimat
 from ..nn.part import EVERYONE, Members, Part
 from ..theory import HiddenTransformTheorem
 from .base import MAX_SIZE
-from .learner import Assessment, Learner, Outcome, Record
+from .learner import Assessment, Learner, Outcome, Record, setting
 
 
 class _Belief(Part):
@@ -81,13 +82,11 @@ class HiddenTransformLearner(Learner):
         self.belief = _Belief(self.batch, action_dim, output_dim, alpha)
         self.belief.ridge.fill_(ridge)
         self._begin_epoch(EVERYONE)
-        self._settings |= {
-            "decision_set": type(self.decision_set).__name__,
-            "optimism": optimism,
-            "ridge": ridge,
-            "learning_rate": learning_rate,
-            "selector_rate": selector_rate,
-        }
+        self._settings["decision_set"] = type(self.decision_set).__name__
+        self._note("optimism", optimism, "belief.optimism", partial(setting, unset=-1))
+        self._note("ridge", ridge, "belief.ridge")
+        for name, rate in (("learning_rate", learning_rate), ("selector_rate", selector_rate)):
+            self._note(name, rate, f"experts.{name}", partial(setting, unset=0))
         self._place(device)
 
     @classmethod

@@ -10,8 +10,8 @@ from .._checks import integer, real_tensor, require_finite, with_unit_axes
 from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny, internal
 from .._linalg import largest
 from .._warnings import warn
-from ..nn.part import Part
 from ..nn.streams import resolve_seed
+from .checkpoints import CheckpointError, Restorable, require_numbers
 
 FORMAT = 2
 LARGEST_INPUT = 1e100  # squares of the data are summed in float64
@@ -46,7 +46,7 @@ class Assessment(NamedTuple):
     suspect: Tensor | None = None  # whose round needs a careful look
 
 
-class Learner(Part):
+class Learner(Restorable):
     """A round has two halves: `assess` calls the cost and may fail, `commit` changes state.
 
     Between them is the round's one read from the device. Every saved tensor of a submodule leads
@@ -55,6 +55,8 @@ class Learner(Part):
 
     format: Tensor
     dimensions: Tensor
+    _saved_updates: Tensor
+    _last_row: Tensor | None = None  # of inputs, for a monitor
 
     def __init__(
         self,
@@ -71,9 +73,14 @@ class Learner(Part):
         self._scrutiny, self._told_of_gradient = Scrutiny(), False
         self._dimensions = {**dimensions, "batch": self.batch}
         self._settings: dict[str, Any] = {**self._dimensions, "seed": self._seed}
+        self._followed: dict[str, tuple[str, Callable[[Tensor], Any]]] = {}
         self.register_buffer("format", torch.tensor(FORMAT, device="cpu"))
         sizes = torch.tensor(list(self._dimensions.values()), device="cpu")
         self.register_buffer("dimensions", sizes)
+        self.register_buffer("_origin", torch.tensor(divmod(self._seed, 2**32), device="cpu"))
+        self.register_buffer("_saved_updates", torch.tensor(0, device="cpu"))
+        self._updates = 0  # a plain number is quicker to count in
+        self._followed["seed"] = "_origin", _seed_of
         self.register_load_state_dict_post_hook(_freeze_after_load)
 
     @property
@@ -81,8 +88,21 @@ class Learner(Part):
         return self.format.device
 
     def settings(self) -> dict[str, Any]:
-        """The arguments that this learner was built with, for logs."""
+        """The arguments that this learner was built with, or that a checkpoint has replaced."""
         return {"controller": type(self).__name__, **self._settings, "dtype": str(self.dtype)}
+
+    def _note(
+        self, name: str, value: Any, key: str, read: Callable[[Tensor], Any] | None = None
+    ) -> None:
+        """Note a setting that a checkpoint holds under `key`, from which it can be `read`."""
+        self._settings[name], self._followed[name] = value, (key, read or setting)
+
+    def _record_settings(self, **numbers: float) -> None:
+        """Note settings that the state holds only mixed with other things."""
+        for name, value in numbers.items():
+            buffer = torch.tensor(float(value), dtype=torch.float64, device="cpu")
+            self.register_buffer(f"_{name}", buffer)
+            self._note(name, value, f"_{name}")
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={size}" for name, size in self._dimensions.items())
@@ -96,36 +116,51 @@ class Learner(Part):
         self.dtype = fn(torch.empty(0, dtype=self.dtype, device=self.device)).dtype
         return super()._apply(fn, recurse)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # Torch copies whatever fits before it complains, so everything is checked first.
-        saved = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
-        strict_parent_will_report = prefix and not saved
-        if not strict_parent_will_report:
-            current = self._in_current_format(saved)
-            self._check_checkpoint(current)
-            for key in saved:  # in torch's own copy, from which it goes on to fill the submodules
-                del state_dict[prefix + key]
-            state_dict |= {prefix + key: value for key, value in current.items()}
-        super()._load_from_state_dict(state_dict, prefix, *rest)
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self._saved_updates.fill_(self._updates)
+        super()._save_to_state_dict(*arguments)
 
-    def _in_current_format(self, saved: Mapping[str, Any]) -> Mapping[str, Any]:
-        name = type(self).__name__
-        if "format" not in saved:
+    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+        name, version = type(self).__name__, saved.get("format", None if strict else FORMAT)
+        if version is None:
             raise CheckpointError(f"the checkpoint has no format number: it is not from {name}")
-        if not 1 <= int(saved["format"]) <= FORMAT:
+        for key in ("format", "dimensions", "window"):
+            require_numbers(key, saved.get(key))
+        if not 1 <= int(version) <= FORMAT:
             raise CheckpointError(
-                f"the checkpoint has format {int(saved['format'])}, and this version of torchalqc "
+                f"the checkpoint has format {int(version)}, and this version of torchalqc "
                 f"reads up to format {FORMAT}: upgrade torchalqc to load a newer one"
             )
-        if int(saved["format"]) == FORMAT:
-            return saved
+        own = self._shelved or self.state_dict()
+        if int(version) == FORMAT:
+            if not strict or self._buffers.keys() <= saved.keys():  # or it is of another kind
+                self._check_dimensions({**own, **saved})
+            return super()._vetted(saved, strict)
         try:
             self._check_dimensions(saved)
-            return {**self._migrate(saved), "format": torch.tensor(FORMAT, device="cpu")}
+            for key, value in saved.items():
+                require_numbers(key, value)
+            added = {"format": FORMAT, "_origin": (-1, 0)}  # the seed was not kept
+            current = {key: torch.tensor(value, device="cpu") for key, value in added.items()}
+            current["_saved_updates"] = saved.get("clock", torch.tensor(0, device="cpu")).long()
+            recorded = {key: own[key] for key in self._buffers}  # some of which it lacks
+            return super()._vetted({**recorded, **self._migrate(saved), **current}, strict)
         except CheckpointError:
             raise
         except (KeyError, IndexError, AttributeError, RuntimeError) as error:
             raise CheckpointError(f"the checkpoint is not a whole {name}: {error!r}") from error
+
+    def _before_load(self, saved: dict[str, Any]) -> None:
+        own = self.state_dict()
+        saved |= {key: own[key] for key in self._kept(saved) if key in saved}
+        self._updates, self._last_row = int(saved.get("_saved_updates", self._updates)), None
+        for name, (key, read) in self._followed.items():
+            if key in saved and not torch.equal(saved[key].cpu(), own[key].cpu()):
+                self._settings[name] = read(saved[key])
+
+    def _kept(self, saved: Mapping[str, Any]) -> list[str]:
+        """The keys for which the constructor's value stands against this checkpoint's."""
+        return []
 
     def _migrate(self, saved: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Today's tensors for a checkpoint of format 1."""
@@ -138,18 +173,6 @@ class Learner(Part):
                 raise CheckpointError(
                     f"the checkpoint has other dimensions: {dimension}={saved_size}, "
                     f"and this {type(self).__name__} has {dimension}={size}"
-                )
-
-    def _check_checkpoint(self, saved: Mapping[str, Any]) -> None:
-        name, own = type(self).__name__, self.state_dict()
-        if saved.keys() != own.keys():
-            odd = sorted(saved.keys() ^ own.keys())
-            raise CheckpointError(f"the checkpoint is not a whole {name}: it differs in {odd[:3]}")
-        self._check_dimensions(saved)
-        for key, value in own.items():
-            if not isinstance(saved[key], Tensor) or saved[key].shape != value.shape:
-                raise CheckpointError(
-                    f"the checkpoint's {key} must have shape {tuple(value.shape)}"
                 )
 
     def _shape(self, size: int) -> tuple[int, ...]:
@@ -203,6 +226,7 @@ class Learner(Part):
                 cost = values[0].where(~skipped, torch.nan)
             else:
                 outcome, cost = commit(known), values[0]
+        self.__dict__.update(_updates=self._updates + 1, _last_row=row)
         return self._record(cost, outcome, skipped)
 
     def _report_gradient(self, broken: Tensor) -> None:
@@ -217,9 +241,7 @@ class Learner(Part):
         outcome = commit()
         for value, saved in zip(state, before, strict=True):
             value[skipped] = saved
-        for part in reversed(list(self.modules())):
-            if isinstance(part, Part):
-                part._refresh()
+        self._refresh_all()
         flags = (None if flag is None else flag & ~skipped for flag in outcome[1:])
         return Outcome(active.where(skipped, self._active_expert()), *flags)
 
@@ -236,8 +258,16 @@ class Learner(Part):
         return Record(cost[0].clone(), active[0].clone(), *torch.cat([*flags, skipped]).unbind())
 
 
-class CheckpointError(ValueError, RuntimeError):
-    """A checkpoint does not fit. It is a RuntimeError too, as torch's own loading errors are."""
+def setting(values: Tensor, unset: float | None = None) -> Any:
+    """A buffer in plain numbers, without the axes along which it does not vary."""
+    while values.ndim and (values == values[:1]).all():
+        values = values[0]
+    return None if unset is not None and (values == unset).all() else values.tolist()
+
+
+def _seed_of(halves: Tensor) -> int | None:
+    high, low = halves.tolist()
+    return None if high < 0 else high * 2**32 + low
 
 
 def _freeze_after_load(learner: Learner, _keys: object) -> None:

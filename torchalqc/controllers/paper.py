@@ -162,17 +162,14 @@ class PaperController(Controller):
         self.stream = RandomStream(self.batch, self._seed)
         confidence = probability("delta", delta) / 6
         self.selector = BFPL(self.bank.n_experts, horizon, confidence, self._seed, batch=self.batch)
-        self._settings |= {
-            "horizon": horizon,
-            "radius": radius,
-            "optimism": optimism,
-            "learning_rate": learning_rate,
-            "model_ridge": model_ridge,
-            "noise_ridge": noise_ridge,
-            "noise_bound": noise_bound,
-            "cost_scale": cost_scale,
-            "delta": delta,
-        }
+        self._note("horizon", horizon, "selector.horizon")
+        self._note("radius", radius, "constants.radius")
+        self._note("optimism", optimism, "constants.optimism")
+        self._note("learning_rate", learning_rate, "constants.learning_rate")
+        self._note("noise_bound", noise_bound, "noise_estimator.bound")
+        self._record_settings(
+            model_ridge=model_ridge, noise_ridge=noise_ridge, cost_scale=cost_scale, delta=delta
+        )
         with torch.no_grad():
             self._begin_epoch(EVERYONE)
         self._place(device)

@@ -87,6 +87,8 @@ class PID(Controller):
             diagonal = buffer.ndim == 3 and not value.ndim
             buffer.copy_(value * torch.eye(du, dx, device="cpu") if diagonal else value)
             self._settings[name] = value.tolist()
+            if name not in ("setpoint", "initial_action"):  # whose buffers move on
+                self._note(name, value.tolist(), f"_loop.{name.removeprefix('setpoint_')}")
         if (loop.lag < 0).any() or (loop.move_weight < 0).any():
             raise ValueError("lag and move_weight must not be negative")
         loop.integral.copy_(loop.previous)

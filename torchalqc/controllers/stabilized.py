@@ -1,5 +1,6 @@
 """The paper's reduction from an unstable plant to a stable one."""
 
+from collections.abc import Mapping
 from typing import Any, cast
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 from .._checks import finite_tensor, positive, real_tensor, with_unit_axes
 from .._gradients import CostFunction
 from .._linalg import apply
-from ..nn.part import Part
+from .checkpoints import Restorable, vetted
 from .learner import Record
 
 
@@ -22,7 +23,7 @@ def reduction_scale(gain: Tensor, kappa: float | None) -> Tensor:
     return torch.full_like(least, 2 * kappa)
 
 
-class Stabilized(Part):
+class Stabilized(Restorable):
     """Plays u = K0 x + controller(x), and shows `controller` the cost c(x, u + K0 x) / 2κ.
 
     The inner controller then faces the stable plant (A + B K0, B). It can be any module that
@@ -52,6 +53,17 @@ class Stabilized(Part):
     def _apply(self, fn: Any, recurse: bool = True) -> "Stabilized":
         self.controller._apply(fn)
         return super()._apply(fn, recurse=False)
+
+    def _tensors(self) -> dict[str, Tensor]:
+        return dict(self.named_buffers(recurse=False))
+
+    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+        prefix = "controller."
+        inner = {k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)}
+        if isinstance(self.controller, Restorable):
+            inner = self.controller._vetted(inner, strict)
+        own = {key: value for key, value in saved.items() if not key.startswith(prefix)}
+        return vetted(self, own | {prefix + key: value for key, value in inner.items()}, strict)
 
     def _checked(self, name: str, value: Any, size: int) -> Tensor:
         tensor = real_tensor(name, value, self.gain.device)

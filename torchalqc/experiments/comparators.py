@@ -48,13 +48,22 @@ class Comparator:
         return cls(costs[:, 0], parameters[0], converged[0])
 
 
-def _roll(loop: Tensor, pushes: Tensor) -> Tensor:
-    """x_t = loop · x_{t−1} + pushes_t for all t at once, by doubling. Rounds are on axis 1."""
-    shift = 1
+def _roll(loop: Tensor, pushes: Tensor, starts: Tensor | None = None) -> Tensor:
+    """x_t = loop · x_{t−1} + pushes_t for all t at once, by doubling. Rounds are on axis 1.
+
+    Where an episode `starts`, x_t is pushes_t alone.
+    """
+    shift, joined = 1, None if starts is None else ~starts.unsqueeze(-1)
     while shift < pushes.shape[1] and not loop.abs().max() < 1e-30:
-        earlier = torch.nn.functional.pad(pushes[:, :-shift], (0, 0, shift, 0))
+        earlier = _delayed(pushes, shift)
+        if joined is not None:
+            earlier, joined = earlier * joined, joined & _delayed(joined, shift)
         pushes, loop, shift = torch.baddbmm(pushes, earlier, loop.mT), loop @ loop, 2 * shift
     return pushes
+
+
+def _delayed(values: Tensor, rounds: int) -> Tensor:
+    return torch.nn.functional.pad(values[:, :-rounds], (0, 0, rounds, 0))
 
 
 def _moment_root(values: Tensor) -> Tensor:
@@ -88,12 +97,25 @@ class Hindsight:
         self.base = gain if stable.all() else gain.where(stable, system.lqr())
         self._dtype = torch.float64
         self._gain: tuple[Tensor, Tensor] | None = None
+        self._starts: Tensor | None = None
+        self._counted: Tensor | float = 1.0
+
+    def in_episodes(self, states: Tensor, starts: Tensor, counted: Tensor) -> "Hindsight":
+        """Begin afresh from `states` where an episode `starts`, and pay for `counted` rounds only.
+
+        Each leads with the rounds.
+        """
+        starts, self._counted = starts.view(len(starts), -1).T, counted.view(len(starts), -1)
+        states = states.view(len(states), -1, self.dx).transpose(0, 1)
+        self.noise = states.where(starts.unsqueeze(-1), self.noise)
+        self._starts = starts if starts[:, 1:].any() else None
+        return self
 
     def _costs(self, z: Tensor) -> Tensor:
         z = z.transpose(0, 1) if self.batched else z[0]
         try:
             x, u = (part.contiguous() for part in z.to(self._dtype).split([self.dx, self.du], -1))
-            return self.schedule.over(x, u).double().view(len(z), -1)
+            return self.schedule.over(x, u).double().view(len(z), -1) * self._counted
         except CostError:
             if self._dtype == torch.float32:
                 raise
@@ -101,7 +123,7 @@ class Hindsight:
             return self._costs(z.transpose(0, 1) if self.batched else z[None])
 
     def _under_gain(self, gain: Tensor) -> Tensor:
-        return _roll(self.A + self.B @ gain, self.noise) @ with_gain(gain).mT
+        return _roll(self.A + self.B @ gain, self.noise, self._starts) @ with_gain(gain).mT
 
     def _weights(self, z: Tensor) -> Tensor:
         """A diagonal quadratic that resembles the cost around `z`, to precondition with."""
@@ -185,19 +207,27 @@ class Hindsight:
         self, gain: Tensor, weights: Tensor, memory: int, radius: float | None, iterations: int
     ) -> tuple[Tensor, Tensor, Tensor]:
         (batch, rounds, dx), du = self.noise.shape, self.du
-        size = 1 << (rounds + memory).bit_length()
+        # Episodes are laid a memory apart, so that no tap reaches from one into the next.
+        starts, length = self._starts, rounds
+        if starts is not None:
+            places = torch.arange(rounds, device="cpu") + memory * starts.cumsum(1)
+            length, places = int(places.max()) + 1, places.unsqueeze(-1)
+        size = 1 << (length + memory).bit_length()
         elements = batch * (size * du * dx + (memory * du) ** 2)
         require_room("the best policy's problem", elements, "pass regret=False, or shorten the run")
-        spectrum = torch.fft.rfft(self.noise, size, 1).unsqueeze(-2)
+        noise = self.noise
+        if starts is not None:
+            noise = noise.new_zeros(batch, length, dx).scatter_(1, places.expand_as(noise), noise)
+        spectrum = torch.fft.rfft(noise, size, 1).unsqueeze(-2)
         loop, lift = self.A + self.B @ self.base, with_gain(self.base)
-        free = _roll(loop, self.noise)
+        free = _roll(loop, self.noise, starts)
 
         def costs(M: Tensor) -> Tensor:
-            own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)[
-                :, :rounds
-            ]
-            pushes = torch.nn.functional.pad(own[:, :-1], (0, 0, 1, 0)) @ self.B.mT
-            z = (free + _roll(loop, pushes)) @ lift.mT
+            own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)
+            own = own[:, :rounds] if starts is None else own.take_along_dim(places, 1)
+            pushes = _delayed(own, 1) @ self.B.mT
+            pushes = pushes if starts is None else pushes * ~starts.unsqueeze(-1)
+            z = (free + _roll(loop, pushes, starts)) @ lift.mT
             return self._costs(z + torch.nn.functional.pad(own, (dx, 0)))
 
         def within(M: Tensor) -> Tensor:

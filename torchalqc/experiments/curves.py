@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,18 +10,33 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from ..controllers import Finding, Record
+from .totals import Totals
+
+# TensorBoard sorts by name and opens the first groups, so these curves are repeated at the top.
+OVERVIEW = {
+    "regret/best_policy": "0_overview/regret",
+    "regret/best_action": "0_overview/regret",
+    "experts/switches": "0_overview/switches",
+}
+
+
+def add_scalar(writer: SummaryWriter, tag: str, value: float, step: int) -> None:
+    for name in (tag, OVERVIEW[tag]) if tag in OVERVIEW else (tag,):
+        writer.add_scalar(name, value, step)
 
 
 class Curves:
     """Holds records back and writes them together, since writing costs more than a round."""
 
-    def __init__(self, logdir: str | os.PathLike[str]) -> None:
-        self.writer = SummaryWriter(os.fspath(logdir))
+    def __init__(self, logdir: str | os.PathLike[str], played: int = 0) -> None:
+        self.totals = Totals(Path(logdir), played)
+        self.rounds = self.totals.first_round
+        # What was logged after the checkpoint that has been resumed is no longer part of the run.
+        purge = self.rounds + 1 if self.rounds else None
+        self.writer = SummaryWriter(os.fspath(logdir), purge_step=purge)
         self.pending: list[tuple[Record, Mapping[str, Any]]] = []
-        self.rounds = 0
         self.started: set[str] = set()
         self.found: set[tuple[str, int | None, int | None]] = set()
-        self.totals: dict[str, Tensor] = {}
 
     def write(self, tag: str, values: Tensor, step: int | None = None) -> None:
         """One value, or the mean and the standard deviation of a batch's finite ones."""
@@ -30,14 +46,19 @@ class Curves:
             if len(values) > 1:
                 self.writer.add_scalar(f"spread/{tag}", values.std().item(), step)
             values = values.mean()
-        self.writer.add_scalar(tag, values.item(), step)
+        add_scalar(self.writer, tag, values.item(), step)
 
     def write_regret(self, against: str, regret: Tensor) -> None:
-        if against not in self.started:  # or the curve would hide the first, steepest rise
+        # From zero, or the curve would hide the first, steepest rise.
+        if against not in self.started and not self.totals.first_round:
             self.started.add(against)
             self.write(f"regret/{against}", torch.zeros_like(regret), 0)
         self.write(f"regret/{against}", regret)
         self.write(f"regret_over_sqrt_t/{against}", regret / self.rounds**0.5)
+
+    def write_hindsight(self, against: str, regret: Tensor) -> None:
+        """`regret` is since this monitor began, and adds to that of the run that it resumed."""
+        self.write_regret(against, self.totals.since_start(f"regret {against}", regret))
 
     def write_settings(self, settings: Mapping[str, Any]) -> None:
         self._write_text("settings", "\n".join(f"{k}: {v}" for k, v in settings.items()), 0)
@@ -55,32 +76,31 @@ class Curves:
         # TensorBoard renders Markdown, and shows an indented block as it is.
         self.writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), step)
 
-    def _total(self, name: str, values: Tensor) -> Tensor:
-        self.totals[name] = self.totals.get(name, 0) + values.nansum(0).double()
-        return self.totals[name]
-
     def flush(self) -> None:
         if self.pending:
             (records, references), self.pending = zip(*self.pending, strict=True), []
             block = Record(*(torch.stack(field).cpu() for field in zip(*records, strict=True)))
             self.rounds += len(records)
             self.write("cost/recent", block.cost.nanmean(0))
-            self.write("cost/mean", self._total("cost", block.cost) / self.rounds)
+            counted = self.totals.add("counted", ~block.cost.isnan())
+            self.write("cost/mean", self.totals.add("cost", block.cost) / counted)
             self.write("experts/active", block.active_expert[-1])
-            self.write("experts/switches", self._total("switches", block.switched))
-            self.write("model/epochs", self._total("epochs", block.new_epoch))
-            self.write("safety/fallback_rounds", self._total("fallback", block.fell_back))
+            self.write("experts/switches", self.totals.add("switches", block.switched))
+            self.write("model/epochs", self.totals.add("epochs", block.new_epoch))
+            self.write("safety/fallback_rounds", self.totals.add("fallback", block.fell_back))
             if block.skipped.ndim > 1:
-                self.write("safety/skipped_rounds", self._total("skipped", block.skipped))
+                self.write("safety/skipped_rounds", self.totals.add("skipped", block.skipped))
             for against in dict.fromkeys(name for known in references for name in known):
                 rounds = [i for i, known in enumerate(references) if against in known]
                 theirs = torch.stack([references[i][against] for i in rounds])
-                excess = self._total(f"regret {against}", block.cost[rounds] - theirs)
+                excess = self.totals.add(f"regret {against}", block.cost[rounds] - theirs)
                 self.write_regret(against, excess)
+        self.totals.save(self.rounds)
         self.writer.flush()
 
     def close(self) -> None:
         try:
             self.flush()
+            self.totals.save(self.rounds, last=True)
         finally:
             self.writer.close()

@@ -76,21 +76,27 @@ class PlantEnv(gymnasium.Env):
         return self._measured().numpy(), -paid, False, self._round == self.steps, {}
 
 
-def _require_boxes(env: Any) -> None:
-    for name in ("observation_space", "action_space"):
-        if not isinstance(space := getattr(env, name), gymnasium.spaces.Box):
+def _boxes(env: Any) -> list[Any]:
+    """The spaces of observations and actions, of one copy if `env` is a vector."""
+    prefix = "single_" if isinstance(env, gymnasium.vector.VectorEnv) else ""
+    spaces = {name: getattr(env, prefix + name) for name in ("observation_space", "action_space")}
+    for name, space in spaces.items():
+        if not isinstance(space, gymnasium.spaces.Box):
             raise TypeError(f"the environment's {name} must be a Box, got {type(space).__name__}")
+    return list(spaces.values())
 
 
 def controller_for(env: Any, *, dx: int | None = None, **options: Any) -> AdaptiveController:
     """A default controller with the environment's sizes and action limits.
 
-    Pass `dx` if `run_episode` will be given an `observe` that changes the state's size.
+    Pass `dx` if `run_episode` will be given an `observe` that changes the state's size. A vector
+    environment gets a batch, with one member for each copy.
     """
-    _require_boxes(env)
-    low, high = env.action_space.low.ravel(), env.action_space.high.ravel()
-    dx = int(np.prod(env.observation_space.shape)) if dx is None else dx
-    return AdaptiveController(dx, len(low), **{"limits": (low, high), **options})
+    observations, actions = _boxes(env)
+    low, high = actions.low.ravel(), actions.high.ravel()
+    dx = int(np.prod(observations.shape)) if dx is None else dx
+    batch = env.num_envs if isinstance(env, gymnasium.vector.VectorEnv) else None
+    return AdaptiveController(dx, len(low), **{"limits": (low, high), "batch": batch, **options})
 
 
 def run_episode(
@@ -109,8 +115,12 @@ def run_episode(
     The environment's reward is not used: the controller needs `cost(x, u)` as a function.
     `observe` maps an observation to the state, and `seed` and `options` go to `env.reset`.
     """
-    _require_boxes(env)
-    schedule, space = as_schedule(cost, integer("steps", steps)), env.action_space
+    if isinstance(env, gymnasium.vector.VectorEnv):
+        raise TypeError(
+            "run_episode takes one environment, since the copies of a vector end at different "
+            "times. In your own loop, give NaN as x_next for a copy that is being reset"
+        )
+    schedule, space = as_schedule(cost, integer("steps", steps)), _boxes(env)[1]
     observation, _ = env.reset(seed=seed, options=options)
     controller.reset()
     states, actions = [real_tensor("observation", observe(observation))], []

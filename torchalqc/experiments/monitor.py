@@ -3,7 +3,7 @@
 import os
 import weakref
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,16 @@ from .curves import Curves
 DENSE_START = 25  # rounds logged one by one, or TensorBoard crops the start as outliers
 FIRST_HINDSIGHT = 100  # rounds before the first point of regret
 HINDSIGHT_GROWTH = 1.5
+ROUNDING = 1e-5  # a new episode begins where x is further than this share from the last x_next
+MOST_SIGNALS = 16  # of each kind that get a curve
+
+
+class _Round(NamedTuple):
+    x: Tensor
+    x_next: Tensor
+    noise: Tensor
+    paid: Tensor
+    cost: CostFunction
 
 
 class Monitor:
@@ -26,6 +36,8 @@ class Monitor:
     Regret and model error need the truth. Given the `system`, and each round's data in `log`, the
     monitor solves for the best policy so far at growing intervals. That pauses the loop, and
     keeps the run's noise and costs in memory.
+
+    A controller that has played before continues the curves that are in `logdir`.
     """
 
     def __init__(
@@ -41,15 +53,15 @@ class Monitor:
         # Through sensors there is neither a state to compare a model with, nor regret.
         self._system = system if system is None or system.sensors is None else None
         self._controller = controller
-        self._curves = Curves(logdir)
+        self._learner = getattr(controller, "controller", controller)  # inside a wrapper
+        self._curves = Curves(logdir, getattr(self._learner, "_updates", 0))
         self._close = weakref.finalize(self, self._curves.close)
         known = controller.settings() if hasattr(controller, "settings") else {}
         self._curves.write_settings({**known, **(settings or {})})
-        self._noise: list[Tensor] = []
-        self._costs: list[CostFunction] = []
-        self._first_state: Tensor | None = None
-        self._paid: Any = 0.0
+        self._run: list[_Round] = []
         self._solved = 0
+        self._given: dict[str, Tensor] = {}  # the last round's signals, if `log` was passed them
+        self._skipped: Tensor | None = None
 
     def log(
         self,
@@ -68,36 +80,55 @@ class Monitor:
         if not self._close.alive:
             raise ValueError("the monitor is closed")
         paid = {name: real_tensor(name, value) for name, value in (comparators or {}).items()}
-        if x is not None:
-            self._remember(record, x, u, x_next, cost)
+        self._given = {} if x is None else self._take(record, x, u, x_next, cost)
+        self._skipped = record.skipped
         self._curves.pending.append((record, paid))
         rounds = self._curves.rounds + len(self._curves.pending)
         if rounds % self.interval == 0 or rounds < DENSE_START:
             self.flush()
-            if len(self._noise) >= max(FIRST_HINDSIGHT, HINDSIGHT_GROWTH * self._solved):
+            if len(self._run) >= max(FIRST_HINDSIGHT, HINDSIGHT_GROWTH * self._solved):
                 self._write_hindsight()
 
-    def _remember(self, record: Record, x: Any, u: Any, x_next: Any, cost: Any) -> None:
-        if self._system is None:
-            raise ValueError(
-                "regret needs the true plant: build the monitor with a system= without sensors"
-            )
-        if u is None or x_next is None or cost is None:
+    def _take(self, record: Record, x: Any, u: Any, x_next: Any, cost: Any) -> dict[str, Tensor]:
+        if u is None or x_next is None or (cost is None and self._system is not None):
             raise ValueError("x, u, x_next and cost must be given together")
-        noise = real_tensor("x_next", x_next) - self._system.step(x, u)
-        if self._first_state is None:
-            self._first_state = real_tensor("x", x).nan_to_num(0.0, 0.0, 0.0)
-        self._noise.append(noise.nan_to_num(0.0, 0.0, 0.0))
-        self._costs.append(cost)
-        self._paid = self._paid + record.cost.cpu()
+        x, u, x_next = (
+            real_tensor(name, value).reshape(*record.cost.shape, -1).clone()
+            for name, value in (("x", x), ("u", u), ("x_next", x_next))
+        )
+        if self._system is not None:
+            noise = x_next - self._system.step(x, u)
+            self._run.append(_Round(x, x_next, noise, record.cost.cpu(), cost))
+        return {"measurements": x_next, "actions": u}
 
     def _write_hindsight(self) -> None:
-        if self._system is not None and len(self._noise) > self._solved:
-            self._solved = len(self._noise)
-            past = Hindsight(self._system, torch.stack(self._noise), self._costs, self._first_state)
-            self._curves.write_regret("best_policy", self._paid - past.best_policy().costs.sum(0))
-            self._curves.write_regret("best_gain", self._paid - past.best_gain().costs.sum(0))
-            self._curves.flush()
+        if self._system is None or len(self._run) <= self._solved:
+            return
+        self._solved, (*signals, costs) = len(self._run), zip(*self._run, strict=True)
+        x, x_next, noise, paid = map(torch.stack, signals)
+        counted = paid.isfinite() & x.isfinite().all(-1)
+        size = x.nan_to_num(0.0, 0.0, 0.0).abs().amax(-1, keepdim=True)
+        joined = ((x[1:] - x_next[:-1]).abs() <= ROUNDING * size[1:]).all(-1)
+        joined &= counted[:-1] & noise[:-1].isfinite().all(-1)
+        starts = torch.cat([torch.ones_like(counted[:1]), ~joined])
+        past = Hindsight(self._system, noise.nan_to_num(0.0, 0.0, 0.0), list(costs))
+        past.in_episodes(x.where(counted.unsqueeze(-1), 0.0), starts, counted)
+        total = paid.where(counted, 0.0).sum(0)
+        for name, best in (("best_policy", past.best_policy()), ("best_gain", past.best_gain())):
+            self._curves.write_hindsight(name, total - best.costs.sum(0))
+        self._curves.flush()
+
+    def _write_signals(self) -> None:
+        latest = self._learner._latest() if hasattr(self._learner, "_latest") else {}
+        if self._learner is not self._controller:
+            latest.pop("actions", None)  # which are only the inner controller's share
+        assert self._skipped is not None
+        for name, values in (latest | self._given).items():
+            values = values.cpu().reshape(*self._skipped.shape, -1)[..., :MOST_SIGNALS]
+            values = values.where(~self._skipped.cpu().unsqueeze(-1), torch.nan)
+            for index, channel in enumerate(values.unbind(-1)):
+                if channel.isfinite().any():
+                    self.scalar(f"{name}/{index}", channel)
 
     def scalar(self, tag: str, value: Any) -> None:
         """Add a point of your own at the current round."""
@@ -111,6 +142,8 @@ class Monitor:
             pairs = zip(estimate, (self._system.A, self._system.B), strict=True)
             error = sum((ours.cpu() - true).square().sum((-2, -1)) for ours, true in pairs)
             self.scalar("model/error", error**0.5)
+        if self._curves.pending:
+            self._write_signals()
         due = bool(self._curves.pending) and hasattr(self._controller, "diagnose")
         self._curves.flush()
         if due:

@@ -58,7 +58,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The run's totals as plain numbers, averaged over a batch."""
         totals = {
-            "mean_cost": self.costs.mean(0),
+            "mean_cost": self.costs.nanmean(0),
             "epochs": self.records.new_epoch.sum(0),
             "switches": self.records.switched.sum(0),
             "fallback_rounds": self.records.fell_back.sum(0),

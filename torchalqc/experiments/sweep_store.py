@@ -6,29 +6,19 @@ import io
 import json
 import re
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from ..plants import LinearSystem
+from .. import __version__
+from .curves import add_scalar
 
 FORMAT = 1
 METRICS = ("mean_cost", "regret", "gain_regret", "epochs", "switches", "fallback_rounds")
-COLUMNS = ("plant", "cost", "controller", "seed", "steps", *METRICS, "converged", "error")
-
-
-def fingerprint(system: LinearSystem) -> str:
-    """Changes when the plant does, so that a resumed sweep never reuses another plant's results."""
-    digest = hashlib.sha256(type(system.noise).__name__.encode())
-    matrices = [system.A, system.B, system.gain, system.noise.covariance(system.dx)]
-    matrices += [] if system.sensors is None else [system.sensors]
-    matrices += [] if system.sensor_noise is None else [system.sensor_noise.covariance(system.dy)]
-    for matrix in matrices:
-        # Rounded, since a built-in plant's last digits depend on the machine's linear algebra.
-        digest.update(" ".join(f"{value:.8g}" for value in matrix.flatten().tolist()).encode())
-    return digest.hexdigest()
+SETTINGS = ("plant", "cost", "controller", "seed", "steps")
+COLUMNS = (*SETTINGS, *METRICS, "converged", "error", "version", "run")
 
 
 class SweepStore:
@@ -43,17 +33,43 @@ class SweepStore:
         digest = hashlib.sha256(json.dumps([plant, settings]).encode()).hexdigest()
         return "_".join([*words, digest[:10]]).lstrip("-")
 
-    def finished(self, key: str) -> dict[str, Any] | None:
-        path = self.folder / "finished" / f"{key}.json"
+    def _read(self, key: str, kind: str = "finished") -> dict[str, Any] | None:
+        path = self.folder / kind / f"{key}.json"
         try:
             saved = json.loads(path.read_text("utf-8"))
-            version, row = int(saved["format"]), saved.get("row")
+            version = int(saved["format"])
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             return None  # missing or damaged, so it is run again
         if version > FORMAT:
             raise ValueError(
                 f"{path}: has format {version}: upgrade torchalqc to resume this sweep"
             )
+        return saved if isinstance(saved.get("row"), dict) else None
+
+    def _write(self, key: str, kind: str, saved: Mapping[str, Any]) -> None:
+        (self.folder / kind).mkdir(exist_ok=True)
+        _replace(self.folder / kind / f"{key}.json", json.dumps({"format": FORMAT, **saved}))
+
+    def finished(
+        self, key: str, short_key: str, fits: Callable[[dict[str, Any]], bool]
+    ) -> dict[str, Any] | None:
+        """A row with no version is filed under the `short_key`, which tells less. It is claimed by
+        the first run that it `fits`."""
+        if saved := self._read(key):
+            return saved["row"]
+        saved = self._read(short_key)
+        if not saved or "version" in saved["row"] or saved.get("claimed", key) != key:
+            return None
+        if "claimed" not in saved:
+            if not fits(saved["row"]):
+                return None
+            self._write(short_key, "finished", saved | {"claimed": key})
+        return saved["row"]
+
+    def fail(self, key: str, settings: Mapping[str, Any], error: BaseException) -> dict[str, Any]:
+        text = " ".join(f"{type(error).__name__}: {error}".split())
+        row = {**settings, "error": text, "version": __version__}
+        self._write(key, "failed", {"row": row})
         return row
 
     def save(
@@ -68,16 +84,22 @@ class SweepStore:
         with SummaryWriter(str(run)) as writer:
             for tag in curves.keys() - {"round"}:
                 for step, value in zip(curves["round"], curves[tag], strict=True):
-                    writer.add_scalar(tag, value, step)
+                    add_scalar(writer, tag, value, int(step))
             metrics = {f"result/{name}": totals[name] for name in METRICS if name in totals}
             writer.add_hparams(dict(settings), metrics, run_name=".")
-        row = {**settings, **totals}
-        _replace(
-            self.folder / "finished" / f"{key}.json", json.dumps({"format": FORMAT, "row": row})
-        )
+        row = {**settings, **totals, "version": __version__}
+        self._write(key, "finished", {"row": row})
+        (self.folder / "failed" / f"{key}.json").unlink(missing_ok=True)
         return row
 
-    def write_table(self, rows: Sequence[Mapping[str, Any]]) -> None:
+    def write_table(self, latest: Sequence[str]) -> None:
+        """Every run in the folder, with those of the `latest` sweep last and in its order."""
+        found, places = {}, {key: place for place, key in enumerate(latest)}
+        for kind in ("failed", "finished"):
+            for path in (self.folder / kind).glob("*.json"):
+                if saved := self._read(path.stem, kind):
+                    found[saved.get("claimed", path.stem)] = saved["row"] | {"run": path.stem}
+        rows = [found[key] for key in sorted(found, key=lambda key: (places.get(key, -1), key))]
         text = io.StringIO()
         writer = csv.writer(text)
         writer.writerow(COLUMNS)

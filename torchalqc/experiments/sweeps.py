@@ -1,14 +1,13 @@
 """Plants × costs × controllers × seeds, on any executor."""
 
 import itertools
-import multiprocessing
+import math
 import os
 import warnings
-from collections.abc import Callable, Generator, Mapping, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from concurrent.futures.process import BrokenProcessPool
-from contextlib import closing
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +17,15 @@ from tqdm import tqdm
 from .._checks import integer
 from ..plants import LinearSystem, load_plant
 from .catalogue import CONTROLLERS, COSTS, build, default_cost, look_up
+from .comparators import best_linear_gain
+from .identity import fingerprint, noise_digest, particulars
 from .simulation import simulate
-from .sweep_store import SweepStore, fingerprint
+from .sweep_store import SweepStore
+from .workers import exit_on_sigterm, run_locally, run_on
 
 MAX_RUNS = 100_000
 CURVE_POINTS = 200
+SAME_COST = 1e-4  # well above the solver's tolerance
 Makers = Sequence[str] | Mapping[str, Callable[..., Any]]
 
 
@@ -33,6 +36,8 @@ class _Job:
     make_cost: Callable[..., Any] | None  # None for a name in the catalogue
     make_controller: Callable[..., Any] | None
     device: str | None
+    short_key: str  # from the plant's matrices and the settings alone
+    noise: str  # a digest, or empty if the covariance says all
 
 
 def sweep(
@@ -43,7 +48,7 @@ def sweep(
     *,
     steps: int = 5000,
     logdir: str | os.PathLike[str] = "runs/sweep",
-    executor: Executor | None = None,
+    executor: Executor | Any = None,
     workers: int | None = None,
     device: str | None = None,
     progress: bool | None = None,
@@ -51,14 +56,15 @@ def sweep(
     """Run every combination, write `logdir`/results.csv and TensorBoard runs, and return the rows.
 
     Runs already finished in `logdir` are not repeated. A failed run gets a row with its `error`,
-    and is tried again next time.
+    and is tried again next time. The table keeps the rows of earlier sweeps.
 
     Args:
         costs: Names, or a mapping from your own names to `make(system, seed)`. The default is
             `mixed`, or on a plant with sensors `setpoints`.
         controllers: Names, or a mapping from your own names to `make(system, steps, seed)`.
-        executor: By default `workers` local processes, which need the calling script to be
-            guarded by `if __name__ == "__main__":`. Workers need no access to `logdir`.
+        executor: An `Executor` or a Dask `Client`. By default `workers` local processes, which
+            need the calling script to be guarded by `if __name__ == "__main__":`. Workers need no
+            access to `logdir`.
     """
     cost_makers = _makers("cost", COSTS, "mixed" if costs is None else costs)
     controller_makers = _makers("controller", CONTROLLERS, controllers)
@@ -72,29 +78,37 @@ def sweep(
     for system in [p if isinstance(p, LinearSystem) else load_plant(p) for p in plants]:
         identity = fingerprint(system)
         own = {default_cost(system): None} if costs is None else cost_makers
+        noises = {seed: noise_digest(system, steps, seed) for seed in seeds}
         for cost, controller, seed in itertools.product(own, controller_makers, seeds):
             settings = {"plant": system.name, "cost": cost, "controller": controller}
             settings |= {"seed": seed, "steps": steps}
-            job = _Job(system, settings, own[cost], controller_makers[controller], device)
-            jobs[SweepStore.key(identity, settings)] = job
+            makers, key = (
+                (own[cost], controller_makers[controller]),
+                SweepStore.key(identity, settings),
+            )
+            job = _Job(system, settings, *makers, device, key, noises[seed])
+            jobs[SweepStore.key(identity + particulars(job.noise, *makers), settings)] = job
 
     store = SweepStore(Path(logdir))
-    rows = {key: row for key in jobs if (row := store.finished(key))}
-    waiting = {key: job for key, job in jobs.items() if key not in rows}
-    outcomes = _run_on(executor, waiting) if executor else _run_locally(waiting, workers)
-    try:
-        bar = tqdm(
-            outcomes, total=len(jobs), initial=len(rows), unit="run", disable=progress is False
-        )
-        for key, outcome in bar:
-            if isinstance(outcome, BaseException):
-                error = " ".join(f"{type(outcome).__name__}: {outcome}".split())
-                rows[key] = {**jobs[key].settings, "error": error}
-            else:
-                rows[key] = store.save(key, jobs[key].settings, *outcome)
-    finally:
-        outcomes.close()
-        store.write_table([rows[key] for key in jobs if key in rows])
+    found = {k: store.finished(k, job.short_key, partial(_fits, job)) for k, job in jobs.items()}
+    rows = {key: row for key, row in found.items() if row}
+    waiting = {key: partial(_run, job) for key, job in jobs.items() if key not in rows}
+    if hasattr(executor, "get_executor"):
+        executor = executor.get_executor(pure=False)
+    outcomes = run_on(executor, waiting) if executor else run_locally(waiting, workers)
+    with exit_on_sigterm():
+        try:
+            hidden = progress is False
+            for key, outcome in tqdm(
+                outcomes, total=len(jobs), initial=len(rows), unit="run", disable=hidden
+            ):
+                if isinstance(outcome, BaseException):
+                    rows[key] = store.fail(key, jobs[key].settings, outcome)
+                else:
+                    rows[key] = store.save(key, jobs[key].settings, *outcome)
+        finally:
+            outcomes.close()
+            store.write_table(list(jobs))
     if failures := [row["error"] for row in rows.values() if "error" in row]:
         warnings.warn(f"{len(failures)} of {len(jobs)} runs failed: {failures[0]}", stacklevel=2)
     return [rows[key] for key in jobs]
@@ -109,10 +123,24 @@ def _makers(kind: str, table: Mapping[str, Any], chosen: Makers) -> dict[str, An
     return dict.fromkeys(names)
 
 
+def _cost(job: _Job) -> Any:
+    make = job.make_cost or look_up("cost", COSTS, job.settings["cost"])
+    return make(job.system, job.settings["seed"])
+
+
+def _fits(job: _Job, row: Mapping[str, Any]) -> bool:
+    """Whether `row` came from this noise, as the cost of the best gain shows."""
+    if not job.noise or "best_gain_cost" not in row:
+        return True
+    noise = job.system.sample_noise(job.settings["steps"], job.settings["seed"])
+    cost = best_linear_gain(job.system, noise, _cost(job)).costs.mean().item()
+    return math.isclose(cost, row["best_gain_cost"], rel_tol=SAME_COST)
+
+
 def _run(job: _Job) -> tuple[dict[str, Any], dict[str, list[float]]]:
     """One run's totals, and its curves thinned for TensorBoard."""
     system, steps, seed = job.system, job.settings["steps"], job.settings["seed"]
-    cost = (job.make_cost or look_up("cost", COSTS, job.settings["cost"]))(system, seed)
+    cost = _cost(job)
     if job.make_controller is None:
         controller = build(job.settings["controller"], system, cost, steps, seed)
     else:
@@ -130,38 +158,3 @@ def _run(job: _Job) -> tuple[dict[str, Any], dict[str, list[float]]]:
         tag: total.double().view(steps, -1).mean(1)[rounds - 1] for tag, total in totals.items()
     }
     return result.summary(), {tag: v.tolist() for tag, v in {"round": rounds, **curves}.items()}
-
-
-def _run_on(executor: Executor, jobs: Mapping[str, _Job]) -> Generator[tuple[str, Any], None, None]:
-    futures = {executor.submit(_run, job): key for key, job in jobs.items()}
-    try:
-        for future in as_completed(futures):
-            yield futures[future], future.exception() or future.result()
-    finally:
-        for future in futures:
-            future.cancel()
-
-
-def _run_locally(
-    jobs: Mapping[str, _Job], workers: int | None
-) -> Generator[tuple[str, Any], None, None]:
-    if not jobs:
-        return
-    lost = []
-    # Forking a process that has used torch's threads can hang, so workers are spawned.
-    context, size = (
-        multiprocessing.get_context("spawn"),
-        min(workers or os.cpu_count() or 1, len(jobs)),
-    )
-    with (
-        ProcessPoolExecutor(size, context, torch.set_num_threads, (1,)) as pool,
-        closing(_run_on(pool, jobs)) as outcomes,
-    ):
-        for key, outcome in outcomes:
-            if isinstance(outcome, BrokenProcessPool) and len(jobs) > 1:
-                lost.append(key)
-            else:
-                yield key, outcome
-    # A worker that dies takes the whole pool with it. Halving what was lost isolates its run.
-    for half in (lost[: len(lost) // 2], lost[len(lost) // 2 :]):
-        yield from _run_locally({key: jobs[key] for key in half}, workers)

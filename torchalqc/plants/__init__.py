@@ -2,9 +2,10 @@
 
 from .builtin import BUILT_IN
 from .files import load_plant
+from .logs import load_log
 from .loops import PROCESS_LOOPS
 from .noise import BoundedNoise, GaussianNoise, MappedNoise, Noise, RecordedNoise, StepNoise
-from .series import load_log, load_series
+from .series import load_series
 from .system import LinearSystem
 
 __all__ = [

@@ -18,7 +18,7 @@ from .builtin import BUILT_IN
 from .loops import PROCESS_LOOPS
 from .noise import GaussianNoise
 from .system import LinearSystem
-from .text import read_bytes, read_text
+from .text import read_bytes, read_utf8
 
 MAX_SIDE = 2000
 # The sensors are not called C, since files that hold a C are read as measuring the whole state.
@@ -118,7 +118,7 @@ class _Pairs(tuple):
 
 def _read_json(path: Path) -> dict[str, Any]:
     try:
-        pairs = json.loads(read_text(path), object_pairs_hook=_Pairs, parse_int=float)
+        pairs = json.loads(read_utf8(path), object_pairs_hook=_Pairs, parse_int=float)
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}, column {error.colno}: {error.msg}") from None
     except RecursionError:

@@ -26,7 +26,6 @@ class Actuators(Part):
         self.move_weight = self.keep("move_weight", self._du)
         self.rate = self.keep("rate", self._du, fill=UNLIMITED)
         self.pinned = self.keep("pinned", self._du)  # rounds at a limit: below 0 for the lower
-        self._rate_is_own = rates is not None
         if start is not None:
             self.start.copy_(self._for_each("initial_action", start))
             require_usable("initial_action", self.start)
@@ -56,12 +55,6 @@ class Actuators(Part):
                 f"got {tuple(tensor.shape)}"
             )
         return tensor
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        # Like the limits, these protect hardware, so a checkpoint never replaces the constructor's.
-        if self._rate_is_own:
-            state_dict = {**state_dict, f"{prefix}rate": self.rate}
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def review(self, u: Tensor, size: Tensor, known: Known) -> Tensor:
         """Every REVIEW rounds: who has an action that is pinned. `size` is a typical move."""

@@ -5,6 +5,7 @@
 This module is what the user calls. `steps.py` has the round itself.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,14 +15,15 @@ from torch import Tensor
 from ..._checks import integer, positive, real_tensor
 from ..._gradients import CostFunction, internal
 from ..._linalg import largest
-from ..base import UNLIMITED
-from ..learner import LARGEST_INPUT, Assessment, CheckpointError, Record, require_usable
+from ..base import UNLIMITED, Transition
+from ..checkpoints import CheckpointError
+from ..learner import LARGEST_INPUT, Assessment, Record, require_usable, setting
 from .actuators import Actuators
 from .common import Known, Setup
 from .diagnosis import Diagnosis, Finding
 from .exploration import ExplorationStage
 from .migration import from_format_1
-from .model import HistoryModel, StateModel
+from .model import HistoryModel, Log, StateModel
 from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
 from .planner import PlannerStage, Preview
 from .policy import PolicyStage
@@ -100,7 +102,6 @@ class AdaptiveController(Steps):
             dtype=dtype,
             memory=memory,
         )
-        self._predicts = missing == "predict"
         self.memory, bins = memory, window_bins(history)
         self._actuators = actuators = Actuators(
             self.given, gain is not None, self.batched, initial_action, move_weight, rate_limits
@@ -130,13 +131,23 @@ class AdaptiveController(Steps):
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
         self.register_buffer("window", window)
-        self._settings |= {"horizon": horizon, "half_life": half_life, "optimism": optimism}
+        self.register_buffer("_missing", torch.tensor(missing == "predict", device="cpu"))
+        self._note("horizon", horizon, "exploration_stage._horizon", _horizon)
+        self._note("half_life", half_life, "model_stage._moments.decay", _half_life)
+        self._note("optimism", optimism, "policy_stage._optimism")
         self._settings |= {} if history is None else {"history": history}
-        self._settings |= {"missing": missing} if self._predicts else {}
-        given = {"initial_action": initial_action, "move_weight": move_weight}
-        for name, value in (given | {"rate_limits": rate_limits}).items():
+        self._own_options = {"missing"} if missing == "predict" else set()
+        self._settings |= dict.fromkeys(self._own_options, missing)
+        self._followed["missing"] = "_missing", _missing
+        for name, key, value in (
+            ("initial_action", "start", initial_action),
+            ("move_weight", "move_weight", move_weight),
+            ("rate_limits", "rate", rate_limits),
+        ):
+            self._followed[name] = f"_actuators.{key}", setting
             if value is not None:
                 self._settings[name] = real_tensor(name, value).tolist()
+                self._own_options.add(name)
         self._place(device)
 
     @property
@@ -236,27 +247,27 @@ class AdaptiveController(Steps):
         inputs["x_next"] = x.where(missing, x_next)
         return missing, unread.any(-1)
 
-    def warm_start(self, x: Any, u: Any, x_next: Any, context: Any = None) -> None:
-        """Learn from a log, in the order it was recorded. Each has a leading axis of rounds."""
+    def warm_start(
+        self,
+        x: Any,
+        u: Any,
+        x_next: Any,
+        context: Any = None,
+        *,
+        segment: Any = None,
+        progress: bool | None = False,
+    ) -> None:
+        """Learn from a log, in the order it was recorded. Each has a leading axis of rounds.
+
+        Args:
+            segment: A number for each round, which changes after every gap. `history` spans
+                neither those, nor a place where `x` is not the `x_next` before it.
+            progress: Show a bar. With None it appears once the log has taken two seconds.
+        """
         self._require_context(context)
-        named = {"x": x, "u": u, "context": context, "x_next": x_next}
-        sizes = (self.dx, self.du, self.context_dim, self.dx)
-        columns: list[Tensor] = []
-        for (name, value), size in zip(named.items(), sizes, strict=True):
-            if not size:
-                columns.append(columns[0][..., :0])
-                continue
-            column = real_tensor(name, value, self.device)
-            if size == 1 and column.ndim == len(self._shape(1)):
-                column = column.unsqueeze(-1)
-            rounds = len(columns[0]) if columns else len(column) if column.ndim else 0
-            if column.shape != (rounds, *self._shape(size)) or not rounds:
-                expected = (rounds or "rounds", *self._shape(size))
-                raise ValueError(f"{name} must have shape {expected}, got {tuple(column.shape)}")
-            require_usable(name, column)
-            columns.append(column.reshape(rounds, self.batch, size))
+        log = Log.of((x, u, context, x_next), segment, self.setup, self.batched, self.device)
         with internal(self.device):
-            self.model_stage.observe_log(*(column.transpose(0, 1) for column in columns))
+            self.model_stage.observe_log(log, progress)
         self.reset()
 
     def reset(self) -> None:
@@ -281,7 +292,18 @@ class AdaptiveController(Steps):
             rate=actuators.rate,
             rate_limited=bool((actuators.rate < UNLIMITED).any()),
         )
-        self._clock = int(self.clock)
+        self._clock, self._predicts = int(self.clock), bool(self._missing)
+
+    def _kept(self, saved: Mapping[str, Any]) -> list[str]:
+        """Rate limits protect hardware, and a checkpoint of logs alone has no options to bring."""
+        played, logged = saved.get("clock", 1), saved.get("model_stage._logged", torch.zeros(1))
+        names = self._own_options
+        if played or not logged.any():
+            names = names & {"rate_limits", "missing"}
+        keys = [self._followed[name][0] for name in names]
+        return (
+            super()._kept(saved) + keys + ["model_stage.window.rows"] * ("initial_action" in names)
+        )
 
     def _check_dimensions(self, saved: Mapping[str, Any]) -> None:
         super()._check_dimensions(saved)
@@ -300,8 +322,25 @@ class AdaptiveController(Steps):
         with torch.no_grad():
             return from_format_1({key: value.cpu() for key, value in saved.items()}, fresh)
 
+    def _prediction_errors(self, step: Transition) -> Tensor:
+        """The root mean square of the last rounds', or NaN while there is no model."""
+        errors = self.model_stage.recent_error()
+        return errors.where(~self.exploration_stage.waiting.unsqueeze(-1), torch.nan)
+
     def _active_expert(self) -> Tensor:
         return self.policy_stage.selector.leader
 
     def _dynamics(self) -> Tensor:
         return self.model_stage.dynamics
+
+
+def _horizon(saved: Tensor) -> int | None:
+    return int(saved[0]) or None
+
+
+def _half_life(decay: Tensor) -> float | None:
+    return float(f"{-1 / math.log2(decay[0]):.9g}") if decay[0] < 1 else None
+
+
+def _missing(predicts: Tensor) -> str:
+    return "predict" if predicts else "raise"

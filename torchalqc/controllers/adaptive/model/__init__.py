@@ -1,5 +1,6 @@
 from .fit import Model
 from .history import AUTOMATIC, HistoryModel
+from .log import Log
 from .stage import Evidence, Fit, ModelStage, Round, Surprise
 from .state import StateModel
 
@@ -8,6 +9,7 @@ __all__ = [
     "Evidence",
     "Fit",
     "HistoryModel",
+    "Log",
     "Model",
     "ModelStage",
     "Round",

@@ -12,10 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._linalg import TINY, diagonal, eye_like, outer, root
+from ...._progress import progress_bar
 from ..common import REVIEW, Setup
 from . import kernels
 from .fit import Model
 from .least_squares import residual_map
+from .log import Log
 from .moments import JITTER, Moments
 from .stage import Evidence, Fit, ModelStage
 
@@ -32,6 +34,7 @@ LEAST_NOISE = 1e-2
 UNMOVED = 1e-3  # a signal that has never moved is given this share of its typical size
 FEWEST_ROWS = 8  # for a first fit, and two more for each signal
 LOG_ROWS = 3  # for each lag, from which a log can stand in for the warm-up
+LOG_CHUNK = 512  # rounds whose windows are in memory at once
 EVIDENT = 25.0  # the χ² from which a log has shown what an action does
 
 
@@ -57,7 +60,7 @@ class HistoryModel(ModelStage):
         """Of ξ, whose first entries are the measurements."""
         assert self.window is not None
         features = self.window.features()[:, : self._setup.states + self._setup.du]
-        top = self._with_level(-self._to_noise[:, : self._size].mT) @ features
+        top = self._with_level(-self._estimate[:, : self._size].mT) @ features
         return torch.cat([top, features.expand(self.batch, -1, -1)], 1)
 
     def _with_level(self, weights: Tensor) -> Tensor:
@@ -70,6 +73,17 @@ class HistoryModel(ModelStage):
     ) -> Tensor:
         assert window is not None
         return torch.cat([window.flatten(-2), x.new_ones(*x.shape[:-1], 1), x_next - x], -1)
+
+    def _extend(self, log: Log, progress: bool | None) -> None:
+        assert self.window is not None
+        used, before = log.with_known_past(self._setup.bins.count(1)), None
+        with progress_bar(used.shape[1], "fitting", " rounds", progress) as bar:
+            parts = (whole.split(LOG_CHUNK, 1) for whole in (*log, used))
+            for x, u, context, x_next, starts, chosen in zip(*parts, strict=True):
+                window = self.window.over(torch.cat([u, x, context], -1), starts, before)
+                self._moments.extend(self._row(x, u, context, x_next, window), chosen)
+                before = window[:, -1]
+                bar.update(x.shape[1])
 
     def _outgrown(self) -> Tensor:
         return self._moments.rows >= GROWTH * self._began

@@ -71,10 +71,13 @@ class Moments(Part):
         self.products.addcmul_(row.unsqueeze(-1), lagged.unsqueeze(-2))
         return deviation
 
-    def extend(self, rows: Tensor) -> Tensor:
-        """Add a log of shape (batch, rounds, width), as an episode of its own."""
+    def extend(self, rows: Tensor, used: Tensor | None = None) -> Tensor:
+        """Add the `used` rows of a log of shape (batch, rounds, width)."""
         self._start_at(rows[:, 0])
         rows, count = rows - self.origin.unsqueeze(1), rows.shape[1]
+        if used is not None:
+            rows.mul_(used.unsqueeze(-1))
+            self.unused.add_((~used).sum(1))
         self.products.mul_((self.decay**count).view(-1, 1, 1, 1))
         self.products.add_(self._products_of(rows, self.decay))
         self.rows.add_(count)

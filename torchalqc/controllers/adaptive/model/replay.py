@@ -48,9 +48,10 @@ class ReplayedMoments(Moments):
         self.replay.index_put_((self._everyone, slot), row)
         return row
 
-    def extend(self, rows: Tensor) -> Tensor:
+    def extend(self, rows: Tensor, used: Tensor | None = None) -> Tensor:
         order = torch.arange(rows.shape[1], device=rows.device)
-        slots, rows = (self.rows[:, None] + order[-REPLAY:]) % REPLAY, super().extend(rows)
+        slots = (self.rows[:, None] + order[-REPLAY:]) % REPLAY
+        rows = super().extend(rows, used)
         self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
         return rows
 

@@ -10,6 +10,7 @@ from ....nn.part import Part
 from ...base import Transition
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
 from .fit import Model
+from .log import Log
 from .moments import RECENT, Moments
 from .window import Window
 
@@ -74,6 +75,7 @@ class ModelStage(Part):
         dx, width = setup.dx, moments.inputs + setup.dx
         self.window = Window(setup, action) if setup.windowed else None
         self._to_noise = self.keep("_to_noise", width, dx)
+        self._estimate = self.keep("_estimate", width, dx)  # the same, or from a log since
         self._whiten = self.keep("_whiten", dx, dx)
         self._error_root = self.keep("_error_root", moments.one, moments.one)
         self._mean = self.keep("_mean", 1, width)  # of recent rows, so that it outlives a refit
@@ -143,6 +145,11 @@ class ModelStage(Part):
         """The estimated noise of the last rounds, oldest first: (batch, at least memory, dx)."""
         return torch.bmm(self._moments.recent, self._to_noise)
 
+    def recent_error(self) -> Tensor:
+        """The root mean square of that noise, over the rounds that were read: (batch, dx)."""
+        weights = self._moments.recent[..., self._moments.one, None]
+        return (self.noise().square().sum(1) / weights.square().sum(1)).sqrt()
+
     def drift(self) -> Tensor:
         """As much of the noise's recent mean as is more than chance: (batch, 1, dx)."""
         # The mean of white noise stays below this, in squared deviations, nearly all the time: a
@@ -195,12 +202,17 @@ class ModelStage(Part):
 
     # Now and then
 
-    def observe_log(self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor) -> None:
-        """Take in a log. Each of these leads with (batch, rounds)."""
-        window = None if self.window is None else self.window.over(torch.cat([u, x, context], -1))
-        self._moments.extend(self._row(x, u, context, x_next, window))
-        self._logged.add_(x.shape[1])
+    def observe_log(self, log: Log, progress: bool | None = False) -> None:
+        """Take in a log, and fit it for `dynamics`. The loop adopts a fit once it knows a cost."""
+        self._extend(log, progress)
+        self._logged.add_(log.x.shape[1])
         self.request_refit(self._began > 0)
+        members = (self._moments.used > 1).nonzero()[:, 0]
+        if len(members):
+            signals = torch.cat([log.x, log.u], -1)[members]
+            size = signals.std(1, correction=0)
+            found = self.fit(members, signals.mean(1), size.where(size > 0, 1.0)).to_noise
+            self._estimate[members] = found.where(found.isfinite(), self._estimate[members])
 
     def reset(self) -> None:
         """Forget the recent past."""
@@ -251,6 +263,7 @@ class ModelStage(Part):
         """Estimate the noise with `fit` from now on."""
         self._mean[members] = self._mean[members] @ self._moments.move_origin(members, fit.origin)
         self._to_noise[members], self._error_root[members] = fit.to_noise, fit.error_root
+        self._estimate[members] = fit.to_noise
         self._whiten[members] = invert_lower(fit.model.noise_root)
 
     def _in_window(self, model: Model, weights: Tensor, error_root: Tensor) -> Model:
@@ -291,6 +304,9 @@ class ModelStage(Part):
     def _row(
         self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor, window: Tensor | None
     ) -> Tensor:
+        raise NotImplementedError
+
+    def _extend(self, log: Log, progress: bool | None) -> None:
         raise NotImplementedError
 
     def _outgrown(self) -> Tensor:

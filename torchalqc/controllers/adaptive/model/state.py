@@ -10,6 +10,7 @@ from ..common import REVIEW, Setup
 from . import dead_time
 from .fit import Model, fit
 from .least_squares import residual_map
+from .log import Log
 from .moments import RECENT
 from .replay import ReplayedMoments
 from .stage import Evidence, Fit, ModelStage, Round
@@ -46,22 +47,21 @@ class StateModel(ModelStage):
 
     @property
     def dynamics(self) -> Tensor:
-        return 0.0 - self._to_noise[:, : self._dz].mT
+        return 0.0 - self._estimate[:, : self._dz].mT
 
     def _row(
         self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor, window: Tensor | None
     ) -> Tensor:
-        u = self._moments.arriving(u) if u.ndim == 2 else u
-        return torch.cat([x, u, x.new_ones(*x.shape[:-1], 1), context, x_next], -1)
+        return _joined(x, self._moments.arriving(u), context, x_next)
 
     def observe(self, now: Round, weight: Tensor | None, shift: Tensor | None) -> None:
         self._moments.play(now.step.u.unsqueeze(1))
         super().observe(now, weight, shift)
 
-    def observe_log(self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor) -> None:
+    def _extend(self, log: Log, progress: bool | None) -> None:
         moments = self._moments
-        moments.play(u)
-        super().observe_log(x, u, context, x_next)
+        moments.play(log.u)
+        moments.extend(_joined(log.x, log.u, log.context, log.x_next))
         if len(late := moments.delay.any(-1).nonzero()[:, 0]):
             moments.retime(late, moments.delay[late])
 
@@ -169,6 +169,10 @@ class StateModel(ModelStage):
         """The origin of rows for a plant at rest at `point`."""
         z, context = point[:, : self._dz], point[:, self._dz :]
         return torch.cat([z, torch.zeros_like(z[:, :1]), context, z[:, : self._dx]], -1)
+
+
+def _joined(x: Tensor, u: Tensor, context: Tensor, x_next: Tensor) -> Tensor:
+    return torch.cat([x, u, x.new_ones(*x.shape[:-1], 1), context, x_next], -1)
 
 
 def _signals(row: Tensor, one: int, inputs: int) -> Tensor:

@@ -52,13 +52,23 @@ class Window(Part):
             self.empty.zero_()
             self.any_empty = False
 
-    def over(self, signals: Tensor) -> Tensor:
-        """The rows after each round of a log, from its (u, x, context): (batch, rounds, …)."""
-        rows = pad(signals[:, :1], (0, 0, 0, len(self._bins)))
-        found = rows.new_empty(*signals.shape[:2], *rows.shape[1:])
-        for t, latest in enumerate(signals.unsqueeze(2).unbind(1)):
-            found[:, t] = rows = torch.addcmul(self._carry @ rows, self._intake, latest)
-        return found
+    def over(self, signals: Tensor, starts: Tensor, before: Tensor | None = None) -> Tensor:
+        """The rows after each round of a log, from its (u, x, context): (batch, rounds, …).
+
+        The past is cleared wherever a segment `starts`. `before` holds the rows a round earlier.
+        """
+        found = signals.unsqueeze(-1) * self._intake[:, 0]
+        joined = (~starts).double()[..., None, None]
+        found[..., 1:] *= joined
+        if before is not None:
+            found[:, 0] += joined[:, 0] * (self._carry @ before).mT
+        # A scan: each pass doubles how far back every round has looked.
+        carry, reach = self._carry.T, 1
+        while reach < signals.shape[1]:
+            found[:, reach:] += (found[:, :-reach] @ carry).mul_(joined[:, reach:])
+            joined[:, reach:] = joined[:, reach:] * joined[:, :-reach]
+            carry, reach = carry @ carry, 2 * reach
+        return found.mT
 
     def reset(self) -> None:
         self.rows[:, 1:] = 0

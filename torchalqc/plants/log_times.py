@@ -1,0 +1,116 @@
+"""When each row of a log was taken, and so which rows follow each other."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .log_columns import COUNTS, TIMES, first_named
+from .series import column_list
+from .tables import Cells, Table, clock
+from .tables.cells import MISSING
+
+STEADY = 0.5  # of the steps must be the period, or the log has none
+_GLANCE = 50  # cells that tell whether a column holds numbers or dates
+
+
+class Order(NamedTuple):
+    rows: np.ndarray  # those that are rounds, oldest first
+    follows: np.ndarray  # (rows − 1,): whether the next is the very next round
+    period: float | None = None
+    unit: str = ""  # of the period
+    dates: np.ndarray | None = None  # of those rows, if they are unique to them
+
+
+class Timing:
+    """A column that is named as a time must be one. The first column or a count only may be."""
+
+    def __init__(self, table: Table, time: Any, taken: list[int], dayfirst: bool | None) -> None:
+        self._table, self._dayfirst = table, dayfirst
+        self._asked = self._certain = time is not None
+        self._counts = False
+        if self._asked:
+            self.columns = [table.find(c) for c in column_list(() if time is False else time)]
+            return
+        named, count = first_named(table, TIMES, taken), first_named(table, COUNTS, taken)
+        self._certain, self._counts = named is not None, count is not None
+        if named is None:
+            self.columns = [count] if count is not None else [] if 0 in taken else [0]
+        else:
+            date = first_named(table, ("date",), [*taken, named])
+            self.columns = [named] if date is None else [date, named]
+
+    def order(self, cells: Cells, rows: np.ndarray) -> Order | None:
+        """Of these `rows`, or None if there is no telling."""
+        readings = self._readings(cells.raw.iloc[rows]) if self.columns else []
+        if not readings or not (self._certain or self._counts or readings[0].kind != "number"):
+            return None
+        first, *other = (self._order(times, cells, rows) for times in readings)
+        if first is not None and other and other[0] is not None:
+            row = rows[np.flatnonzero(abs(readings[0].values - readings[1].values) > 0)[0]]
+            cause = "may have the day or the month first: set dayfirst, or in the command --dates"
+            alike = np.array_equal(first.follows, other[0].follows)
+            if self._asked or not alike or not np.isclose(first.period or 0, other[0].period or 0):
+                self._table.refuse(row, self.columns[0], cause)
+            warnings.warn(f"{self._table.name}: a date {cause}. Both give this log", stacklevel=4)
+        return first
+
+    def _readings(self, raw: pd.DataFrame) -> list[clock.Times]:
+        column = raw[self.columns[-1]]
+        if column.dtype.kind in "mM" and len(self.columns) == 1:
+            return [clock.from_dates(column)]
+        numbers = self._table.numbers(column.dropna().iloc[:_GLANCE].to_frame())[0]
+        if column.dtype.kind not in "mM" and 2 * np.isfinite(numbers).sum() > len(numbers):
+            return [clock.from_numbers(self._table.numbers(column.to_frame())[0][:, 0])]
+        readings = clock.from_text(column, self._dayfirst)
+        if len(self.columns) > 1 and readings[0].kind == "clock":
+            days = clock.from_text(raw[self.columns[0]], self._dayfirst)
+            if np.isfinite(days[0].values).any():
+                return [day._replace(values=day.values + readings[0].values) for day in days]
+        return readings
+
+    def _order(self, times: clock.Times, cells: Cells, rows: np.ndarray) -> Order | None:
+        table, column, values = self._table, self.columns[-1], cells.values[rows]
+        unread, raw = np.isnan(times.values), cells.raw[self.columns[-1]].iloc[rows]
+        if unread.all() and not self._asked:
+            if self._certain and any(letter.isdigit() for letter in str(raw.iloc[0])):
+                message = f"{table.name}: {raw.iloc[0]!r:.40} is not a time, so gaps go unseen"
+                warnings.warn(message, stacklevel=5)
+            return None
+        for index in np.flatnonzero(unread & ~np.isnan(values).any(1) & raw.notna().to_numpy()):
+            if not MISSING.fullmatch(str(raw.iloc[index]).strip()):
+                if not self._certain:
+                    return None
+                table.refuse(rows[index], column, "is not a time like those of the other rows")
+
+        same = (values[1:] == values[:-1]) | (np.isnan(values[1:]) & np.isnan(values[:-1]))
+        tied = np.diff(times.values) == 0
+        # Under a coarse clock a plant at rest repeats its rows rightly.
+        coarse = (tied & ~same.all(1)).sum() > clock.COARSE * len(tied) / 2
+        kept = np.r_[True, ~(tied & same.all(1)) | coarse]
+        rows, times = rows[kept], times._replace(values=times.values[kept])
+        pace = clock.pace(times)
+        if pace is None and self._asked and len(rows) > 1:
+            table.refuse(rows[1], column, "is the time of every row")
+        if pace is None or (pace.share < STEADY and not self._certain):
+            return None
+        if not self._certain and times.kind == "number" and not _is_count(times.values):
+            return None
+        unit = table.title(column)[1] if times.kind == "number" else "s"
+        if pace.share < STEADY:
+            table.refuse(
+                rows[np.flatnonzero(~pace.regular)[0] + 1],
+                column,
+                f"is off the pace: only {pace.share:.0%} of the rows are about "
+                f"{abs(pace.period):.4g} {unit} apart. Export the log at a fixed interval",
+            )
+        step, dates = (-1 if pace.period < 0 else 1), times.values
+        unique = dates[::step] if times.kind == "date" and not coarse else None
+        return Order(rows[::step], pace.regular[::step], abs(pace.period), unit, unique)
+
+
+def _is_count(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    usual = np.nanquantile(steps, 0.5, method="lower")
+    return bool(usual > 0 and np.isclose(steps, usual).mean() > STEADY)
