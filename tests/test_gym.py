@@ -41,3 +41,11 @@ def test_holds_a_pendulum_upright_better_than_its_rough_gain():
 def test_other_spaces_are_refused():
     with pytest.raises(TypeError, match="action_space must be a Box"):
         controller_for(gymnasium.make("CartPole-v1"))
+
+
+def test_a_vector_environment_gets_a_batch():
+    envs = gymnasium.make_vec("Pendulum-v1", 3, vectorization_mode="sync")
+    controller = controller_for(envs)
+    assert envs.action_space.contains(controller(envs.reset(seed=0)[0]).numpy())
+    with pytest.raises(TypeError, match="one environment"):
+        run_episode(envs, controller, lambda x, u: x.sum(-1))

@@ -20,6 +20,7 @@ LAYERS = [
     "__main__",
     "cli",
     "_commands",
+    "_fit",
     "experiments",
     "controllers",
     "costs",
@@ -61,6 +62,8 @@ def test_the_examples_on_a_page(page, tmp_path, monkeypatch):
         exec(compile(block, str(page), "exec"), names)
     for line in re.findall(r"^torchalqc ((?:run|compare|sweep|hidden) [^#\n]*)", text, re.M):
         assert cli.main([*shlex.split(line), "--steps", "30"]) == 0
+    for line in re.findall(r"^torchalqc ((?:fit|export) [^#\n]*)", text, re.M):
+        assert cli.main(shlex.split(line)) == 0
 
 
 @pytest.mark.slow

@@ -1,13 +1,17 @@
 import csv
 import json
 import os
+import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from distributed import LocalCluster
+import torch
+from distributed import Client, LocalCluster
 from helpers import PLANT, curves
 
-from torchalqc import sweep
+from torchalqc import LinearSystem, __version__, sweep
 from torchalqc.cli import main
 from torchalqc.controllers import FixedGain
 
@@ -118,3 +122,61 @@ def test_names_stay_text(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["s"]
     (row,) = csv.DictReader((tmp_path / "s" / "results.csv").read_text().splitlines())
     assert row["plant"] == "'=1+1/../../x"
+
+
+def small(folder, plant=PLANT, controllers="fixed-gain"):
+    with ThreadPoolExecutor(1) as pool:
+        return sweep([plant], "huber", controllers, steps=30, logdir=folder, executor=pool)[0]
+
+
+def test_a_run_is_known_by_its_noise_and_its_code_and_the_table_keeps_all(tmp_path):
+    noise = PLANT.sample_noise(30, 5)
+    rows = [small(tmp_path, PLANT.replace(noise=each)) for each in (noise, noise.flip(0))]
+    for share in (1.0, 0.9, 1.0):
+        maker = {"mine": lambda system, *_, k=share: FixedGain(2, 1, gain=k * system.gain)}
+        rows.append(small(tmp_path, controllers=maker))
+    table = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
+    assert {float(row["regret"]) for row in table} == {row["regret"] for row in rows}
+    assert len({row["regret"] for row in rows}) == len(table) == 4
+    assert {row["version"] for row in table} == {__version__}
+
+
+def test_a_released_row_serves_only_the_noise_that_it_came_from(tmp_path):
+    noise = (torch.arange(60).view(30, 2) * 7 % 11 - 5).double()
+    plant = LinearSystem([[0.5, 0], [0.2, 0.3]], [[1], [0]], noise=noise, name="p")
+    row = small(tmp_path / "new", plant, "adaptive") | {"regret": 123.0}
+    del row["version"]
+    (tmp_path / "finished").mkdir()
+    released = (
+        tmp_path / "finished" / "p_huber_adaptive_0_30_1ef7928856.json"
+    )  # as the first release named it
+    released.write_text(json.dumps({"format": 1, "row": row}))
+    assert small(tmp_path, plant.replace(noise=noise.roll(9, 0)), "adaptive")["regret"] != 123
+    assert small(tmp_path, plant, "adaptive") == small(tmp_path, plant, "adaptive") == row
+
+
+@pytest.mark.slow
+def test_a_dask_client_is_an_executor(tmp_path):
+    local = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with Client(**local) as client:
+        (row,) = sweep([PLANT], "huber", "fixed-gain", steps=30, logdir=tmp_path, executor=client)
+    assert row == small(tmp_path / "threads")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
+def test_a_stopped_sweep_takes_its_workers_and_keeps_what_has_finished(tmp_path, stop):
+    (tmp_path / "s.py").write_text(
+        "import signal, time, torchalqc\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "def cost(system, seed):\n"
+        "    if seed: time.sleep(3); print('began', flush=True); time.sleep(600)\n"
+        "    return torchalqc.costs.Huber()\n"
+        "if __name__ == '__main__':\n"
+        "    torchalqc.sweep('dc_motor', {'c': cost}, seeds=range(4), steps=9, workers=1)\n"
+    )
+    with subprocess.Popen([sys.executable, "s.py"], cwd=tmp_path, stdout=subprocess.PIPE) as child:
+        assert child.stdout.readline() == b"began\n"
+        child.send_signal(stop)
+        child.communicate(timeout=60)  # the pipe closes only when the workers have gone too
+    assert len((tmp_path / "runs/sweep/results.csv").read_text().splitlines()) == 2

@@ -2,11 +2,9 @@
 
 import json
 import math
-import re
 import shlex
 import shutil
 import sys
-import time
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -18,6 +16,9 @@ import torch
 from . import experiments
 from ._checks import integer
 from ._extras import require
+from ._files import prepare_image, run_folder
+from ._fit.command import fit
+from ._text import printable
 from .controllers import Finding, HiddenTransformLearner
 from .experiments.catalogue import COSTS, build, default_cost, look_up
 from .nn import Ball, Box, Simplex
@@ -37,6 +38,9 @@ _LABELS = {
 
 
 def execute(options: Namespace) -> int:
+    torch.set_num_threads(1)  # the matrices are too small to gain from more
+    if options.command == "fit":
+        return fit(options, _progress())
     integer("--steps", options.steps)
     integer("--seed", getattr(options, "seed", 0), 0)
     try:
@@ -44,7 +48,6 @@ def execute(options: Namespace) -> int:
     except (RuntimeError, AssertionError, ImportError) as error:
         reason = str(error).splitlines()[0][:200]
         raise ValueError(f"--device {options.device} is not usable: {reason}") from None
-    torch.set_num_threads(1)  # the matrices are too small to gain from more
     commands = {"run": _run, "compare": _compare, "sweep": _sweep, "hidden": _hidden}
     return commands[options.command](options)
 
@@ -68,7 +71,7 @@ def _run(options: Namespace) -> int:
     )
     summary = result.summary()
     _save_plot(options, result)
-    heading = f"{_printable(system.name)}: {options.controller} controller, {options.cost} cost"
+    heading = f"{printable(system.name)}: {options.controller} controller, {options.cost} cost"
     data = named | {"seed": options.seed} | summary
     _report(options, logdir, data, _lines(heading, summary), result.findings)
     return 0
@@ -86,7 +89,7 @@ def _compare(options: Namespace) -> int:
         device=options.device,
         progress=_progress(),
     )
-    heading = f"{_printable(system.name)}: {options.cost} cost, {options.steps} rounds"
+    heading = f"{printable(system.name)}: {options.cost} cost, {options.steps} rounds"
     _save_plot(options, comparison)
     ours = comparison.results.get("adaptive")
     data = {"plant": system.name, "cost": options.cost, "results": comparison.rows}
@@ -117,9 +120,7 @@ def _sweep(options: Namespace) -> int:
     failed = [row for row in rows if "error" in row]
     lines = [f"{len(rows) - len(failed)} of {len(rows)} runs finished: {logdir / 'results.csv'}"]
     for row in failed:
-        lines.append(
-            _printable("{plant}, {cost}, {controller}, seed {seed}: {error}".format(**row))
-        )
+        lines.append(printable("{plant}, {cost}, {controller}, seed {seed}: {error}".format(**row)))
     _report(options, logdir, {"results": rows}, "\n".join(lines))
     return 1 if failed else 0
 
@@ -178,11 +179,8 @@ def _plant(source: str, options: Namespace) -> LinearSystem:
 def _problem(options: Namespace) -> tuple[LinearSystem, Any]:
     system = _plant(options.plant, options)
     options.cost = options.cost or default_cost(system)
-    if options.plot:  # now, and not after a long run
-        kinds = require("matplotlib.figure", "plot").Figure().canvas.get_supported_filetypes()
-        if Path(options.plot).suffix[1:].lower() not in kinds:
-            raise ValueError(f"--plot must end in one of .{', .'.join(kinds)}")
-        Path(options.plot).parent.mkdir(parents=True, exist_ok=True)
+    if options.plot:
+        prepare_image(Path(options.plot))
     if options.noise:
         values = load_series(options.noise)
         if values.shape[1] != system.dx or len(values) < options.steps:
@@ -205,8 +203,7 @@ def _progress() -> bool | None:
 
 def _logdir(options: Namespace, *words: str) -> Path:
     """A folder with no run in it yet, since two runs in one would draw as a single curve."""
-    stem = "-".join(re.sub(r"\W+", "_", word)[:40] for word in words)
-    base = Path(options.logdir or f"runs/{stem}-{time.strftime('%Y%m%d-%H%M%S')}")
+    base = Path(options.logdir or run_folder(*words))
     folder, attempt = base, 1
     while any(folder.glob("*tfevents*")) or (
         options.command == "compare" and (folder / "adaptive").exists()
@@ -214,10 +211,6 @@ def _logdir(options: Namespace, *words: str) -> Path:
         attempt += 1
         folder = base / f"run-{attempt}"
     return folder
-
-
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else "?" for character in text)
 
 
 def _lines(heading: str, summary: dict[str, Any]) -> str:
@@ -246,5 +239,5 @@ def _report(
         print(json.dumps(data | {"logdir": str(logdir), "tensorboard": viewer}))
     else:
         if getattr(options, "plot", None):
-            text += f"\nThe plot is in {_printable(options.plot)}"
+            text += f"\nThe plot is in {printable(options.plot)}"
         print(f"{text}\nSee the curves with: {viewer}")

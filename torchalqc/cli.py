@@ -85,7 +85,31 @@ def _parser() -> argparse.ArgumentParser:
         "--set", choices=("ball", "box", "simplex"), default="ball", help="of actions"
     )
     hidden.add_argument("--theorem", action="store_true", help="use the theorem's parameters")
+    _add_fit(commands)
     return parser
+
+
+def _add_fit(commands: Any) -> None:
+    summary = "learn a plant from its log, report its dynamics, and save a controller"
+    fit = commands.add_parser("fit", help=summary, description=summary)
+    fit.add_argument("log", metavar="LOG", help="a CSV, Excel or Parquet file")
+    for flags, meaning in (
+        (("-x", "--x", "--measurements"), "the columns to be controlled (default x1, x2, …)"),
+        (("-u", "--u", "--actions"), "the columns that a controller would set (default u1, …)"),
+        (("--context",), "measured disturbances, such as the weather"),
+        (("--time",), "the column of times, or those of date and time (default: `time`)"),
+    ):
+        fit.add_argument(*flags, nargs="+", action="extend", metavar="NAME", help=meaning)
+    fit.add_argument("--no-time", action="store_true", help="take the rows to be consecutive")
+    fit.add_argument("--dates", choices=("day-first", "month-first"), help="for 01/02/2024")
+    fit.add_argument("--experiment", metavar="NAME", help="a column that tells experiments apart")
+    fit.add_argument(
+        "--every", type=int, default=1, metavar="N", help="rows in a round (default 1)"
+    )
+    fit.add_argument("--history", default="auto", metavar="N", help="past rounds (default auto)")
+    fit.add_argument("--checkpoint", metavar="FILE", help="to write (default: under runs/)")
+    fit.add_argument("--plot", metavar="IMAGE", help="to write (default: under runs/)")
+    fit.add_argument("--json", action="store_true", help="print the results as JSON")
 
 
 def _say(kind: str, message: Any) -> None:

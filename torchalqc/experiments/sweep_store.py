@@ -13,6 +13,7 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from .. import __version__
+from .._files import replacing
 from .curves import add_scalar
 
 FORMAT = 1
@@ -47,7 +48,6 @@ class SweepStore:
         return saved if isinstance(saved.get("row"), dict) else None
 
     def _write(self, key: str, kind: str, saved: Mapping[str, Any]) -> None:
-        (self.folder / kind).mkdir(exist_ok=True)
         _replace(self.folder / kind / f"{key}.json", json.dumps({"format": FORMAT, **saved}))
 
     def finished(
@@ -115,6 +115,5 @@ def _inert(value: Any) -> Any:
 
 
 def _replace(path: Path, text: str) -> None:
-    partial = path.with_suffix(".partial")
-    partial.write_text(text, "utf-8", errors="replace", newline="")
-    partial.replace(path)
+    with replacing(path) as file:
+        file.write(text.encode(errors="replace"))

@@ -57,10 +57,9 @@ def from_text(column: pd.Series, dayfirst: bool | None) -> list[Times]:
     rest = np.flatnonzero(~dated)
     for start in range(0, len(rest), CHUNK):
         rows = rest[start : start + CHUNK]
-        parts = text.iloc[rows].str.extract(_STAMP).fillna("")
-        day = (parts[0] + " " + parts[3] + parts[4]).str.strip(" ,_-")
+        day, time, zone = _split(text.iloc[rows])
         dated[rows] = day != ""
-        clock = _each(parts[1], _seconds) - _each(parts[2], _offset)
+        clock = _each(time, _seconds) - _each(zone, _offset)
         for reading, first in zip(readings, orders, strict=True):
             reading[rows] = _each(day, _midnight, first) + clock
     readings[:, (text == "").to_numpy()] = np.nan
@@ -71,6 +70,17 @@ def from_text(column: pd.Series, dayfirst: bool | None) -> list[Times]:
     kind = "date" if (dated & np.isfinite(best[0])).any() else "clock"
     same = np.array_equal(best[0], best[-1], equal_nan=True)
     return [Times(values, kind) for values in best[: 1 if same else 2]]
+
+
+def _split(text: pd.Series) -> tuple[pd.Series, pd.Series, pd.Series]:
+    """The day, the time of day and the offset. Cut where the first is, few ends are distinct."""
+    first = _STAMP.fullmatch(text.iloc[0])
+    cut = max(first.start(2), 0) if first else 0
+    alike = text.str[:cut].str.fullmatch(r"[^:]*\s")
+    codes, ends = pd.factorize(text.str[cut:].where(alike, text))
+    parts = ends.str.extract(_STAMP).fillna("").iloc[codes].set_axis(text.index)
+    day = text.str[:cut].where(alike, "") + parts[0] + " " + parts[3] + parts[4]
+    return day.str.strip(" ,_-"), parts[1], parts[2]
 
 
 def _each(texts: pd.Series, parse: Callable[..., float], *options: bool) -> np.ndarray:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..common import Known
 from ..model import Evidence
 from .scales import FAR, Scales
-from .warm_up import PAST_DEAD_BAND, WATCH, WarmUp
+from .warm_up import PAST_DEAD_BAND, WarmUp
 
 # Probes double up to this share of a move that the cost says is affordable. Where it puts no price
 # on them they start far below the limits.
@@ -92,4 +92,4 @@ class HeldWarmUp(WarmUp):
 
     def finished(self, evidence: Evidence) -> Tensor:
         shown = (evidence.effects > EVIDENT).all(-1) | (self.waited > PATIENCE)
-        return (shown & evidence.enough) | (evidence.logged & (self.rounds >= 2 * WATCH))
+        return shown & evidence.enough

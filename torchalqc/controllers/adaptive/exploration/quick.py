@@ -107,5 +107,4 @@ class QuickWarmUp(WarmUp):
         shown = (evidence.effects > EVIDENT).all(-1) & ((self.setbacks > 0) | ~self.ramping)
         probed = shown | (self.probed >= 2 * self.du + WATCH)
         rushed = (self.rushed >= self.du) & evidence.possible
-        # Even with a log, the cost must first be read at the right scale.
-        return (probed & evidence.enough) | rushed | (evidence.logged & (self.rounds >= 2 * WATCH))
+        return (probed & evidence.enough) | rushed

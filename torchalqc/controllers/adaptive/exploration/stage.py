@@ -16,10 +16,12 @@ from .probes import Outlook, probe_root, steady_probe_root
 from .quick import QuickWarmUp
 from .scales import Scales, measure_scales
 from .search import Search
+from .warm_up import WATCH
 
 # Until the cost's curvature has been read, it is guessed at this share of what the scales suggest:
 # enough to design for where the cost is flat, and soon outweighed where it is not.
 GUESSED_CURVATURE = 0.1
+READINGS = 4  # rounds in which the cost is read at the right scale, even after a log
 OVERRUN = 2  # probes stop when an epoch has lasted this many times longer than they were sized for
 
 
@@ -91,7 +93,9 @@ class ExplorationStage(Part):
         members = active.nonzero()[:, 0]
         draws = self._stream.uniform(self.probe.shape[-1], members=members)
         self.probe[members] = warm_up.probe(members, draws, known)
-        finished = active & warm_up.finished(evidence)
+        warm_up.logged.copy_(evidence.logged)
+        ready = evidence.logged & (warm_up.rounds >= WATCH + READINGS)
+        finished = active & (warm_up.finished(evidence) | ready)
         return Progress(active, warm_up.reading_width(), fresh, curvature, finished)
 
     def probe_root(
@@ -131,7 +135,7 @@ class ExplorationStage(Part):
         searching = size * search.pattern(model, stalled, draws)
         self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1) + searching
         self._next[members] = 0
-        waited = self.waiting[members]
+        waited = (self.waiting & ~self._warm_up.logged)[members]
         first, pole = members[waited], self._warm_up.pole
         self._envelope.begin(first, self.scale[first, -du:], played[waited], pole[first], known)
         self._envelope._refresh()

@@ -31,6 +31,7 @@ class WarmUp(Part):
         self.sized = self.keep("sized", dtype=torch.bool)
         self.scale = self.keep("scale", dx + du, fill=1)  # the state's, then the probes' size
         self.ceiling = self.keep("ceiling", du)
+        self.logged = self.keep("logged", dtype=torch.bool)  # a log has done its work
         self.pole = self.keep("pole", 1)  # by which the state was seen to grow, or 0
 
     def with_round(self, u: Tensor, x_next: Tensor) -> Tensor:

@@ -161,12 +161,23 @@ class HistoryModel(ModelStage):
         )
         return products, found, levelled, origin
 
+    def posterior(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The weights and constant for x_next − x, and a root of each measurement's covariance."""
+        products, found, levelled, origin = self._regress(self._moments._everyone)
+        constant = self._constant(products, found.mean, levelled)
+        constant = constant - (found.mean * origin[:, None, : self._size]).sum(-1)
+        return found.mean, constant, found.error_root * found.variance.sqrt()[..., None, None]
+
+    def _constant(self, products: Tensor, weights: Tensor, levelled: Tensor) -> Tensor:
+        size = self._size
+        mean = products[:, size] / products[:, size, size, None]
+        return (mean[:, size + 1 :] - (weights * mean[:, None, :size]).sum(-1)) * levelled
+
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
         products, found, levelled, origin = self._regress(members)
         dx, du, size, signals = self._setup.dx, self._setup.du, self._size, self._signals
-        lately = products[:, size, size]
-        count, mean = lately + self._dropped[members], products[:, size] / lately[:, None]
-        constant = (mean[:, size + 1 :] - (found.mean * mean[:, None, :size]).sum(-1)) * levelled
+        count = products[:, size, size] + self._dropped[members]
+        constant = self._constant(products, found.mean, levelled)
         to_noise = residual_map(torch.cat([found.mean, constant.unsqueeze(-1)], -1))
 
         # The residuals give the noise's correlation. Its size also counts what the fit absorbed.

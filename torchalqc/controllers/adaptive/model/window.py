@@ -44,7 +44,10 @@ class Window(Part):
         if self.any_empty:
             rows = rows.clone()
             rows[self.empty, 0, self._du :] = signals[self.empty, self._du :]
-        return torch.addcmul(self._carry @ rows, self._intake, signals.unsqueeze(1))
+        return self.shifted(rows, signals)
+
+    def shifted(self, rows: Tensor, signals: Tensor) -> Tensor:
+        return torch.addcmul(self._carry @ rows, self._intake, signals.unsqueeze(-2))
 
     def advance(self, rows: Tensor) -> None:
         self.rows.copy_(rows)

@@ -1,0 +1,88 @@
+"""Fits the default's model to a log, and finds what it says and how far it can be trusted."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..controllers import AdaptiveController
+from ..controllers.adaptive.model import Log
+from .predictor import Predictor
+from .response import Response, describe, step_responses
+from .support import Flaw, flaws
+from .validation import Validation, validate
+
+FEWEST_ROUNDS = 40
+FITTED = 0.75  # the share of the log from which the rest is predicted
+AHEAD = 2.0  # times the dead time and time constant, as far as a plan must see
+
+
+class Study(NamedTuple):
+    controller: AdaptiveController  # which has learned the whole log
+    log: Log
+    flaws: list[Flaw]
+    curves: np.ndarray  # (draws, inputs, measurements, rounds)
+    responses: dict[tuple[int, int], Response]  # by input and measurement, but for flawed inputs
+    validation: Validation | None
+
+    @property
+    def usable(self) -> bool:
+        """Context that never moved does no harm."""
+        return all(flaw.inputs[0] >= self.controller.du for flaw in self.flaws)
+
+    @property
+    def settling(self) -> float:
+        return _settling(self.responses)
+
+
+def thinned(signals: dict[str, Tensor], every: int) -> dict[str, Tensor]:
+    """Rounds that are `every` times as long, in which the inputs are at their means."""
+    segment = signals.get("segment", torch.zeros(len(signals["x"]), dtype=torch.int64))
+    age = torch.arange(len(segment)) - torch.searchsorted(segment, segment)
+    ends = (age % every == every - 1).nonzero()[:, 0]
+    rounds = ends.unsqueeze(-1) - torch.arange(every) if len(ends) else ends.view(0, 1)
+    found = {name: signals[name][rounds].mean(1) for name in ("u", "context") if name in signals}
+    ending = {"x_next": signals["x_next"][ends], "segment": segment[ends]}
+    return found | ending | {"x": signals["x"][ends - every + 1]}
+
+
+def study(signals: dict[str, Tensor], history: int | str, progress: bool | None) -> Study:
+    rounds, (dx, du) = len(signals["x"]), (signals[name].shape[1] for name in ("x", "u"))
+    if rounds < FEWEST_ROUNDS:
+        raise ValueError(
+            f"the log has {rounds} rounds, and a fit needs {FEWEST_ROUNDS}: record a few hundred, "
+            "and step each action several times"
+        )
+
+    def learned(count: int) -> AdaptiveController:
+        context = signals["context"].shape[1] if "context" in signals else 0
+        controller = AdaptiveController(
+            dx, du, history=history, context_dim=context, initial_action=signals["u"][-1], seed=0
+        )
+        controller.warm_start(**{k: v[:count] for k, v in signals.items()}, progress=progress)
+        return controller
+
+    controller, values = learned(rounds), [signals.get(k) for k in ("x", "u", "context", "x_next")]
+    log = Log.of(values, signals.get("segment"), controller.setup, False, controller.device)
+    found, longest = flaws(log), int(log.ages().max()) + 1
+    flawed = {index for flaw in found for index in flaw.inputs}
+    curves = step_responses(Predictor.of(controller), du, longest)
+    responses = {
+        (j, i): describe(curves[:, j, i], max(longest, rounds // 4))
+        for j in range(curves.shape[1])
+        for i in range(dx)
+        if j not in flawed
+    }
+    for j in sorted(set(range(du)) - flawed):
+        if all(responses[j, i].shape == "no_effect" for i in range(dx)):
+            found.append(Flaw("no_effect", (j,)))
+    first, ahead = int(FITTED * rounds), max(round(AHEAD * _settling(responses)), 10)
+    checked = validate(Predictor.of(learned(first)), log, first, ahead) if responses else None
+    return Study(controller, log, found, curves, responses, checked)
+
+
+def _settling(responses: dict[tuple[int, int], Response]) -> float:
+    """The slowest pair's dead time and time constant, in rounds, or 0 if none is known."""
+    lags = [(each.time_constant, each.dead_time) for each in responses.values()]
+    return max((lag.value + delay.value for lag, delay in lags if lag and delay), default=0.0)
