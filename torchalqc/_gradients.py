@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ._tape import outside
 from ._warnings import warn
 
 CostFunction = Callable[..., Tensor]
@@ -19,18 +20,26 @@ LEAST_SIZE = 1e-15  # of a coordinate, for finite differences: its square is not
 
 
 class internal:
-    """A context with no graph and no autocast, whatever the caller has switched on."""
+    """A context with no graph and no autocast, whatever the caller has switched on.
 
-    def __init__(self, device: torch.device) -> None:
+    With `alone` it also keeps to one thread: a busy machine is slow to wake the others.
+    """
+
+    def __init__(self, device: torch.device, alone: bool = False) -> None:
         self.kind, self.inference = device.type, torch.inference_mode()
+        self.threads = torch.get_num_threads() if alone else 1
 
     def __enter__(self) -> None:
         self.autocast = torch.is_autocast_enabled(self.kind)
         self.inference.__enter__()
         if self.autocast:
             torch.set_autocast_enabled(self.kind, False)
+        if self.threads > 1:
+            torch.set_num_threads(1)
 
     def __exit__(self, *error: Any) -> None:
+        if self.threads > 1:
+            torch.set_num_threads(self.threads)
         if self.autocast:
             torch.set_autocast_enabled(self.kind, True)
         self.inference.__exit__(*error)
@@ -131,24 +140,38 @@ class CostProbe:
         self.cost, self.sizes, self.dtype, self.batched = cost, list(sizes), dtype, batched
         self._scrutiny = scrutiny
 
-    def _arguments(self, points: Tensor) -> list[Tensor]:
-        parts = (points if self.batched else points.squeeze(1)).split_with_sizes(self.sizes, -1)
+    def _split(self, points: Tensor) -> Sequence[Tensor]:
+        return (points if self.batched else points.squeeze(1)).split_with_sizes(self.sizes, -1)
+
+    def _arguments(self, parts: Sequence[Tensor]) -> list[Tensor]:
         layout = torch.contiguous_format
         return [part.to(self.dtype, copy=True, memory_format=layout) for part in parts]
 
     def values(self, points: Tensor) -> Tensor:
+        value = points.new_empty(points.shape[:-1])
+        outside(self._evaluate, self._split(points), value if self.batched else value.squeeze(1))
+        return value
+
+    def _evaluate(self, parts: Sequence[Tensor], value: Tensor) -> None:
         with torch.inference_mode(False), torch.no_grad():
-            value = call_cost(self.cost, self._arguments(points))
-        return value.to(points.dtype).reshape(points.shape[:-1])
+            found = call_cost(self.cost, self._arguments(parts))
+        value.copy_(found)
+
+    def __call__(self, parts: Sequence[Tensor], value: Tensor, slopes: Sequence[Tensor]) -> None:
+        """Fill `value` and `slopes` with those of the cost at `parts`."""
+        with torch.inference_mode(False):  # which also switches grad mode on
+            leaves = [argument.requires_grad_() for argument in self._arguments(parts)]
+            found = call_cost(self.cost, leaves)
+            gradients = slopes_of(found, *leaves)
+        value.copy_(found.detach())
+        for slope, gradient in zip(slopes, gradients, strict=True):
+            slope.copy_(gradient)
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. One that is not finite is mended, and reported."""
-        with torch.inference_mode(False):  # which also switches grad mode on
-            leaves = [argument.requires_grad_() for argument in self._arguments(points)]
-            value = call_cost(self.cost, leaves)
-            slope = torch.cat(slopes_of(value, *leaves), -1)
-        value = value.detach().to(points.dtype).reshape(points.shape[:-1])
-        slope, scrutiny = slope.to(points.dtype).view(points.shape), self._scrutiny
+        value, slope = points.new_empty(points.shape[:-1]), points.new_empty(points.shape)
+        shaped, scrutiny = value if self.batched else value.squeeze(1), self._scrutiny
+        outside(self, self._split(points), shaped, self._split(slope))
         if scrutiny is not None and not scrutiny.careful:
             scrutiny.note(slope.sum((0, 2)).mul_(0).bool())  # 0 · ∞ is NaN, which is true
         elif not slope.isfinite().all():

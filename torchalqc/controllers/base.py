@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, per_member, real_tensor, require_room
-from .._gradients import CostFunction, CostProbe, internal
+from .._gradients import CostFunction, CostProbe
 from .._linalg import apply, largest
 from ..nn.part import Part
 from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
@@ -106,15 +106,14 @@ class Controller(Learner):
 
         In a batch, a member whose input is not finite gets the action for zero input.
         """
-        with internal(self.device):
-            known = self._checked(self._vector("x", x, self.dx), context)
+        with self._internal():
+            known = self._checked({"x": self._vector("x", x, self.dx), **self._context(context)})
             action = self._act(known).clamp_(self._low, self._high)
         return self._output(action)
 
-    def _checked(self, x: Tensor, context: Any) -> Tensor:
+    def _checked(self, inputs: dict[str, Tensor]) -> Tensor:
         """x and the context, joined."""
-        inputs = {"x": x, **self._context(context)}
-        known = torch.cat(list(inputs.values()), -1) if self.context_dim else x
+        known = torch.cat(list(inputs.values()), -1) if self.context_dim else inputs["x"]
         if self.batched:
             return known.where(largest(known).unsqueeze(-1) < LARGEST_INPUT, 0.0)
         if not largest(known).item() < LARGEST_INPUT:

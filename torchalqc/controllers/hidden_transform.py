@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, positive, require_room
-from .._gradients import CostFunction, CostProbe, internal
+from .._gradients import CostFunction, CostProbe
 from .._linalg import apply, diagonal
 from ..nn import Ball, DecisionSet, DoublingEpochs, MinimumLearner, RidgeEstimator
 from ..nn.part import EVERYONE, Members, Part
@@ -141,7 +141,7 @@ class HiddenTransformLearner(Learner):
 
     def optimistic_loss(self, actions: Tensor, loss: CostFunction) -> Tensor:
         """loss(Q̂ a) − α ‖V^−½ a‖∞, for actions (points, action_dim), or (points, batch, ·)."""
-        with internal(self.device):
+        with self._internal():
             points = actions.to(self.device, torch.float64).reshape(-1, self.batch, self.action_dim)
             probe = CostProbe(loss, [self.output_dim], self.dtype, self.batched)
             bonus = self.belief.alpha() * apply(self.belief.doubt, points).abs().amax(-1)

@@ -14,6 +14,7 @@ from ..nn.streams import resolve_seed
 from .checkpoints import CheckpointError, Restorable, require_numbers
 
 FORMAT = 2
+SMALL = 2**24  # numbers in a learner, below which more threads gain little and can lose much
 LARGEST_INPUT = 1e100  # squares of the data are summed in float64
 
 
@@ -56,6 +57,7 @@ class Learner(Restorable):
     format: Tensor
     dimensions: Tensor
     _saved_updates: Tensor
+    _small = False
     _last_row: Tensor | None = None  # of inputs, for a monitor
 
     def __init__(
@@ -109,6 +111,7 @@ class Learner(Restorable):
 
     def _place(self, device: torch.device | str | None) -> None:
         """The last step of every constructor."""
+        self._small = sum(each.numel() for each in self._tensors().values()) < SMALL
         self.requires_grad_(False)
         self.to(torch.get_default_device() if device is None else device)
 
@@ -191,43 +194,53 @@ class Learner(Restorable):
     def _output(self, value: Tensor) -> Tensor:
         return (value if self.batched else value[0]).to(self.dtype, copy=True)
 
-    def _round(
+    def _internal(self) -> internal:
+        return internal(self.device, alone=self._small)
+
+    def _round(self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]) -> Record:
+        """Run one round on `inputs` joined into a row, or raise and change nothing."""
+        with self._internal():
+            settled = self._settle(inputs, assess)
+        return self._record(*settled)
+
+    def _settle(
         self,
         inputs: dict[str, Tensor],
         assess: Callable[[Tensor], Assessment],
         idle: Tensor | None = None,
-    ) -> Record:
-        """Run one round on `inputs` joined into a row, or raise and change nothing.
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The row, the cost, the active expert and the record's flags.
 
         Members that are `idle` are skipped, and that is no error.
         """
-        with internal(self.device):
-            row = torch.cat(list(inputs.values()), -1)
-            usable = largest(row) < LARGEST_INPUT
-            row = row.where(usable.unsqueeze(-1), 0.0)
-            for careful in (False, True):
-                self._scrutiny.begin(careful)
-                values, questions, commit, suspect = assess(row)
-                skipped = largest(values, 0).lt(torch.inf).logical_and_(usable).logical_not_()
-                if idle is not None:
-                    skipped |= idle
-                doubts = [mask for mask in (suspect, self._scrutiny.broken) if mask is not None]
-                asked = torch.stack([skipped, *questions.values(), *doubts])
-                failed, *answers = asked.any(-1).tolist()
-                if not any(answers[len(questions) :]):
-                    break
-            known = dict(zip(questions, answers, strict=False))
-            if failed and not self.batched and (idle is None or not (idle & usable).item()):
-                _refuse(inputs, values[:, 0])
-            if careful and self._scrutiny.broken is not None:
-                self._report_gradient(self._scrutiny.broken & ~skipped)
-            if failed:
-                outcome = self._commit_except(skipped, lambda: commit(known))
-                cost = values[0].where(~skipped, torch.nan)
-            else:
-                outcome, cost = commit(known), values[0]
-        self.__dict__.update(_updates=self._updates + 1, _last_row=row)
-        return self._record(cost, outcome, skipped)
+        row = torch.cat(list(inputs.values()), -1)
+        usable = largest(row) < LARGEST_INPUT
+        row = row.where(usable.unsqueeze(-1), 0.0)
+        for careful in (False, True):
+            self._scrutiny.begin(careful)
+            values, questions, commit, suspect = assess(row)
+            skipped = largest(values, 0).lt(torch.inf).logical_and_(usable).logical_not_()
+            if idle is not None:
+                skipped |= idle
+            doubts = [mask for mask in (suspect, self._scrutiny.broken) if mask is not None]
+            asked = torch.stack([skipped, *questions.values(), *doubts])
+            failed, *answers = (asked.any(-1) if self.batch > 1 else asked[:, 0]).tolist()
+            if not any(answers[len(questions) :]):
+                break
+        known = dict(zip(questions, answers, strict=False))
+        if failed and not self.batched and (idle is None or not (idle & usable).item()):
+            _refuse(inputs, values[:, 0])
+        if careful and self._scrutiny.broken is not None:
+            self._report_gradient(self._scrutiny.broken & ~skipped)
+        if failed:
+            outcome = self._commit_except(skipped, lambda: commit(known))
+            cost = values[0].where(~skipped, torch.nan)
+        else:
+            outcome, cost = commit(known), values[0]
+        never = torch.zeros_like(skipped)
+        flags = torch.stack([never if flag is None else flag for flag in outcome[1:]] + [skipped])
+        active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
+        return (row, cost, active, flags) if self.batched else (row, cost[0], active[0], flags[:, 0])
 
     def _report_gradient(self, broken: Tensor) -> None:
         if not self._told_of_gradient and broken.any():
@@ -248,14 +261,10 @@ class Learner(Restorable):
     def _active_expert(self) -> Tensor:
         return self.format.new_zeros(self.batch)
 
-    def _record(self, cost: Tensor, outcome: Outcome, skipped: Tensor) -> Record:
+    def _record(self, row: Tensor, cost: Tensor, active: Tensor, flags: Tensor) -> Record:
+        self.__dict__.update(_updates=self._updates + 1, _last_row=row)
         # Copies, because the user may keep or change them and these are inference tensors.
-        never = torch.zeros_like(skipped)
-        flags = [never if flag is None else flag for flag in outcome[1:]]
-        active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
-        if self.batched:
-            return Record(cost.clone(), active.clone(), *torch.stack([*flags, skipped]))
-        return Record(cost[0].clone(), active[0].clone(), *torch.cat([*flags, skipped]).unbind())
+        return Record(cost.clone(), active.clone(), *flags.clone().unbind())
 
 
 def setting(values: Tensor, unset: float | None = None) -> Any:

@@ -16,7 +16,7 @@ from .._checks import (
     real_tensor,
     require_finite,
 )
-from .._gradients import CostProbe, internal
+from .._gradients import CostProbe
 from .._linalg import apply
 from ..nn import (
     BFPL,
@@ -237,7 +237,7 @@ class PaperController(Controller):
         return controller
 
     def reset(self) -> None:
-        with internal(self.device):
+        with self._internal():
             self.history.actions.zero_()
             self.history.estimated_noise.zero_()
 

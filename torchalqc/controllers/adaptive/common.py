@@ -10,6 +10,28 @@ from torch import Tensor
 REVIEW = 4
 # The longest epoch, in rounds. A refit takes as long as ten rounds, so this makes them negligible.
 LONGEST_EPOCH = 256
+# Epochs end on a grid, so that the refits of a batch coincide. Its spacing is a share of the
+# reviews so far, up to a limit. Off the grid an epoch ends only on request.
+GRID_SHARE, GRID_LIMIT = 1 / 16, 8
+CHECK = 16  # rounds between looks at what changes slowly
+
+
+class Beat(NamedTuple):
+    """All that a round takes from the clock, beside the number of its draws."""
+
+    slot: int  # its place among the REVIEW rounds, where that matters
+    first: bool  # after a review
+    reviewing: bool
+    on_grid: bool  # epochs may end
+    checking: bool  # the findings that change slowly
+
+    @classmethod
+    def at(cls, clock: int, by_round: bool) -> "Beat":
+        place, reviews = clock % REVIEW, (clock + 2) // REVIEW
+        spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
+        reviewing = place == REVIEW - 2
+        on_grid = reviewing and reviews % 2 ** (spacing.bit_length() - 1) == 0
+        return cls(place * by_round, place == REVIEW - 1, reviewing, on_grid, clock % CHECK == CHECK - 2)
 
 
 class Setup(NamedTuple):

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from ..._checks import integer, positive, real_tensor
-from ..._gradients import CostFunction, internal
+from ..._gradients import CostFunction
 from ..._linalg import largest
+from ..._tape import Tapes
 from ..base import UNLIMITED, Transition
 from ..checkpoints import CheckpointError
 from ..learner import LARGEST_INPUT, Assessment, Record, require_usable, setting
@@ -128,6 +129,7 @@ class AdaptiveController(Steps):
         self.exploration_stage = ExplorationStage(setup)
         self.safety_stage = SafetyStage(setup)
         self._diagnosis = Diagnosis(setup)
+        self._tapes = Tapes("_clock", "_updates", "_last_row")
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
         self.register_buffer("window", window)
@@ -173,15 +175,17 @@ class AdaptiveController(Steps):
                 the model can do better, and again after an alarm. Keeping a copy of it for the next
                 `update` is all that this call changes.
         """
-        with internal(self.device):
-            x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
-            if readings.watchful:
-                x = readings.resolve(x)
-            inputs = self._checked(self._filled(x) if self._predicts else x, context)
-            if fallback is not None:
+        # Autocast leaves float64 alone, so this needs no context of its own.
+        x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
+        if readings.watchful:
+            x = readings.resolve(x)
+        x = self._filled(x) if self._predicts else x
+        inputs = self._checked({"x": x, **self._context(context)})
+        if fallback is not None:
+            with self._internal():
                 self._offer(self._vector("fallback", fallback, self.du))
-            action = self._act(inputs, fallback is not None).clamp_(self._low, self._high)
-        return self._output(action)
+        action = self._act(inputs, fallback is not None).clamp_(self._low, self._high)
+        return self._output(action.detach() if action.requires_grad else action)
 
     def _filled(self, x: Tensor) -> Tensor:
         x = self.safety_stage.readings.fill(x)
@@ -223,19 +227,27 @@ class AdaptiveController(Steps):
         inputs, probe = self._inputs(x, u, x_next, context), self._probe(cost)
         shape, size = self._shape(self.context_dim), 2 * self.dx + self.du + self.context_dim
         preview = Preview.of(cost, ahead, context_ahead, shape, self.device)
-        missing = idle = None
-        if self._predicts:
-            missing, idle = self._fill_missing(inputs)
+        coming, rounds = None if preview is None else self._probe(preview.cost), 0
         if preview is not None and preview.context is not None:
-            inputs["context_ahead"] = preview.context.flatten(1)
+            inputs["context_ahead"], rounds = preview.context.flatten(1), preview.context.shape[1]
 
-        def assess(row: Tensor) -> Assessment:
-            if preview is None or preview.context is None:
-                return self._assess(self._transition(row), probe, preview, missing)
-            checked = preview._replace(context=row[:, size:].unflatten(1, (-1, self.context_dim)))
-            return self._assess(self._transition(row[:, :size]), probe, checked, missing)
+        def settle(*values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+            given = dict(zip(inputs, values, strict=True))
+            missing, idle = self._fill_missing(given) if self._predicts else (None, None)
 
-        return self._round(inputs, assess, idle)
+            def assess(row: Tensor) -> Assessment:
+                step = self._transition(row[:, :size])
+                forecasts = row[:, size:].unflatten(1, (rounds, -1)) if rounds else None
+                return self._assess(step, probe, coming, forecasts, missing)
+
+            return self._settle(given, assess, idle)
+
+        clock = self._clock
+        kind, probes = (self._beat(), coming is None, rounds), [probe, coming or probe]
+        with self._internal():
+            settled = self._tapes.run(self, kind, settle, list(inputs.values()), probes)
+        self.__dict__["_clock"] = clock + 1
+        return self._record(*settled)
 
     def _fill_missing(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Put numbers in place of NaN. Returns which of x_next are missing, and who has a sensor
@@ -266,12 +278,12 @@ class AdaptiveController(Steps):
         """
         self._require_context(context)
         log = Log.of((x, u, context, x_next), segment, self.setup, self.batched, self.device)
-        with internal(self.device):
+        with self._internal():
             self.model_stage.observe_log(log, progress)
         self.reset()
 
     def reset(self) -> None:
-        with internal(self.device):
+        with self._internal():
             self.model_stage.reset()
             self._prepare_policy()
             self.planner_stage.stop()

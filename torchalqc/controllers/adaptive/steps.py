@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostProbe
+from ..._tape import never_taped
 from ..base import Transition
 from ..learner import Assessment, Outcome
 from .actuators import Actuators, CostWithMoves
-from .common import REVIEW, Known, Setup
+from .common import Beat, Known, Setup
 from .diagnosis import Diagnosis
-from .diagnosis.log import CHECK
 from .exploration import ExplorationStage, stake
 from .exploration.scales import Scales
 from .exploration.warm_up import WATCH
 from .model import Fit, ModelStage, Round
-from .planner import Plan, PlannerStage, Preview
+from .planner import Plan, PlannerStage, at_knots
 from .policy import Design, Forecast, PolicyStage
 from .released import ReleasedNames
 from .safety import SafetyStage, Screened
@@ -38,6 +38,9 @@ class Steps(ReleasedNames):
     _diagnosis: Diagnosis
     _known: Known
     _clock: int
+
+    def _beat(self) -> Beat:
+        return Beat.at(self._clock, self.context_dim > 0)
 
     def _rounds(self) -> Tensor:
         return self.model_stage.rounds.unsqueeze(-1)
@@ -89,37 +92,42 @@ class Steps(ReleasedNames):
         self,
         step: Transition,
         cost: CostProbe,
-        preview: Preview | None = None,
+        coming: CostProbe | None = None,
+        forecasts: Tensor | None = None,
         missing: Tensor | None = None,
     ) -> Assessment:
-        """Read the costs, and change nothing. `commit` is the rest of the round."""
+        """Read the costs, and change nothing. `commit` is the rest of the round.
+
+        With the `coming` costs it plans, on any `forecasts` of the context.
+        """
+        beat = self._beat()
         policy, safety, known = self.policy_stage, self.safety_stage, self._known
         if offered := safety.handover.any_offered:
             known = safety.handover.stand_in(known)
         now, screened, suspect = self._screen(step, missing)
-        forecast = policy.forecast(self._clock, now.step, known)
+        forecast = policy.forecast(self.clock, now.step, known)
         points = torch.cat([now.step.z.unsqueeze(0), forecast.points])
         values, slopes = self._with_moves(cost).gradients(points)
-        plan = None if preview is None else self._plan(now, preview)
+        plan = None if coming is None else self._plan(now, coming, forecasts)
         scales = self.exploration_stage.survey(now.step, cost, known)
         level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
-            reviewing = self._clock % REVIEW == REVIEW - 2
             if any_member["news"]:  # first, since a filter may turn a warning into an error
                 self._warn()
-            if offered and reviewing:
+            if offered and beat.reviewing:
                 self._weigh_fallback(now, known)
             self._take_readings(step, screened, any_member.get("watchful", False))
-            self._observe(now, screened, forecast, values[1:], slopes[1:])
+            self._observe(beat, now, screened, forecast, values[1:], slopes[1:])
             self._follow(plan)
             if any_member["costly"]:
                 self._judge(level, known)
             if any_member["costly"] or any_member["due"]:
+                never_taped()
                 refitted = self.model_stage.due.clone()
-            if reviewing:
-                switched = self._review(now, forecast, level, values[0], plan is not None)
+            if beat.reviewing:
+                switched = self._review(beat, now, forecast, level, values[0], plan is not None)
             if refitted is not None:
                 self._refit(refitted.nonzero()[:, 0], now.state, slopes[0], known)
             self._prepare_policy()
@@ -143,13 +151,13 @@ class Steps(ReleasedNames):
     def _with_moves(self, cost: CostProbe) -> CostProbe | CostWithMoves:
         return CostWithMoves(cost, self._known.move_weight) if self.setup.windowed else cost
 
-    def _plan(self, now: Round, preview: Preview) -> Plan:
+    def _plan(self, now: Round, coming: CostProbe, forecasts: Tensor | None) -> Plan:
         return self.planner_stage.improve(
-            self._with_moves(self._probe(preview.cost)),
+            self._with_moves(coming),
             now.step.z,
             now.state,
             self.policy_stage.drift,
-            preview.contexts(now.step.context),
+            at_knots(now.step.context, forecasts),
             self._known,
         )
 
@@ -165,6 +173,7 @@ class Steps(ReleasedNames):
 
     def _observe(
         self,
+        beat: Beat,
         now: Round,
         screened: Screened | None,
         forecast: Forecast,
@@ -173,9 +182,8 @@ class Steps(ReleasedNames):
     ) -> None:
         weight, shift = (None, None) if screened is None else (screened.weight, screened.shift)
         self.model_stage.observe(now, weight, shift)
-        self.policy_stage.observe(self._clock, now.step, forecast, values, slopes)
+        self.policy_stage.observe(beat, now.step, forecast, values, slopes)
         self.clock.add_(1)
-        self.__dict__["_clock"] += 1  # Module.__setattr__ takes as long as three operations
 
     def _follow(self, plan: Plan | None) -> None:
         if plan is not None:
@@ -199,10 +207,10 @@ class Steps(ReleasedNames):
         model.request_refit(verdict.alarmed | verdict.misled)
 
     def _review(
-        self, now: Round, forecast: Forecast, level: Tensor, cost: Tensor, planning: bool
+        self, beat: Beat, now: Round, forecast: Forecast, level: Tensor, cost: Tensor, planning: bool
     ) -> Tensor:
         model, policy, step = self.model_stage, self.policy_stage, now.step
-        model.review(self._clock + 1, policy.stale)
+        model.review(beat.on_grid, policy.stale)
         if self._limited or not self.safety_stage.all_trusted:
             size = self.exploration_stage.scale[:, self.dx :]
             pinned = self._actuators.review(step.u, size, self._known)
@@ -213,7 +221,7 @@ class Steps(ReleasedNames):
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
         self.safety_stage.readings.review(step.x_next)
         model.request_refit(freed)
-        if self._clock % CHECK == CHECK - 1:
+        if beat.checking:
             rounds = self._rounds()
             self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
         return switched
@@ -271,10 +279,12 @@ class Steps(ReleasedNames):
         self.policy_stage.prepare(self.model_stage.noise(), None if window is None else window.rows)
 
     def _warm_up(self, step: Transition, scales: Scales | None, known: Known) -> None:
-        evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
+        never_taped()
+        clock = self._clock + 1
+        evidence = self.model_stage.evidence(clock, self.exploration_stage.waiting)
         blind = self.safety_stage.readings.doubts.age.any(-1)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
-        if self._clock == WATCH + 3:  # the last two moves are now clear of those rounds
+        if clock == WATCH + 3:  # the last two moves are now clear of those rounds
             moves = self.exploration_stage.last_moves
             self.model_stage.retract(self.safety_stage.readings.false_start(moves))
         self.policy_stage.take_scales(progress, step, self._known)

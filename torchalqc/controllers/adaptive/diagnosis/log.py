@@ -18,7 +18,6 @@ PINNED = 100  # rounds at a limit, which is longer than most setpoints take
 SPIKES = 2.5  # wild readings within about EVENT rounds. One or two may be kicks.
 OUTAGE = 32  # rounds without a reading
 MATURE = 100  # rounds, before which a model is expected to be corrected
-CHECK = 16  # rounds between looks at what changes slowly
 NAMED = 8  # members in one warning
 
 

@@ -92,9 +92,9 @@ class HistoryModel(ModelStage):
         """A model of changes has taken up any load already."""
         return super().drift().mul_(self._levelled)
 
-    def review(self, clock: int, stale: Tensor) -> None:
+    def review(self, on_grid: bool, stale: Tensor) -> None:
         """Under a new load the constant starts afresh, or the level terms would be bent to fit."""
-        super().review(clock, stale)
+        super().review(on_grid, stale)
         self._dropped.mul_(self._moments.decay**REVIEW)
         self._dropped.add_(self._moments.restart_constant(self.drift().flatten(1).any(-1)))
 

@@ -16,9 +16,6 @@ from .window import Window
 
 DRIFT_WINDOW = 32  # rounds in the noise's recent mean: a load as large as the noise shows in one
 REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is remembered
-# Epochs end on a grid, so that the refits of a batch coincide. Its spacing is a share of the
-# reviews so far, up to a limit. Off the grid an epoch ends only on request.
-GRID_SHARE, GRID_LIMIT = 1 / 16, 8
 # The plant has changed when a CUSUM of the noise's squared steps, in deviations, passes a limit.
 # Steps leave out a new load. Each counts for at most one value, less another, so that neither a
 # kick nor chance adds up. Through sensors a load or a setpoint brings several misses.
@@ -169,7 +166,7 @@ class ModelStage(Part):
         step = (noise.flip(1).cumsum(1).square().mean(-1) / since).amax(-1)
         return Surprise(size, leverage, size.mean(-1) - step / SURPRISE_WINDOW)
 
-    def review(self, clock: int, stale: Tensor) -> None:
+    def review(self, on_grid: bool, stale: Tensor) -> None:
         """Every REVIEW rounds: follow the noise's mean, and mark whose epoch is over.
 
         That includes members whose gain is `stale`.
@@ -179,9 +176,7 @@ class ModelStage(Part):
         sums = torch.bmm(recent[..., one].mT, recent)
         self._mean.add_(torch.addcmul(sums, sums[..., one], self._mean, value=-1) / DRIFT_WINDOW)
         self._test_for_change()
-        reviews = clock // REVIEW
-        spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
-        if reviews % 2 ** (spacing.bit_length() - 1) == 0:
+        if on_grid:
             over = self._outgrown() | (moments.rows - self._began >= self._longest - 1)
             self.request_refit((over | stale) & (self._began > 0))
 

@@ -36,18 +36,20 @@ class Preview(NamedTuple):
 
     def cost(self, x: Tensor, u: Tensor) -> Tensor:
         """The cost of points whose first axis runs through the knots, each as often."""
+        if len(self.costs) == 1:
+            return self.costs[0](x, u)
         at_knots = (self.costs[min(knot, len(self.costs) - 1)] for knot in KNOTS)
         runs = [list(run) for _, run in groupby(at_knots, id)]  # priced in one call each
         sizes = [len(run) * len(x) // len(KNOTS) for run in runs]
-        if len(runs) == 1:
-            return call_cost(runs[0][0], (x, u))
         parts = zip(runs, x.split(sizes), u.split(sizes), strict=True)
         return torch.cat([call_cost(run[0], arguments) for run, *arguments in parts])
 
-    def contexts(self, now: Tensor) -> Tensor:
-        """The context at each knot: (batch, knots, signals). Without forecasts it stays `now`."""
-        known = now.unsqueeze(1) if self.context is None else self.context
-        return known[:, [min(knot, known.shape[1] - 1) for knot in KNOTS]]
+
+def at_knots(now: Tensor, forecasts: Tensor | None) -> Tensor:
+    """The context at each knot: (batch, knots, signals). Without forecasts it stays `now`."""
+    if forecasts is None:
+        return now.unsqueeze(1).expand(-1, len(KNOTS), -1)
+    return forecasts[:, [min(knot, forecasts.shape[1] - 1) for knot in KNOTS]]
 
 
 def _check_costs(ahead: Any) -> None:

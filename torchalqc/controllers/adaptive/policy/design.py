@@ -126,11 +126,9 @@ def _stand_in(model: Model, weights: Tensor, riccati: Tensor, given: Tensor) -> 
     worth = torch.where(evident, price < HOPELESS, (price < CHEAP) & (model.rounds < TRIAL_ROUNDS))
     unstable = lacking & (radius >= 1) & (evident | worth)
     needed = (unstable | lacking & (idle > RUINOUS * best)) & worth
-    return (
-        _riccati(model, weights + error, given).where(needed[:, None, None], given),
-        needed | unstable,
-        unstable,
-    )
+    if needed.any():
+        given = _riccati(model, weights + error, given).where(needed[:, None, None], given)
+    return given, needed | unstable, unstable
 
 
 def detune(weights: Tensor, model: Model) -> Tensor:

@@ -14,7 +14,7 @@ from ....nn import ClosedLoopStateMap, DisturbanceActionPolicy, NewtonExperts, T
 from ....nn.part import EVERYONE, Members, Part
 from ....nn.streams import RandomStream
 from ...base import Transition
-from ..common import Known, Progress, Setup, at_rest, present, visible
+from ..common import Beat, Known, Progress, Setup, at_rest, present, visible
 from ..model import Model
 from . import cautious, epoch
 from . import design as gains
@@ -43,6 +43,7 @@ class Forecast(NamedTuple):
     """Where the experts would be this round."""
 
     points: Tensor  # at which to read the cost: (points, batch, dz)
+    draws: Tensor  # that gave those
     own: Tensor  # z on their own paths
     positions: Positions
 
@@ -91,7 +92,7 @@ class PolicyStage(Part):
         self._refresh()
 
     def _refresh(self) -> None:
-        self._everyone = torch.arange(self.batch, device=self._bias.device)
+        self._number_members(self._bias.device)
         self._all_started = bool(self._started.all())
         self._all_modelled = bool(self._modelled.all())
 
@@ -135,20 +136,21 @@ class PolicyStage(Part):
         """The leader's answer to the recent `noise`, less the drift."""
         return self.policy.forward(noise - self._paths.drift)
 
-    def forecast(self, clock: int, step: Transition, known: Known) -> Forecast:
+    def forecast(self, clock: Tensor, step: Transition, known: Known) -> Forecast:
         """Where to read this round's cost. Changes nothing."""
         now = self._paths.forward(self.experts.F, step.context, known)
         own = visible(now.own, self._dz, self._du)
         if not self._all_modelled:  # the cost is read where the plant is
             modelled, z = self._modelled.view(-1, 1, 1), step.z.unsqueeze(1)
             own, now = own.where(modelled, z), now._replace(target=now.target.where(modelled, z))
-        return Forecast(self._surrogate.points(clock, torch.cat([own, now.target], 1)), own, now)
+        draws, centres = self._surrogate.draws(clock), torch.cat([own, now.target], 1)
+        return Forecast(self._surrogate.points(draws, centres), draws, own, now)
 
     def observe(
-        self, clock: int, step: Transition, forecast: Forecast, values: Tensor, slopes: Tensor
+        self, beat: Beat, step: Transition, forecast: Forecast, values: Tensor, slopes: Tensor
     ) -> None:
         """Take in the cost's `values` and `slopes` at the forecast's points."""
-        self._surrogate.add(clock, values, slopes, forecast.positions.target)
+        self._surrogate.add(beat, forecast.draws, values, slopes, forecast.positions.target)
         self._paths.advance(forecast.positions)
         if not self._all_started:
             fresh = ~self._started

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...._linalg import TINY, diagonal, root
 from ....nn.part import Members, Part
 from ..clouds import stein_hessian, whitened_draws
-from ..common import REVIEW
+from ..common import REVIEW, Beat
 
 # Mirrored pairs of draws in a cloud: at least, and for each coordinate. Fewer make kinks noisy.
 FEWEST_PAIRS, PAIRS_A_COORDINATE = 12, 3
@@ -55,13 +56,15 @@ class Surrogate(Part):
         self._refresh()
 
     def _refresh(self) -> None:
-        if getattr(self, "_draws", None) is None or self._draws[0].device != self.roots.device:
+        if getattr(self, "_pool", None) is None or self._pool.device != self.roots.device:
             pairs = max(FEWEST_PAIRS, PAIRS_A_COORDINATE * self.dz)
             sets = max(FEWEST_SETS, min(MOST_SETS, POOL // (pairs * self.dz)))
             draws = whitened_draws(sets, pairs, self.dz).to(self.roots.device)
-            averaging = torch.cat([torch.ones_like(draws[..., :1]), draws], -1) / draws.shape[1]
-            self._draws: tuple[Tensor, ...] = draws.unbind()
-            self._averaging = averaging.mT.contiguous().unbind()
+            self._pool: Tensor = pad(draws, (1, 0), value=1)
+
+    def draws(self, clock: Tensor) -> Tensor:
+        """This round's (1, ξ), of shape (draws, 1 + dz)."""
+        return self._pool.index_select(0, clock.view(1) % len(self._pool))[0]
 
     @property
     def width(self) -> Tensor:
@@ -81,23 +84,23 @@ class Surrogate(Part):
         for total in (self.sums, self.costs, self.centres, self.rounds):
             total[members] = 0
 
-    def points(self, clock: int, centres: Tensor) -> Tensor:
+    def points(self, draws: Tensor, centres: Tensor) -> Tensor:
         """(draws · 2 · experts, batch, dz), around `centres` of shape (batch, 2 · experts, dz)."""
-        draws = self._draws[clock % len(self._draws)]
-        points = torch.mm(draws, self.roots.view(-1, self.dz).T).view(-1, *centres.shape)
+        points = torch.mm(draws[:, 1:], self.roots.view(-1, self.dz).T).view(-1, *centres.shape)
         return points.add_(centres).transpose(1, 2).flatten(0, 1)
 
-    def add(self, clock: int, values: Tensor, slopes: Tensor, centres: Tensor) -> None:
-        """Take in the cost at those points. `centres` are those of the second clouds."""
-        averaging = self._averaging[clock % len(self._draws)]
-        draws = averaging.shape[1]
-        means = torch.mm(averaging, slopes.view(draws, -1))
+    def add(
+        self, beat: Beat, basis: Tensor, values: Tensor, slopes: Tensor, centres: Tensor
+    ) -> None:
+        """Take in the cost at those points, for the draws `basis` and the second `centres`."""
+        draws = len(basis)
+        means = torch.mm(basis.T, slopes.view(draws, -1)).div_(draws)
         means = means.view(-1, 2, self.experts, self.batch, self.dz).permute(3, 1, 2, 0, 4)
-        self.sums[:, clock % self._slots].add_(means)
+        self.sums[:, beat.slot].add_(means)
         self.centres.add_(centres)
         self.costs.add_(values.view(draws, -1, self.batch).sum(0).T, alpha=1 / draws)
         self.rounds.add_(1)
-        if clock % REVIEW == REVIEW - 1:
+        if beat.first:
             across = slopes.view(draws, 2, self.experts, self.batch, -1)[:, 1]
             energy, squares = across.square().mean(0).transpose(0, 1), means[:, 1].square()
             variance = torch.add(energy, squares[:, :, 0], alpha=FLAT - 1).add_(TINY)

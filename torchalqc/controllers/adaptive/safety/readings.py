@@ -224,7 +224,7 @@ class Readings(Part):
         self._step.copy_(move.minimum(self._step).where(sound, self._step))
         self._doubts.copy_(torch.stack(screened.doubts, 1))
         self.seen.fill_(True)
-        self.__dict__["watchful"] = watchful
+        self.watchful = watchful
 
     def false_start(self, moves: Tensor) -> Tensor:
         """Who had a reading in the first rounds, when nothing could be held against it, that was
