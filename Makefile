@@ -25,5 +25,5 @@ tensorboard: $(READY)
 $(READY): setup.cfg constraints.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --requirement constraints.txt
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,plot,gym,control,dask,tclab,tables]"
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,plot,gym,control,dask,tclab,tables,onnx,docs]"
 	touch $@

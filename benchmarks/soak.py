@@ -1,4 +1,7 @@
-"""A long run: memory, time for a round, and accuracy, tenth by tenth. Memory is read on Unix."""
+"""A long run: memory, time for a round, and accuracy, tenth by tenth. Memory is read on Unix.
+
+With `--history 1` it has history="auto", on a plant with fewer states.
+"""
 
 import resource
 import time
@@ -10,11 +13,11 @@ from torchalqc import AdaptiveController, costs, load_plant
 
 
 def main():
-    chosen = options(__doc__, (), steps=1_000_000)
-    plant, cost, length = load_plant("spring_chain"), costs.Quadratic(1, 0.1), chosen.steps // 10
-    controller = AdaptiveController(
-        plant.dx, plant.du, gain=plant.gain, seed=0, device=chosen.device
-    )
+    chosen = options(__doc__, (), steps=1_000_000, history=0)
+    plant = load_plant("dc_motor" if chosen.history else "spring_chain")
+    cost, length = costs.Quadratic(1, 0.1), chosen.steps // 10
+    settings = {"history": "auto" if chosen.history else None, "device": chosen.device}
+    controller = AdaptiveController(plant.dx, plant.du, gain=plant.gain, seed=0, **settings)
     best, rows = plant.lqr(1, 0.1), []
     x = ideal = torch.zeros(plant.dx, dtype=torch.float64)
     for tenth in range(10):
@@ -29,7 +32,9 @@ def main():
             ideal = plant.step(ideal, best @ ideal, w)
             spent, reference = spent + middle - start, reference + time.perf_counter() - middle
         A, B = (matrix.cpu() for matrix in controller.model())
-        error = torch.cat([A - plant.A, B - plant.B], 1).norm()
+        # With a history only B can be compared, since the state is another.
+        error = B[: plant.dx] - plant.B
+        error = (error if chosen.history else torch.cat([A - plant.A, error], 1)).norm()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
         rows.append(
             [

@@ -20,6 +20,7 @@ LAYERS = [
     "__main__",
     "cli",
     "_commands",
+    "_export",
     "_fit",
     "experiments",
     "controllers",

@@ -15,6 +15,7 @@ import torch
 
 from . import experiments
 from ._checks import integer
+from ._export.command import export
 from ._extras import require
 from ._files import prepare_image, run_folder
 from ._fit.command import fit
@@ -41,6 +42,8 @@ def execute(options: Namespace) -> int:
     torch.set_num_threads(1)  # the matrices are too small to gain from more
     if options.command == "fit":
         return fit(options, _progress())
+    if options.command == "export":
+        return export(options)
     integer("--steps", options.steps)
     integer("--seed", getattr(options, "seed", 0), 0)
     try:

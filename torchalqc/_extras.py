@@ -7,6 +7,7 @@ _REQUIREMENTS = {
     "plot": "matplotlib",
     "gym": "gymnasium",
     "dask": '"dask[distributed]"',
+    "onnx": "onnx onnxscript onnxruntime",
     "tables": "pyarrow openpyxl",
 }
 

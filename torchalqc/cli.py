@@ -86,6 +86,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     hidden.add_argument("--theorem", action="store_true", help="use the theorem's parameters")
     _add_fit(commands)
+    _add_export(commands)
     return parser
 
 
@@ -110,6 +111,21 @@ def _add_fit(commands: Any) -> None:
     fit.add_argument("--checkpoint", metavar="FILE", help="to write (default: under runs/)")
     fit.add_argument("--plot", metavar="IMAGE", help="to write (default: under runs/)")
     fit.add_argument("--json", action="store_true", help="print the results as JSON")
+
+
+def _add_export(commands: Any) -> None:
+    summary = "write a checkpoint's frozen policy as one C file, or as ONNX"
+    export = commands.add_parser("export", help=summary, description=summary)
+    export.add_argument("checkpoint", metavar="CHECKPOINT", help="a saved controller.state_dict()")
+    export.add_argument("-o", "--output", metavar="FILE", help="ending in .c or .onnx")
+    export.add_argument("--format", choices=("c", "onnx"), help="default: by --output, or c")
+    export.add_argument("--dtype", choices=("float32", "float64"), default="float32")
+    export.add_argument("--member", type=int, metavar="I", help="of a batch")
+    export.add_argument("--name", default="policy", help="C: starts every identifier")
+    export.add_argument("--setpoint", action="store_true", help="ONNX: add an input for it")
+    for flags in (("-x", "--x"), ("-u", "--u"), ("--context",)):
+        export.add_argument(*flags, nargs="+", metavar="NAME", help="names to note in the file")
+    export.add_argument("--json", action="store_true", help="print the results as JSON")
 
 
 def _say(kind: str, message: Any) -> None:

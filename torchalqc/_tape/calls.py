@@ -20,7 +20,17 @@ _OPERATORS = {
     "__mod__": "remainder",
 }
 _CONSTANT = {"zeros_like", "ones_like", "new_ones", "new_zeros", "new_tensor", "arange", "eye"}
-_WITH_OUT = {"add", "addcmul", "baddbmm", "bmm", "mm", "hypot", "sqrt", "lerp", "linalg_vector_norm"}
+_WITH_OUT = {
+    "add",
+    "addcmul",
+    "baddbmm",
+    "bmm",
+    "mm",
+    "hypot",
+    "sqrt",
+    "lerp",
+    "linalg_vector_norm",
+}
 _REDUCTIONS = {"sum", "mean"}  # which take `out` only beside an axis
 
 

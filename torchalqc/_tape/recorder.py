@@ -81,8 +81,15 @@ class Recorder(TorchFunctionMode):
 
     def borrowed(self) -> list[Tensor]:
         """A tensor for each piece of memory from outside that the calls use."""
-        used = (each for calls, _ in self.parts for call in calls for each in tensors([*call.args, *call.kwargs.values()]))
-        targets = (each for calls, _ in self.parts for call in calls for each in tensors(call.target))
+        used = (
+            each
+            for calls, _ in self.parts
+            for call in calls
+            for each in tensors([*call.args, *call.kwargs.values()])
+        )
+        targets = (
+            each for calls, _ in self.parts for call in calls for each in tensors(call.target)
+        )
         found = {_memory(each): each for each in (*used, *targets)}
         return [each for memory, each in found.items() if memory not in self._own]
 

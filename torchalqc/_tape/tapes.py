@@ -1,6 +1,7 @@
 """When a tape may stand in for the code that it was recorded from."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from itertools import starmap
 from operator import getitem, is_
 from typing import Any, NamedTuple
@@ -66,8 +67,8 @@ class Tapes:
         if self._checked != Tapes.rebound:
             self._survey(module)
         if self._usable and self.enabled:
-            if self._unfinished is not None and next(self._unfinished, None) is None:
-                self._unfinished = None
+            if self._unfinished is not None:
+                self._go_on(self._unfinished)
             key = kind, self._read_flags()
             with np.errstate(all="ignore"):  # as in torch
                 tape = self._replay(key, inputs, callers)
@@ -81,6 +82,11 @@ class Tapes:
                     self._unfinished = self._make(key, recorder, own, self._read_flags(), result)
                 return result
         return function(*(each.contiguous() for each in inputs))
+
+    def _go_on(self, making: Iterator[bool]) -> None:
+        self._unfinished = None
+        with suppress(Exception):  # a tape is only a saving, and must never stop a control loop
+            self._unfinished = making if next(making, False) else None
 
     def _replay(self, key: Key, inputs: Sequence[Tensor], callers: Callers) -> Tape | None:
         """The tape that has run to its end, if any. The latest to have done so is tried first."""
@@ -152,9 +158,7 @@ def _addresses(tensors: list[Tensor]) -> list[int]:
     return list(map(Tensor.data_ptr, tensors))
 
 
-def _play(
-    tape: Tape, inputs: Sequence[Tensor], callers: Callers, seen: list[Any]
-) -> bool:
+def _play(tape: Tape, inputs: Sequence[Tensor], callers: Callers, seen: list[Any]) -> bool:
     """Whether it ran to its end. If not, nothing has changed, and `seen` holds its reads."""
     for own, given in zip(tape.inputs, inputs, strict=True):
         own.copy_(given)

@@ -35,7 +35,7 @@ class NoTwin(Exception):
 def array(value: Any) -> Any:
     """The same memory. Tensors in a tuple or a list are converted too."""
     if isinstance(value, tuple | list):
-        return type(value)(map(array, value))
+        return (list if isinstance(value, list) else tuple)(map(array, value))
     if not isinstance(value, Tensor):
         return value
     try:

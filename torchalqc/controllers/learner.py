@@ -240,7 +240,9 @@ class Learner(Restorable):
         never = torch.zeros_like(skipped)
         flags = torch.stack([never if flag is None else flag for flag in outcome[1:]] + [skipped])
         active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
-        return (row, cost, active, flags) if self.batched else (row, cost[0], active[0], flags[:, 0])
+        return (
+            (row, cost, active, flags) if self.batched else (row, cost[0], active[0], flags[:, 0])
+        )
 
     def _report_gradient(self, broken: Tensor) -> None:
         if not self._told_of_gradient and broken.any():

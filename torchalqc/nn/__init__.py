@@ -4,8 +4,10 @@ from .bank import ExpertBank
 from .closed_loop import ClosedLoopStateMap
 from .decision_sets import Ball, Box, DecisionSet, Projection, Simplex
 from .estimators import DoublingEpochs, NoiseEstimator, RidgeEstimator
+from .frozen import FrozenPolicy
 from .minimum import MinimumLearner
 from .newton_experts import NewtonExperts
+from .planner import Plan, Planner
 from .policy import DisturbanceActionPolicy, observation_operator
 from .selectors import BFPL, MultiplicativeWeights, TrackingBFPL
 from .state_map import TruncatedStateMap, unroll
@@ -19,10 +21,13 @@ __all__ = [
     "DisturbanceActionPolicy",
     "DoublingEpochs",
     "ExpertBank",
+    "FrozenPolicy",
     "MinimumLearner",
     "MultiplicativeWeights",
     "NewtonExperts",
     "NoiseEstimator",
+    "Plan",
+    "Planner",
     "Projection",
     "RidgeEstimator",
     "Simplex",

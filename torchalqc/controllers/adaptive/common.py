@@ -31,7 +31,9 @@ class Beat(NamedTuple):
         spacing = min(max(int(reviews * GRID_SHARE), 1), GRID_LIMIT)
         reviewing = place == REVIEW - 2
         on_grid = reviewing and reviews % 2 ** (spacing.bit_length() - 1) == 0
-        return cls(place * by_round, place == REVIEW - 1, reviewing, on_grid, clock % CHECK == CHECK - 2)
+        return cls(
+            place * by_round, place == REVIEW - 1, reviewing, on_grid, clock % CHECK == CHECK - 2
+        )
 
 
 class Setup(NamedTuple):

@@ -16,6 +16,7 @@ from ..._checks import integer, positive, real_tensor
 from ..._gradients import CostFunction
 from ..._linalg import largest
 from ..._tape import Tapes
+from ...nn import FrozenPolicy
 from ..base import UNLIMITED, Transition
 from ..checkpoints import CheckpointError
 from ..learner import LARGEST_INPUT, Assessment, Record, require_usable, setting
@@ -23,6 +24,7 @@ from .actuators import Actuators
 from .common import Known, Setup
 from .diagnosis import Diagnosis, Finding
 from .exploration import ExplorationStage
+from .freezing import freeze
 from .migration import from_format_1
 from .model import HistoryModel, Log, StateModel
 from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
@@ -281,6 +283,18 @@ class AdaptiveController(Steps):
         with self._internal():
             self.model_stage.observe_log(log, progress)
         self.reset()
+
+    def freeze(self) -> FrozenPolicy:
+        """A plain module that plays today's policy and has stopped learning.
+
+        It has the controller's dtype and limits, and no probes. It does not plan.
+
+        Example:
+            `policy = controller.freeze(); state = policy.initial_state()`, and then in each round
+            `u, state = policy(x, state)`.
+        """
+        with torch.inference_mode(False), torch.no_grad():
+            return freeze(self)
 
     def reset(self) -> None:
         with self._internal():

@@ -207,7 +207,13 @@ class Steps(ReleasedNames):
         model.request_refit(verdict.alarmed | verdict.misled)
 
     def _review(
-        self, beat: Beat, now: Round, forecast: Forecast, level: Tensor, cost: Tensor, planning: bool
+        self,
+        beat: Beat,
+        now: Round,
+        forecast: Forecast,
+        level: Tensor,
+        cost: Tensor,
+        planning: bool,
     ) -> Tensor:
         model, policy, step = self.model_stage, self.policy_stage, now.step
         model.review(beat.on_grid, policy.stale)

@@ -20,6 +20,10 @@ EVIDENT = 36.0  # t² from which an action's effect is plain, even with a handfu
 # Under growth the probes leap by this power of the pole, up to a limit, since that is how dear a
 # round of waiting is. They step back if the movement quickens by a factor: that is their doing.
 HASTE, LONGEST_LEAP, QUICKENED = 10.0, 2000.0, 4.0
+KEEPING_UP = 3.0  # the power from the first large probe on, whose own effect swells the state too
+# Growth is often seen by chance. Probes that were within a factor of their ceiling by then, and had
+# a hint of an effect by this t², are large enough already.
+NEAR_CEILING, HINT = 10.0, 6.0
 
 
 class QuickWarmUp(WarmUp):
@@ -33,7 +37,7 @@ class QuickWarmUp(WarmUp):
         self.calm = self.keep("calm")  # a round's movement before probing
         self.unaided = self.keep("unaided", dtype=torch.bool)  # by a gain
         self.first = self.keep("first", dx)  # the size of the first moves
-        self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have, since
+        self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have
         self.rushed = self.keep("rushed", dtype=torch.int64)  # rounds of large probes since
         self.bound = self.keep("bound", du)  # that the limits set on the ceiling
 
@@ -73,12 +77,16 @@ class QuickWarmUp(WarmUp):
         # Limits may be wide enough to wreck the plant, so only a price justifies a long leap.
         longest = torch.where(self.ceiling < self.bound.clamp(max=UNBOUNDED), LONGEST_LEAP, RAMP**2)
         leap = (self.pole**HASTE).clamp(min=RAMP**3).minimum(longest)
+        leap = leap.where(self.rushed.unsqueeze(-1) == 0, self.pole**KEEPING_UP)
         size.copy_(wanted.minimum(leap * size).where(chosen.unsqueeze(-1) & ~self.shown, size))
         self.rushed.add_(chosen & (self.shown | (RAMP**2 * size >= wanted)).all(-1))
         return chosen
 
     def advance(self, active: Tensor, evidence: Evidence) -> None:
         movement, size = self._movement(), self.scale[:, self.dx :]
+        large = (NEAR_CEILING * size >= self.ceiling).any(-1) & (evidence.effects > HINT).any(-1)
+        large &= active & (self.rounds > self.dx + self.du + 1)
+        self.shown.logical_or_(large.unsqueeze(-1) & (self.pole == 0))
         active = active & ~self._rush(active)
         played = torch.arange(2, movement.shape[1], device=size.device) < self.rounds[:, None]
         earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._linalg import TINY, diagonal, eye_like, outer, root
+from ...._linalg import TINY, apply, diagonal, eye_like, outer, root
 from ...._progress import progress_bar
 from ..common import REVIEW, Setup
 from . import kernels
@@ -62,6 +62,20 @@ class HistoryModel(ModelStage):
         features = self.window.features()[:, : self._setup.states + self._setup.du]
         top = self._with_level(-self._estimate[:, : self._size].mT) @ features
         return torch.cat([top, features.expand(self.batch, -1, -1)], 1)
+
+    @property
+    def last_action(self) -> Tensor:
+        assert self.window is not None
+        return self.window.action
+
+    @property
+    def has_loads(self) -> Tensor:
+        return self._levelled[:, 0]
+
+    def predictor(self) -> tuple[tuple[int, ...], Tensor, Tensor]:
+        weights, size = -self._to_noise.mT, self._size
+        constant = weights[..., size] - apply(weights[..., :size], self._moments.origin[:, :size])
+        return self._setup.bins, self._with_level(weights[..., :size]), constant
 
     def _with_level(self, weights: Tensor) -> Tensor:
         """Weights for x_next, from those for its change."""

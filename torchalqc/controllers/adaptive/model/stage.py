@@ -25,6 +25,14 @@ YOUNG_ROWS = 5  # for each regressor, up to which one more row may change a fit 
 SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 
 
+def chance_drift(dx: int) -> float:
+    """The recent mean of white noise stays below this, in squared deviations, nearly all the time.
+
+    It is a bound on the tail of χ² (Laurent and Massart), over the 2 · window rounds that count.
+    """
+    return (dx + 4 * (2 * dx) ** 0.5 + 6) / (2 * DRIFT_WINDOW)
+
+
 class Evidence(NamedTuple):
     """What the data so far can support, before there is a model."""
 
@@ -149,10 +157,7 @@ class ModelStage(Part):
 
     def drift(self) -> Tensor:
         """As much of the noise's recent mean as is more than chance: (batch, 1, dx)."""
-        # The mean of white noise stays below this, in squared deviations, nearly all the time: a
-        # bound on the tail of χ² (Laurent and Massart), over the 2 · window rounds that count.
-        dx = self._setup.dx
-        chance = (dx + 4 * (2 * dx) ** 0.5 + 6) / (2 * DRIFT_WINDOW)
+        chance = chance_drift(self._setup.dx)
         mean = torch.bmm(self._mean, self._to_noise)
         evidence = torch.bmm(mean, self._whiten.mT).square_().sum(-1, keepdim=True)
         return mean.mul_((1 - (chance / evidence).square_()).clamp_(min=0))
@@ -284,6 +289,19 @@ class ModelStage(Part):
         )
 
     # What each kind of model defines
+
+    @property
+    def last_action(self) -> Tensor:
+        raise NotImplementedError
+
+    @property
+    def has_loads(self) -> Tensor:
+        """The measurements whose noise may have a mean that the model lacks: (batch, dx)."""
+        raise NotImplementedError
+
+    def predictor(self) -> tuple[tuple[int, ...], Tensor, Tensor]:
+        """The bins of a window φ, and the fit in use as x_next = weights · φ + constant."""
+        raise NotImplementedError
 
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
         """Fit the data.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._linalg import TINY, diagonal, invert_positive
+from ...._linalg import TINY, apply, diagonal, invert_positive
 from ....nn import DoublingEpochs
 from ..common import REVIEW, Setup
 from . import dead_time
@@ -48,6 +48,24 @@ class StateModel(ModelStage):
     @property
     def dynamics(self) -> Tensor:
         return 0.0 - self._estimate[:, : self._dz].mT
+
+    @property
+    def last_action(self) -> Tensor:
+        played = self._moments.played
+        return played[self._moments._everyone, (self._moments.rows - 1) % played.shape[1]]
+
+    @property
+    def has_loads(self) -> Tensor:
+        return torch.ones_like(self._cusum, dtype=torch.bool)
+
+    def predictor(self) -> tuple[tuple[int, ...], Tensor, Tensor]:
+        """A late action is the latest one, less its changes since."""
+        moments, dx, dz, weights = self._moments, self._dx, self._dz, -self._to_noise.mT
+        A, B, constant, E, _ = weights.tensor_split([dx, dz, dz + 1, moments.inputs], -1)
+        constant = constant[..., 0] - apply(weights, moments.origin)
+        lags, others = range(int(moments.delay.max())), (0, dx + E.shape[-1])
+        changes = (pad(-B * (moments.delay > lag).unsqueeze(1), others) for lag in lags)
+        return (1,) * len(lags), torch.cat([B, A, E, *changes], -1), constant
 
     def _row(
         self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor, window: Tensor | None

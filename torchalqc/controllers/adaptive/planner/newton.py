@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY, diagonal
+from ....nn import program
 from ..clouds import stein_hessian
 from ..common import Known
-from . import program
 from .prediction import JITTER, Prediction
 
 FRACTIONS = (0.0, 1.0, 0.5, 0.15, 0.02)  # of the step, which the line search tries

@@ -64,9 +64,9 @@ class CostModel(Part):
     def hessian(self, members: Members) -> Tensor:
         return self._current(members)[:, : self.dz]
 
-    def minimum(self, members: Members, width: Tensor) -> Tensor:
+    def minimum(self, members: Members, width: Tensor, latest: bool = False) -> Tensor:
         """Where the cost is least. In directions that cost nothing, that is the start."""
-        average = self._current(members)
+        average = self.averages[members, -1] if latest else self._current(members)
         hessian = average[:, : self.dz] * width.unsqueeze(1) * width.unsqueeze(2)
         diagonal(hessian).add_(FREE * diagonal(hessian).abs().amax(-1, keepdim=True) + TINY)
         step = torch.linalg.solve_ex(hessian, average[:, -1] * width).result * width

@@ -3,16 +3,22 @@
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, diagonal, root
+from .._linalg import TINY, diagonal, root
 
 STEPS = 8
 FURTHEST = 1e4  # a bound further off than this many times the worst violation is as good as absent
 SOFTNESS = 1e-10  # how far a bound gives under a unit of force, so that conflicting ones can meet
+SOLVED = 1e-20  # the gap from which further steps would only meet rounding
 TO_BOUNDARY = 0.99  # the share of the way that a step may go
 
 
 def solve(
-    hessian: Tensor, gradient: Tensor, rows: Tensor | None, low: Tensor, high: Tensor
+    hessian: Tensor,
+    gradient: Tensor,
+    rows: Tensor | None,
+    low: Tensor,
+    high: Tensor,
+    steps: int = STEPS,
 ) -> tuple[Tensor, Tensor]:
     """Minimise ½ dᵀ hessian d + gradientᵀ d, subject to low ≤ rows · d ≤ high.
 
@@ -33,19 +39,19 @@ def solve(
     length = torch.linalg.vector_norm(normals, dim=-1, keepdim=True) + TINY
     slack = slack / length.repeat(1, 2, 1)
     unit = slack.amin(1, keepdim=True).neg_().clamp_(min=TINY)
-    x, forces = _least_distance(normals / length, (slack / unit).clamp_(max=FURTHEST))
+    x, forces = _least_distance(normals / length, (slack / unit).clamp_(max=FURTHEST), steps)
     change = torch.linalg.solve_triangular(lower.mT, x * unit, upper=True)
     forces = forces.unflatten(1, (2, -1)).sum(1) * unit / length
     return free + change.where(violated, 0.0), forces.where(violated, 0.0)
 
 
-def _least_distance(normals: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+def _least_distance(normals: Tensor, bounds: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The least ‖x‖ with (normals, −normals) · x ≤ bounds, and the multipliers λ."""
     rows, count = torch.cat([normals, -normals], 1), normals.shape[1]
     x = bounds.new_zeros(len(bounds), normals.shape[-1], 1)
     slack = bounds.abs().add_(0.1)
     force = slack.clamp(min=1).reciprocal_()
-    for _ in range(STEPS):
+    for _ in range(steps):
         give = torch.add(slack, force, alpha=SOFTNESS)
         stiffness = force / give
         system = normals.mT @ (normals * (stiffness[:, :count] + stiffness[:, count:]))
@@ -65,6 +71,7 @@ def _least_distance(normals: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
             if not corrected:
                 left = (slack.addcmul(length, dslack) * force.addcmul(length, dforce)).mean(1, True)
                 aim = (left / gap).pow_(3).mul_(gap) - dslack * dforce
+        length = length.where(gap > SOLVED, 0.0)
         x, slack, force = (
             v.addcmul(length, d) for v, d in ((x, dx), (slack, dslack), (force, dforce))
         )

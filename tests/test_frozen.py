@@ -1,0 +1,157 @@
+import ctypes
+import json
+import shutil
+import subprocess
+from functools import cache
+
+import frozen
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import make
+
+from torchalqc import AdaptiveController, LinearSystem, cli, costs, simulate
+from torchalqc.plants import GaussianNoise
+
+QUIET = {"regret": False, "progress": False}
+ROOM = LinearSystem([[0.9]], [[0.3]], noise=GaussianNoise(0.02))
+LATE = LinearSystem([[0.9]], [[0.3]], noise=GaussianNoise(0.02), dead_time=3)
+KINDS = {
+    "state": (ROOM, {}),
+    "late": (LATE, {}),
+    "history": (LATE, {"history": "auto", "move_weight": 0.1, "rate_limits": 0.3}),
+    "context": (ROOM, {"context_dim": 1, "rate_limits": 0.5}),
+}
+pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+
+
+def weather(t):
+    return np.sin(np.asarray(t) / 9)
+
+
+@cache
+def trained(kind):
+    """It holds x at 2."""
+    plant, options = KINDS[kind]
+    controller = AdaptiveController(1, 1, limits=(-3, 3), seed=0, **options)
+    context = weather(range(300)) if kind == "context" else None
+    if kind == "context":
+        plant = plant.replace(noise=plant.sample_noise(300) + 0.1 * torch.tensor(context)[:, None])
+    cost = costs.Tracking(costs.Quadratic(1, 0), 2)
+    simulate(plant, controller, cost, 300, context=context, ahead=int(kind == "history"), **QUIET)
+    return controller
+
+
+def loop(kind, step, rounds, load=0.0, noise=0.0, lost=()):
+    """`step(x, context)` gives the action. The plant's gain has grown by a fifth."""
+    x, actions, found = 2.0, [2 / 3.6] * 3, []
+    for t, w in enumerate(noise * np.random.default_rng(0).normal(size=rounds)):
+        context = np.float32([weather(t)]) if kind == "context" else None
+        actions.append(float(step(np.float32([np.nan if t in lost else x]), context)[0]))
+        arriving = actions[-4 if KINDS[kind][0] is LATE else -1]
+        x = 0.9 * x + 0.36 * arriving + load + w + (0 if context is None else 0.1 * weather(t))
+        found.append(x)
+    return np.array(found), np.array(actions[3:])
+
+
+def in_python(policy, **options):
+    state = policy.initial_state()
+
+    @torch.no_grad()
+    def step(x, context):
+        nonlocal state
+        u, state = policy(x, state, context, **options)
+        return u
+
+    return step
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_steady_error_at_a_new_setpoint_under_a_load_and_within_the_limits(kind):
+    policy = trained(kind).freeze()
+    assert policy.setpoint.item() == pytest.approx(2, abs=1e-3)
+    policy.setpoint = 7
+    x, u = loop(kind, in_python(policy), 1500, load=0.2)
+    assert x[-283:].mean() == pytest.approx(7, abs=0.01) and x[-283:].std() < 0.05
+    assert u.max() <= 3 and abs(np.diff(u)).max() <= KINDS[kind][1].get("rate_limits", 9)
+
+
+@pytest.mark.parametrize("name", ["dc_motor", pytest.param("mostly_delay", marks=pytest.mark.slow)])
+def test_it_costs_what_its_controller_does(name):
+    assert frozen.ratios(name, "Quadratic", 3, 500).max() < 1.05
+
+
+def test_gradients_flow_through_a_rollout():
+    policy = trained("history").freeze()
+    x, state, paid = torch.tensor([[0.0], [3.0]]), policy.initial_state(0.5), 0
+    for t in range(10):
+        u, state = policy(x + (torch.nan if t == 4 else 0), state)
+        x = 0.9 * x + 0.3 * u
+        paid = paid + (x - 2).square().sum()
+    paid.backward()
+    assert all(each.grad.isfinite().all() and each.grad.any() for each in policy.parameters())
+    arguments = x[0].detach(), state[0].detach()
+    exported = torch.export.export(policy, arguments).module()
+    torch.testing.assert_close(exported(*arguments), policy(*arguments))
+
+
+def test_only_a_controller_with_a_policy_can_be_frozen(tmp_path, capsys):
+    controller = make("adaptive")
+    controller.warm_start(torch.randn(50, 2), torch.randn(50), torch.randn(50, 2))
+    torch.save(controller.state_dict(), tmp_path / "log.pt")
+    torch.save(make("paper").state_dict(), tmp_path / "paper.pt")
+    (tmp_path / "text.pt").write_text("text")
+    for name, cause in (("log", "seen no cost"), ("paper", "Adaptive"), ("text", "not a check")):
+        assert cli.main(["export", f"{tmp_path}/{name}.pt", "-o", f"{tmp_path}/p.c"]) == 1
+        assert cause in capsys.readouterr().err and not (tmp_path / "p.c").exists()
+
+
+def export(kind, target, *arguments):
+    torch.save(trained(kind).state_dict(), source := target.with_suffix(".pt"))
+    assert cli.main(["export", str(source), "-o", str(target), "--json", *arguments]) == 0
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+@pytest.mark.parametrize("kind", KINDS)
+def test_c_matches_python_over_a_closed_loop_with_missing_readings(kind, tmp_path, capsys):
+    export(kind, tmp_path / "p.c", "--name", "oven", "-x", "°C */ int ??/\n#error \\")
+    flags = "-std=c99 -O2 -Wall -Wextra -Wconversion -Wdouble-promotion -pedantic -Werror"
+    command = ["cc", *flags.split(), "-shared", "-fPIC", "-nostdlib", "-fno-builtin", "p.c"]
+    subprocess.run([*command, "-o", "p.so"], cwd=tmp_path, check=True)
+    library, size = (
+        ctypes.CDLL(tmp_path / "p.so"),
+        json.loads(capsys.readouterr().out)["state_bytes"],
+    )
+    state, setpoint = np.full(size + 8, 255, np.uint8), np.float32([2.5])
+    library.oven_init(state.ctypes, None)
+    assert not state[size - 4 : size].any() and state[size:].all()
+
+    def step(x, context):
+        context, u = None if context is None else context.ctypes, np.zeros(1, np.float32)
+        library.oven_step(state.ctypes, x.ctypes, context, setpoint.ctypes, u.ctypes)
+        return u
+
+    options = {"rounds": 2000, "load": 0.1, "noise": 0.02, "lost": {0, 1, *range(900, 930)}}
+    x, u = loop(kind, step, **options)
+    expected = loop(kind, in_python(trained(kind).freeze(), setpoint=setpoint), **options)[1]
+    np.testing.assert_allclose(u, expected, atol=1e-4, equal_nan=False)
+    assert abs(x[800:] - 2.5).max() < 0.4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["history", "context"])
+def test_onnx_runtime_matches_python(kind, tmp_path):
+    export(kind, tmp_path / "p.onnx", "--setpoint")
+    session, policy = onnxruntime.InferenceSession(tmp_path / "p.onnx"), trained(kind).freeze()
+    inputs = {"state": policy.initial_state().numpy(), "setpoint": np.float32([2.5])}
+
+    def step(x, context):
+        inputs.update({"x": x} | ({} if context is None else {"context": context}))
+        u, inputs["state"] = session.run(None, inputs)
+        return u
+
+    options = {"rounds": 500, "load": 0.1, "noise": 0.02, "lost": {0, 200}}
+    expected = loop(kind, in_python(policy, setpoint=2.5), **options)[1]
+    np.testing.assert_allclose(loop(kind, step, **options)[1], expected, atol=1e-4, equal_nan=False)
+    assert b"torchalqc/" not in (tmp_path / "p.onnx").read_bytes()

@@ -1,0 +1,1 @@
+"""`torchalqc export`: a checkpoint's frozen policy as ONNX or as C."""

@@ -1,0 +1,180 @@
+"""A controller that has stopped learning: a linear law on a fixed memory, within limits.
+
+Each round it compares x with the last prediction, which gives the noise w. The load is the part of
+that noise which lasts. Then, with everything but the action in deviations from `point`,
+
+    u = law · (x, context, setpoint, load, the last w less the load, the window, 1),
+    the next prediction = model · (the window after this round, 1).
+
+The window's first row is the last (u, x, context), and the others hold how these changed. At rest
+the load equals the whole error of the model, which is what leaves no steady error.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+LARGEST = 1e15  # a reading past this counts as missing, so that float32 cannot overflow
+
+
+class Sizes(NamedTuple):
+    dx: int
+    du: int
+    context_dim: int
+    memory: int  # past noises
+    rows: int  # of the window
+
+    @property
+    def signals(self) -> int:
+        return self.du + self.dx + self.context_dim
+
+    @property
+    def state(self) -> list[int]:
+        """Whether x was read and u played, the last u, the prediction, the slow load, the recent
+        noise's mean, the last noises, and the window."""
+        dx = self.dx
+        return [1, 1, self.du, dx, dx, dx, self.memory * dx, self.rows * self.signals]
+
+
+class FrozenPolicy(nn.Module):
+    """Made by `AdaptiveController.freeze()`. Its parameters are `law` and `model`.
+
+    Inputs may have any leading axes. From a batch of controllers, the last of those is the batch.
+    A NaN in `x` is a missing reading, which the model fills in. In `context` the last value stays.
+
+    Attributes:
+        setpoint: The x at which the cost was least, (dx,). Assign to it, or pass one to the call.
+
+    Example:
+        `state = policy.initial_state()`, and then in each round `u, state = policy(x, state)`.
+    """
+
+    point: Tensor  # (u, x, context)
+    setpoint: Tensor
+    designed: Tensor  # the setpoint at which the law was made
+    start: Tensor  # the action in force before the first round
+    low: Tensor
+    high: Tensor
+    rate: Tensor
+    passed: Tensor  # the share of each of the window's rows that moves on in a round
+    gate: Tensor  # ‖gate · mean‖² is above 1 if the recent noise's mean is more than chance
+    slow: Tensor  # the share of the noise that each load takes up in a round, or 0
+    quick: Tensor  # and the same for that mean
+
+    def __init__(self, sizes: Sizes, law: Tensor, model: Tensor, **buffers: Tensor) -> None:
+        super().__init__()
+        self.sizes, self.law, self.model = sizes, nn.Parameter(law), nn.Parameter(model)
+        for name, value in buffers.items():
+            self.register_buffer(name, value)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "setpoint":
+            value = self._input(name, value, self.sizes.dx)
+        super().__setattr__(name, value)
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
+
+    def initial_state(self, action: Any = None) -> Tensor:
+        """All zeros, unless you give the `action` in force. By default that is the controller's last."""
+        if action is None:
+            return self.law.new_zeros(*self.law.shape[:-2], sum(self.sizes.state))
+        action = self._input("action", action, self.sizes.du)
+        state = nn.functional.pad(nn.functional.pad(action, (1, 0), value=1.0), (1, 0))
+        return nn.functional.pad(state, (0, sum(self.sizes.state[3:]))) + self.initial_state()
+
+    def _input(self, name: str, value: Any, size: int) -> Tensor:
+        law = self.law
+        value = value.to(law) if isinstance(value, Tensor) else law.new_tensor(value)
+        if (
+            size == 1
+            and value.shape in ((), law.shape[:-2])
+            and value.shape != (1,) * (law.ndim - 1)
+        ):
+            value = value.unsqueeze(-1)
+        if value.shape[-1:] != (size,):
+            raise ValueError(f"{name} must end in an axis of {size}, got {tuple(value.shape)}")
+        return value
+
+    def forward(
+        self, x: Any, state: Tensor, context: Any = None, setpoint: Any = None
+    ) -> tuple[Tensor, Tensor]:
+        """The action, and the next state. `setpoint` stands in for the attribute in this round."""
+        dx, du, signals, _, rows = self.sizes
+        if (context is None) != (signals == 0):
+            raise ValueError(
+                f"context must be given if and only if context_dim > 0, and it is {signals}"
+            )
+        seen = self._input("x", x, dx)
+        state = self._input("state", state, sum(self.sizes.state))
+        aim = self.setpoint if setpoint is None else self._input("setpoint", setpoint, dx)
+        others = [self._input("context", context, signals)] if signals else []
+        # Adding this zero broadcasts, in a way that every exporter takes.
+        zero = sum(
+            torch.zeros_like(each[..., :1]) for each in (seen, state, aim, self.point, *others)
+        )
+        seen = torch.cat([each + zero for each in (seen, *others)], -1) - self.point[..., du:]
+        begun, played, last, predicted, slow, mean, noises, window = (state + zero).split(
+            self.sizes.state, -1
+        )
+        begun, last = begun > 0, torch.where(played > 0, last, self.start)
+
+        read = seen.abs() < LARGEST
+        expected = torch.cat([predicted, window[..., du + dx : du + dx + signals]], -1)
+        seen = torch.where(read, seen, expected)
+        ready = begun | ((~read[..., :dx]).to(seen.dtype).sum(-1, keepdim=True) == 0)
+        # Before the first reading the plant counts as at rest.
+        resting = torch.cat(
+            [last - self.point[..., :du], seen, window[..., du + dx + signals :]], -1
+        )
+        window = torch.where(begun, window, resting)
+
+        noise = torch.where(begun, seen[..., :dx] - predicted, 0.0)  # less the load
+        slow, mean = self._follow(slow, mean, noise)
+        load = self._load(slow, mean)
+        noises = torch.cat([noise, noises[..., :-dx]], -1)
+        change = torch.where(aim.abs() < LARGEST, aim, self.designed) - self.designed + zero
+        features = torch.cat([seen, change, load, noises, window, zero + 1], -1)
+        u = torch.where(ready, self.point[..., :du] + _times(self.law, features), last)
+        # Rounding must not take a move past its limit.
+        reach = self.rate - 2 * torch.finfo(u.dtype).eps * (last.abs() + self.rate)
+        u = u.minimum(last + reach).maximum(last - reach).minimum(self.high).maximum(self.low)
+
+        window = self._shifted(window, torch.cat([u - self.point[..., :du], seen], -1))
+        predicted = _times(self.model, torch.cat([window, zero + 1], -1)) + load
+        parts = [
+            zero + 1,
+            zero + 1,
+            u,
+            predicted.clamp(-LARGEST, LARGEST),
+            slow,
+            mean,
+            noises,
+            window,
+        ]
+        waiting = nn.functional.pad(
+            torch.cat([zero, zero + 1, u], -1), (0, sum(self.sizes.state[3:]))
+        )
+        return u, torch.where(ready, torch.cat(parts, -1), waiting)
+
+    def _load(self, slow: Tensor, mean: Tensor) -> Tensor:
+        evidence = _times(self.gate, mean).square().sum(-1, keepdim=True).clamp(min=1)
+        return slow + mean * (1 - evidence**-2)
+
+    def _follow(self, slow: Tensor, mean: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        beyond = noise + self._load(slow, mean) - slow
+        step = self.slow * beyond
+        return slow + step, mean + self.quick * (beyond - mean) - step
+
+    def _shifted(self, window: Tensor, signals: Tensor) -> Tensor:
+        width = signals.shape[-1]
+        if self.sizes.rows == 1:
+            return signals
+        changes, passed = window[..., width:], self.passed * window[..., width:]
+        arriving = torch.cat([signals - window[..., :width], passed[..., :-width]], -1)
+        return torch.cat([signals, changes - passed + arriving], -1)
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
