@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
 
-.PHONY: demo test test-slow lint tensorboard
+.PHONY: demo docs test test-slow lint tensorboard
 
 demo: $(READY)
 	$(BIN)/torchalqc run double_integrator
@@ -18,6 +18,9 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy torchalqc
+
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
 tensorboard: $(READY)
 	$(BIN)/tensorboard --logdir runs

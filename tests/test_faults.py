@@ -3,12 +3,13 @@ import json
 import faults
 import numpy as np
 import pytest
+import speed
 import torch
 from helpers import PLANT, curves, make, play, quadratic, run, same_state, snapshot
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchalqc import AdaptiveController, LinearSystem, Stabilized, cli, costs, simulate
-from torchalqc.controllers import ControlWarning
+from torchalqc.controllers import ControlWarning, FixedGain
 from torchalqc.controllers.adaptive.exploration.growth import growth
 
 NOISE = PLANT.sample_noise(260)
@@ -181,3 +182,13 @@ def test_a_stabilized_controller_fills_in_missing_readings_too():
 @pytest.mark.slow
 def test_the_answer_to_periodic_noise_is_not_taken_for_dead_time():
     assert faults.alarms("cart_pole", "periodic", 48, "cpu")[0] == 0
+
+
+@pytest.mark.parametrize(("dx", "du", "most"), [(4, 2, 4), (12, 6, 12)])
+def test_stable_plants_do_not_pay_for_the_watch_on_growth(dx, du, most):
+    plants = LinearSystem(*speed.random_plant(dx, du, 24))
+    controllers = AdaptiveController(dx, du, batch=24, seed=0), FixedGain(dx, du, batch=24)
+    ours, idle = (
+        simulate(plants, c, quadratic, 70, regret=False).costs.sum(0) for c in controllers
+    )
+    assert (ours / idle).mean() < most

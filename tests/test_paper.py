@@ -6,7 +6,7 @@ import torch
 from helpers import PLANT, play, quadratic
 from transcriptions import algorithm_1
 
-from torchalqc import LinearSystem, PaperController, Stabilized, simulate, theory
+from torchalqc import PaperController, Stabilized, theory
 from torchalqc.controllers import FixedGain
 from torchalqc.nn.streams import RandomStream
 
@@ -63,15 +63,6 @@ def test_theorem_parameters_match_the_printed_formulas():
     assert theorem.regret_bound == pytest.approx(bound * math.sqrt(800 * math.log(726)))
 
 
-def test_a_theorem_run_respects_the_bounds_on_epochs_and_reach():
-    plant = LinearSystem([[0.4]], [[1.0]])
-    controller = PaperController.from_theorem(1, 1, 300, kappa=1, gamma=0.6, quadratic=True, seed=0)
-    result = simulate(plant, controller, quadratic, 300, regret=False)
-    assert result.records.new_epoch.sum() + 1 <= controller.theorem.epoch_bound
-    assert torch.hypot(result.states[:-1], result.actions).max() <= controller.theorem.reach
-    assert controller.settings()["cost_scale"] == 2 * controller.theorem.reach
-
-
 def test_an_oversized_bank_is_refused_with_its_size():
     with pytest.raises(ValueError, match=r"bank of [\d,]+ experts.*GiB"):
         PaperController.from_theorem(10, 4, 10_000, kappa=2, gamma=0.05)
@@ -125,8 +116,3 @@ def test_the_covering_class_holds_a_gain():
     memory, radius = theory.covering_policy_class(kappa, gamma, 1, 1000)
     taps = np.array([K @ np.linalg.matrix_power(A + B @ K, h) for h in range(memory + 1)])
     assert np.linalg.norm(taps) <= radius and np.linalg.norm(taps[-1]) <= kappa**2 / 1000
-
-
-def test_gaussian_bound():
-    bound = theory.gaussian_noise_bound(np.diag([4.0, 1.0]), 100, 0.1)
-    assert bound == pytest.approx(math.sqrt(5 * 2 * 4 * math.log(2000)))

@@ -13,6 +13,7 @@ import nbformat
 import pytest
 
 from torchalqc import cli
+from torchalqc.controllers.adaptive.diagnosis.findings import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -59,12 +60,19 @@ def test_the_links_on_a_page(page):
 def test_the_examples_on_a_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text("utf-8"), {}
-    for block in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
-        exec(compile(block, str(page), "exec"), names)
-    for line in re.findall(r"^torchalqc ((?:run|compare|sweep|hidden) [^#\n]*)", text, re.M):
-        assert cli.main([*shlex.split(line), "--steps", "30"]) == 0
-    for line in re.findall(r"^torchalqc ((?:fit|export) [^#\n]*)", text, re.M):
-        assert cli.main(shlex.split(line)) == 0
+    for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.S | re.M):
+        if language == "python":
+            exec(compile(block, str(page), "exec"), names)
+        for line in re.findall(r"^torchalqc ([^#\n]*)", block, re.M):
+            short = [] if line.startswith(("fit", "export")) else ["--steps", "30"]
+            assert cli.main([*shlex.split(line), *short]) == 0
+
+
+def test_every_finding_has_an_entry_in_the_manual():
+    entries = re.findall(
+        r"^### `(\w+)`", (ROOT / "docs/troubleshooting.md").read_text("utf-8"), re.M
+    )
+    assert entries == list(KINDS)
 
 
 @pytest.mark.slow

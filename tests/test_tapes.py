@@ -35,16 +35,16 @@ def history_of(name):
     options, found = CASES[name], []
     plant = load_plant("dc_motor")
     controller = AdaptiveController(2, 1, seed=0, dtype=torch.float64, **options)
-    noise = plant.sample_noise(130, batch=options.get("batch"))
+    noise = 0.05 * plant.sample_noise(190, batch=options.get("batch"))
     x = seen = torch.zeros_like(noise[0])
     for t, w in enumerate(noise):
-        cost = costs.Tracking(costs.Huber(1, 0.1), [t // 50, 0])
+        cost = costs.Tracking(costs.Huber(1, 0.1), [0.3 * (1 + t // 100), 0])
         both = {"context": np.sin(t / 3)} if "context_dim" in options else {}
         u = controller(seen, **both, **({"fallback": -0.1 * x[:1]} if "missing" in options else {}))
         if "rate_limits" in options:
             both["ahead"] = [cost, quadratic] if t % 7 else [cost]
             both |= {"context_ahead": np.cos(t + np.arange(3))} if "context" in both else {}
-        x, before = plant.step(x, u, w + 40 * (t == 90)), seen
+        x, before = plant.step(x, u, w + 2 * (t == 120)), seen
         seen = x * torch.nan if "missing" in options and t % 9 == 8 else x
         found += [u, *controller.update(before, u, seen, cost, **both)]
     return found, snapshot(controller)

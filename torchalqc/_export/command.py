@@ -62,7 +62,8 @@ def export(options: Namespace) -> int:
     stack = f", and about {data['stack_bytes']:,} of stack" if kind == "c" else ""
     lines = [
         printable(f"Wrote {target}, in {options.dtype}."),
-        f"It needs {data['constant_bytes']:,} bytes of constants, {data['state_bytes']:,} of state{stack}.",
+        "It needs {constant_bytes:,} bytes of constants, {state_bytes:,} of state".format(**data)
+        + f"{stack}.",
         f"Its setpoint is {', '.join(f'{value:.6g}' for value in policy.setpoint.tolist())}.",
         "The file's first lines show how to call it."
         if kind == "c"

@@ -20,8 +20,13 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
     **{name: getattr(np, name) for name in ("isfinite", "isnan")},
     **{f"logical_{name}": getattr(np, f"logical_{name}") for name in ("and", "or", "not")},
     **{f"bitwise_{name}": getattr(np, f"bitwise_{name}") for name in ("and", "or", "not")},
-    **{"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal},
-    **{"eq": np.equal, "ne": np.not_equal, "neg": np.negative},
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "neg": np.negative,
 }
 _REDUCTIONS = {"any": np.logical_or, "all": np.logical_and, "amax": np.maximum, "amin": np.minimum}
 _COPIES = {"clone", "to", "double", "bool", "contiguous", "reshape", "flatten"}
@@ -54,8 +59,8 @@ def twin(name: str, target: Tensor, args: tuple[Any, ...], kwargs: dict[str, Any
         if out.dtype != bool and out.dtype != np.result_type(*args):  # such as a ratio of integers
             raise NoTwin
         kind = np.result_type(*args)
-        args = [each if isinstance(each, np.ndarray) else np.array(each, kind) for each in args]
-        *operands, into = _squeezed(out, *args, out)
+        arrays = (each if isinstance(each, np.ndarray) else np.array(each, kind) for each in args)
+        *operands, into = _squeezed(out, *arrays, out)
         return [partial(_ELEMENTWISE[name], *operands, out=into)]
     if name in _REDUCTIONS and len(args) > 1 and set(kwargs) <= {"keepdim"}:
         keep = kwargs.get("keepdim", args[2:] == (True,))

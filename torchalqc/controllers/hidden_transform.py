@@ -65,6 +65,8 @@ class HiddenTransformLearner(Learner):
         self.action_dim, self.output_dim = sizes.values()
         require_room("the estimate", self.batch * action_dim * output_dim, "use a smaller batch")
         self.theorem: HiddenTransformTheorem | None = None
+        self.regret_bound: float | None = None
+        self.bound_probability: float | None = None
         self.experts = MinimumLearner(
             action_dim,
             2 * action_dim,
@@ -102,7 +104,10 @@ class HiddenTransformLearner(Learner):
         delta: float = 0.05,
         **options: Any,
     ) -> "HiddenTransformLearner":
-        """For 1-Lipschitz losses, ‖Q‖ ≤ `transform_bound` and ‖noise‖ ≤ `noise_bound`."""
+        """For 1-Lipschitz losses, ‖Q‖ ≤ `transform_bound` and ‖noise‖ ≤ `noise_bound`.
+
+        `.regret_bound` is against the best fixed action, and holds with `.bound_probability`.
+        """
         theorem = HiddenTransformTheorem(
             action_dim=action_dim,
             output_dim=output_dim,
@@ -115,7 +120,8 @@ class HiddenTransformLearner(Learner):
         names = ("optimism", "ridge", "learning_rate", "selector_rate")
         proved = {name: getattr(theorem, name) for name in names}
         learner = cls(action_dim, output_dim, decision_set, **proved, **options)
-        learner.theorem = theorem
+        learner.theorem, learner.regret_bound = theorem, theorem.regret_bound  # nothing is scaled
+        learner.bound_probability = 1 - delta
         return learner
 
     @property

@@ -122,6 +122,8 @@ class PaperController(Controller):
         )
         self.memory, self.horizon = memory, integer("horizon", horizon)
         self.theorem: ControlTheorem | None = None
+        self.regret_bound: float | None = None
+        self.bound_probability: float | None = None
         if noise_sampler is not None and noise_bound is None:
             raise ValueError("noise_bound is required with noise_sampler")
         self._noise_sampler = noise_sampler
@@ -196,8 +198,12 @@ class PaperController(Controller):
         (κ, γ) describe A, or A + B K0 if `gain` is among the `options`, and `input_bound` ≥ ‖B‖.
         Without `noise_bound` the noise is taken to be Gaussian. Costs must be 1-Lipschitz, or with
         `quadratic` of the form xᵀQx + uᵀRu for ‖Q‖, ‖R‖ ≤ 1.
+
+        `.regret_bound` is then in the units of your own cost. For each policy u = K0 x + Σ M^[h] w
+        of the theorem's memory and radius, it holds with probability `.bound_probability`, as long
+        as no limit binds. `.theorem.regret_bound` is in the algorithm's scaled units.
         """
-        if noise_bound is None:
+        if gaussian := noise_bound is None:
             if options.get("noise_sampler") is not None:
                 raise ValueError("noise_bound is required with noise_sampler")
             matrices = _covariance(covariance, integer("dx", dx), options.get("batch"))
@@ -233,7 +239,12 @@ class PaperController(Controller):
             kappa=kappa,
             **options,
         )
-        controller.theorem = theorem
+        # The costs were divided by this scale, and a covariance known within 2 doubles the bound.
+        scale = controller.settings()["cost_scale"] * (
+            1 if options.get("gain") is None else 2 * kappa
+        )
+        controller.theorem, controller.regret_bound = theorem, 2 * scale * theorem.regret_bound
+        controller.bound_probability = max(1 - delta * (1 + gaussian), 0)
         return controller
 
     def reset(self) -> None:

@@ -10,7 +10,7 @@ from .._gradients import CostFunction
 
 
 class Cost(nn.Module):
-    """A cost that can be added to others with + and scaled with *."""
+    """A cost that can be added to others with `+` and scaled with `*`."""
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         return self.terms(x, u).sum(-1)

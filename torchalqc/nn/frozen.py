@@ -77,7 +77,7 @@ class FrozenPolicy(nn.Module):
         return ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
 
     def initial_state(self, action: Any = None) -> Tensor:
-        """All zeros, unless you give the `action` in force. By default that is the controller's last."""
+        """All zeros, unless you give the `action` in force in place of the controller's last."""
         if action is None:
             return self.law.new_zeros(*self.law.shape[:-2], sum(self.sizes.state))
         action = self._input("action", action, self.sizes.du)
@@ -111,9 +111,8 @@ class FrozenPolicy(nn.Module):
         aim = self.setpoint if setpoint is None else self._input("setpoint", setpoint, dx)
         others = [self._input("context", context, signals)] if signals else []
         # Adding this zero broadcasts, in a way that every exporter takes.
-        zero = sum(
-            torch.zeros_like(each[..., :1]) for each in (seen, state, aim, self.point, *others)
-        )
+        zeros = (torch.zeros_like(each[..., :1]) for each in (state, aim, self.point, *others))
+        zero = sum(zeros, torch.zeros_like(seen[..., :1]))
         seen = torch.cat([each + zero for each in (seen, *others)], -1) - self.point[..., du:]
         begun, played, last, predicted, slow, mean, noises, window = (state + zero).split(
             self.sizes.state, -1

@@ -96,7 +96,7 @@ class Planner(nn.Module):
         Args:
             cost: One for all rounds, or a list with one for each.
             push: A known disturbance: (dx,), (horizon, dx) or (horizon, batch, dx).
-            previous: The action before the first, from which its rate counts. By default it is free.
+            previous: The action before the first, from which its rate counts, if it does.
         """
         if isinstance(cost, list | tuple) and len(cost) != self.horizon:
             raise ValueError(f"cost must list {self.horizon} rounds, got {len(cost)}")
@@ -255,8 +255,9 @@ class _Problem:
 def _gradient(values: Tensor, of: Tensor, graph: bool = False) -> Tensor:
     if not values.requires_grad:
         return torch.zeros_like(of)
-    options = {"retain_graph": True, "create_graph": graph, "materialize_grads": True}
-    return torch.autograd.grad(values.sum(), of, **options)[0]
+    return torch.autograd.grad(
+        values.sum(), of, retain_graph=True, create_graph=graph, materialize_grads=True
+    )[0]
 
 
 def _minimise(problem: _Problem, iterations: int) -> tuple[Tensor, Tensor]:

@@ -75,8 +75,8 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
 def _require_a_policy(controller: "AdaptiveController") -> None:
     if not controller.model_stage.rounds.all():
         raise ValueError(
-            "the controller has seen no cost, so it has no policy to freeze. A log alone gives only "
-            "a model: run update with your cost first, on the plant or on a simulation of it"
+            "the controller has seen no cost, so it has no policy to freeze. A log alone gives "
+            "only a model: run update with your cost first, on the plant or on a simulation of it"
         )
     if controller.exploration_stage.waiting.any():
         raise ValueError("the controller is still in its warm-up, so it has no policy to freeze")

@@ -1,7 +1,8 @@
 """The first rounds on a plant whose state answers in the next round.
 
 With no gain the plant may be unstable, and each round of waiting multiplies the cost. So growth is
-watched for, and then the warm-up rushes to the first fit that is possible.
+watched for, and then the warm-up rushes to the first fit that is possible. A larger plant has no
+rows for that until the ramp is over anyway, and among its many states some seem to grow by chance.
 """
 
 import torch
@@ -11,7 +12,7 @@ from ..common import Known
 from ..model import Evidence
 from .growth import growth
 from .scales import Scales
-from .warm_up import RAMP, UNBOUNDED, WATCH, WarmUp
+from .warm_up import RAMP, RAMP_STEPS, UNBOUNDED, WATCH, WarmUp
 
 VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
 LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
@@ -35,7 +36,7 @@ class QuickWarmUp(WarmUp):
         self.setbacks = self.keep("setbacks")
         self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
         self.calm = self.keep("calm")  # a round's movement before probing
-        self.unaided = self.keep("unaided", dtype=torch.bool)  # by a gain
+        self.may_rush = self.keep("may_rush", dtype=torch.bool)
         self.first = self.keep("first", dx)  # the size of the first moves
         self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have
         self.rushed = self.keep("rushed", dtype=torch.int64)  # rounds of large probes since
@@ -54,7 +55,7 @@ class QuickWarmUp(WarmUp):
         calm = self._movement()[:, :WATCH].mean(-1).clamp(min=LEAST_CALM)
         self.calm.copy_(calm.where(fresh, self.calm))
         self.ramping.logical_or_(fresh)
-        self.unaided.copy_(~known.aided)
+        self.may_rush.copy_(~known.aided & (self.dx + self.du < WATCH + RAMP_STEPS))
         self.bound.copy_((known.room / 2).minimum(known.rate))
         first = self.moves[:, :WATCH].square().mean(1).sqrt()
         self.first.copy_(first.where(fresh.unsqueeze(-1), self.first))
@@ -63,7 +64,7 @@ class QuickWarmUp(WarmUp):
 
     def _rush(self, active: Tensor) -> Tensor:
         """Where the state grows, head for the probes that its size makes affordable. Says who."""
-        found = growth(self.moves, self.rounds, self.first) * (active & self.unaided).unsqueeze(-1)
+        found = growth(self.moves, self.rounds, self.first) * (active & self.may_rush).unsqueeze(-1)
         size, movement = self.scale[:, self.dx :], self._movement()
         rise, before = (movement[:, :2] / movement[:, 1:3]).split(1, -1)
         excess = rise / (QUICKENED * before.maximum(self.pole**2))
