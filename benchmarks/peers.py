@@ -40,7 +40,8 @@ def deluca_gpc(A, B):
     from deluca.agents._gpc import GPC
 
     Q, R = np.eye(len(A)), 0.1 * np.eye(B.shape[1])
-    agent = GPC(A, B, Q, R, cost_fn=lambda x, u: (x.T @ x + 0.1 * u.T @ u).sum())
+    # Its default step diverges on this plant.
+    agent = GPC(A, B, Q, R, cost_fn=lambda x, u: (x.T @ x + 0.1 * u.T @ u).sum(), lr_scale=1e-4)
     return lambda x: np.asarray(agent(x[:, None]))[:, 0]
 
 

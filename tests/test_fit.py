@@ -48,6 +48,7 @@ def test_a_lag_with_dead_time_in_the_logs_own_names_and_units(fit):
     assert names["controller"](50.0).item() == pytest.approx(u[-2], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_temperature_lab_from_its_log_to_its_control(fit):
     lab, rows, draws = example("temperature_lab"), [], np.random.default_rng(0)
     random.seed(0)
@@ -75,11 +76,13 @@ def test_feedback_with_no_excitation_is_refused(fit, digits):
     assert problem["code"] == "feedback" and "Step the setpoint" in problem["advice"]
 
 
+@pytest.mark.slow
 def test_feedback_with_setpoint_steps_is_fitted(fit):
     x, u = record(2, 15, 5, 0.002, 0.5)
     assert holds(fit({"x1": x, "u1": u})["pairs"][0]["gain"], 2, 0.1)
 
 
+@pytest.mark.slow
 def test_actions_that_cannot_be_told_apart(fit):
     x, u = record(2, 15, 5, rounds=400)
     other = held(400, 20, np.random.default_rng(9))

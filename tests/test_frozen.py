@@ -67,6 +67,7 @@ def in_python(policy, **options):
     return step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_steady_error_at_a_new_setpoint_under_a_load_and_within_the_limits(kind):
     policy = trained(kind).freeze()
@@ -77,7 +78,8 @@ def test_no_steady_error_at_a_new_setpoint_under_a_load_and_within_the_limits(ki
     assert u.max() <= 3 and abs(np.diff(u)).max() <= KINDS[kind][1].get("rate_limits", 9)
 
 
-@pytest.mark.parametrize("name", ["dc_motor", pytest.param("mostly_delay", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dc_motor", "mostly_delay"])
 def test_it_costs_what_its_controller_does(name):
     assert frozen.ratios(name, "Quadratic", 3, 500).max() < 1.05
 

@@ -51,7 +51,7 @@ def history_of(name):
 
 
 @pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [*[*CASES][:-1], pytest.param("history", marks=pytest.mark.slow)])
 def test_a_tape_is_the_plain_code(name, replays, monkeypatch):
     taped, state = history_of(name)
     assert sum(replays) > 30

@@ -7,6 +7,7 @@ from operator import getitem, is_
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from .recorder import Outside, Read, Recorder
@@ -85,7 +86,9 @@ class Tapes:
 
     def _go_on(self, making: Iterator[bool]) -> None:
         self._unfinished = None
-        with suppress(Exception):  # a tape is only a saving, and must never stop a control loop
+        # A tape is only a saving, and must never stop a control loop. Making one computes nothing
+        # of the round, so the caller's torch function modes are kept out of it.
+        with suppress(Exception), torch._C.DisableTorchFunction():
             self._unfinished = making if next(making, False) else None
 
     def _replay(self, key: Key, inputs: Sequence[Tensor], callers: Callers) -> Tape | None:
