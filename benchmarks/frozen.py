@@ -44,7 +44,7 @@ def ratios(name, kind, seeds, steps):
 
 
 def main():
-    chosen, kinds = options(__doc__, (), seeds=8, steps=2000), ("Quadratic", "Absolute")
+    chosen, kinds = options(__doc__, (), seeds=8, steps=1500), ("Quadratic", "Absolute")
     names = [*BUILT_IN, *PROCESS_LOOPS]
     seeds = [chosen.seeds if name in BUILT_IN else chosen.seeds // 2 for name in names]
     jobs = [(n, k, s, chosen.steps) for n, s in zip(names, seeds, strict=True) for k in kinds]
