@@ -60,6 +60,7 @@ def test_units_do_not_matter(power):
 @pytest.mark.parametrize(
     "seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 6))]
 )
+@pytest.mark.slow
 def test_neither_the_origin_nor_the_units_matter(seed):
     random, power = np.random.default_rng(seed), 1 + seed % 2
     shift, exponents = random.normal(size=3) * 10 ** random.uniform(0, 4), random.uniform(-4, 4, 3)
@@ -148,6 +149,7 @@ def test_does_no_harm_where_there_is_nothing_to_gain():
 
 @pytest.mark.parametrize("kind", [costs.Quadratic, costs.Absolute])
 @pytest.mark.parametrize("std", [0, 0.05])
+@pytest.mark.slow
 def test_reaches_a_far_setpoint_against_an_offset(kind, std):
     plant = PLANT.replace(noise=std * PLANT.sample_noise(600, batch=32) + torch.tensor([0.0, 0.5]))
     result = run(plant, costs.Tracking(kind([1, 0], 0.01), [50, 0]), 600, batch=32)[1]

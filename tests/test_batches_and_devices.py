@@ -38,6 +38,7 @@ def test_a_member_with_bad_input_is_left_unchanged_and_the_rest_go_on(kind):
 
 
 @pytest.mark.filterwarnings("ignore:the state")
+@pytest.mark.slow
 def test_a_diverging_member_does_not_spoil_a_simulation():
     plants = LinearSystem([[[0.5]], [[30.0]]], [[[1.0]], [[0.0]]])
     together = simulate(

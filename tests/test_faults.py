@@ -185,6 +185,7 @@ def test_the_answer_to_periodic_noise_is_not_taken_for_dead_time():
 
 
 @pytest.mark.parametrize(("dx", "du", "most"), [(4, 2, 4), (12, 6, 12)])
+@pytest.mark.slow
 def test_stable_plants_do_not_pay_for_the_watch_on_growth(dx, du, most):
     plants = LinearSystem(*speed.random_plant(dx, du, 24))
     controllers = AdaptiveController(dx, du, batch=24, seed=0), FixedGain(dx, du, batch=24)

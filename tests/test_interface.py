@@ -46,6 +46,7 @@ def test_bad_input_names_the_argument_and_the_cause(kind, name, value, cause):
 
 @both
 @given(refusals=st.dictionaries(st.integers(0, 39), st.sampled_from(BAD), min_size=1, max_size=10))
+@pytest.mark.slow
 def test_refused_updates_change_nothing(kind, refusals):
     disturbed, twin, x = make(kind), make(kind), None
     for t in range(40):

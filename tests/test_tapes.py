@@ -69,6 +69,7 @@ def test_a_tape_is_the_plain_code(name, replays, monkeypatch):
         lambda c: c.reset(),
     ],
 )
+@pytest.mark.slow
 def test_a_tape_follows_its_controller(disturb, replays):
     controller = make("adaptive")
     x = play(controller, NOISE[:70])[1]
