@@ -1,6 +1,8 @@
 """The layout, the docs, the notebooks and the packaging."""
 
 import ast
+import doctest
+import importlib
 import re
 import shlex
 import shutil
@@ -11,12 +13,16 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
+import torch
 
 from torchalqc import cli
 from torchalqc.controllers.adaptive.diagnosis.findings import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_EXAMPLES = [
+    path for path in sorted(ROOT.glob("torchalqc/**/*.py")) if ">>>" in path.read_text("utf-8")
+]
 LAYERS = [
     "__main__",
     "cli",
@@ -66,6 +72,14 @@ def test_the_examples_on_a_page(page, tmp_path, monkeypatch):
         for line in re.findall(r"^torchalqc ([^#\n]*)", block, re.M):
             short = [] if line.startswith(("fit", "export")) else ["--steps", "30"]
             assert cli.main([*shlex.split(line), *short]) == 0
+
+
+@pytest.mark.parametrize("path", WITH_EXAMPLES, ids=lambda path: path.stem)
+def test_the_examples_in_docstrings(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, tried = doctest.testmod(module, extraglobs={"torch": torch}, verbose=False)
+    assert tried and not failed
 
 
 def test_every_finding_has_an_entry_in_the_manual():

@@ -35,7 +35,12 @@ def _check_stability(kappa: float, gamma: float) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class ControlTheorem:
-    """Algorithm 1's parameters and guarantee, for 1-Lipschitz costs and noise bounded by W."""
+    """Algorithm 1's parameters and guarantee, for 1-Lipschitz costs and noise bounded by W.
+
+    Example:
+        >>> ControlTheorem(dx=1, du=1, horizon=1000, kappa=1, gamma=0.5, noise_bound=1).memory
+        14
+    """
 
     dx: int
     du: int

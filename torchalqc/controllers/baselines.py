@@ -25,7 +25,14 @@ ROLLOUT = 96  # rounds over which GPC unrolls the plant
 
 
 class FixedGain(Controller):
-    """u = gain · x, and no learning."""
+    """u = gain · x, and no learning. `gain` has shape (du, dx), and is zero by default.
+
+    Every baseline takes `limits`, `batch`, `seed`, `device` and `dtype` as the default does.
+
+    Example:
+        >>> FixedGain(2, 1, gain=[[-1.0, -2.0]])(torch.ones(2))
+        tensor([-3.])
+    """
 
     def __init__(self, dx: int, du: int, *, device: Any = None, **options: Any) -> None:
         super().__init__(dx, du, **options)

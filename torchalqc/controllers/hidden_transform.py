@@ -41,6 +41,16 @@ class HiddenTransformLearner(Learner):
     `a = learner()` acts and changes nothing; `learner.update(a, y, loss)` learns. Given all of
     `optimism`, `ridge`, `learning_rate` and `selector_rate` (α, λ, η_G, η_M) this is Algorithm 2,
     and `from_theorem` gives the proved values. Each one left out is taken from the data.
+
+    Args:
+        action_dim, output_dim: The sizes of a and y, so that Q has shape (output_dim, action_dim).
+        decision_set: Where a may lie, such as a `Box`. By default the unit ball.
+
+    Example:
+        >>> learner, Q = HiddenTransformLearner(2, 1, seed=0), torch.tensor([[1.0, -2.0]])
+        >>> a = learner()
+        >>> learner.update(a, Q @ a, lambda y: (y - 1).abs().sum(-1)).cost.item()
+        1.0
     """
 
     @torch.inference_mode(False)

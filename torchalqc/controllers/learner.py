@@ -19,14 +19,23 @@ LARGEST_INPUT = 1e100  # squares of the data are summed in float64
 
 
 class Record(NamedTuple):
-    """One round. Each field is a tensor: a scalar, or with `batch` of shape (batch,)."""
+    """One round. Each field is a tensor: a scalar, or with `batch` of shape (batch,).
 
-    cost: Tensor  # what the round cost
-    active_expert: Tensor  # the expert that plays next
-    switched: Tensor  # the selector changed expert, other than by starting a new epoch
-    new_epoch: Tensor  # the model was refitted
-    fell_back: Tensor  # the controller distrusts its model and plays the given gain
-    skipped: Tensor  # the member's input was not finite, and it was left unchanged
+    Attributes:
+        cost: What the round cost.
+        active_expert: The expert that plays next.
+        switched: The selector changed expert, other than by starting a new epoch.
+        new_epoch: The model was refitted.
+        fell_back: The controller distrusts its model, and plays the fallback or the given gain.
+        skipped: The member's input was not finite, and it was left unchanged.
+    """
+
+    cost: Tensor
+    active_expert: Tensor
+    switched: Tensor
+    new_epoch: Tensor
+    fell_back: Tensor
+    skipped: Tensor
 
 
 class Outcome(NamedTuple):

@@ -73,9 +73,11 @@ def _push(window: Tensor, newest: Tensor) -> None:
 class PaperController(Controller):
     """Algorithm 1, with the full bank of experts. `from_theorem` gives the proved parameters.
 
-    The defaults here are only a place to start tuning from; no guarantee covers them.
+    The defaults here are only a place to start tuning from; no guarantee covers them. It answers
+    the same two calls as `AdaptiveController`, for the whole state x and with u = K0 x + Σ M^[h] ŵ.
 
     Args:
+        dx, du: The sizes of the state and the action.
         horizon: The number of rounds T.
         memory, radius: H and R_M, which define the policy class.
         optimism, learning_rate: α and η_G. The latter defaults to R_M / √T. With `batch`,
@@ -88,6 +90,12 @@ class PaperController(Controller):
         cost_scale: Costs are divided by this, to make them 1-Lipschitz.
         gain, kappa: A stabilising K0 for u = K0 x. The paper's reduction is then applied, which
             also divides the cost by 2κ.
+
+    Example:
+        >>> controller, x = PaperController(2, 1, horizon=1000, memory=2, seed=0), torch.ones(2)
+        >>> u = controller(x)
+        >>> controller.update(x, u, 0.5 * x, lambda x, u: x.abs().sum(-1)).cost.item()
+        2.0
     """
 
     @torch.inference_mode(False)
@@ -248,6 +256,7 @@ class PaperController(Controller):
         return controller
 
     def reset(self) -> None:
+        """Forget the recent actions and disturbances. What was learned stays."""
         with self._internal():
             self.history.actions.zero_()
             self.history.estimated_noise.zero_()

@@ -50,6 +50,10 @@ class PID(Controller):
         move_weight: Only adds to `record.cost`, as the default's does.
         options: `gain`, `limits`, `batch`, `device` and `dtype`. With `batch`, any argument above
             may lead with that axis.
+
+    Example:
+        >>> PID(1, 1, kp=2.0, setpoint=1.0)(torch.zeros(1))
+        tensor([2.])
     """
 
     def __init__(

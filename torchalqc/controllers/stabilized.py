@@ -29,6 +29,11 @@ class Stabilized(Restorable):
     The inner controller then faces the stable plant (A + B K0, B). It can be any module that
     answers the two calls. `gain` has shape (du, dx), or (batch, du, dx). Limits of the inner
     controller bound its own share of the action only.
+
+    Example:
+        >>> from torchalqc import PaperController
+        >>> Stabilized(PaperController(1, 1, 100), gain=[[-1.5]])(torch.tensor([2.0]))
+        tensor([-3.])
     """
 
     gain: Tensor

@@ -32,6 +32,10 @@ def check_convexity(
     """Look for a chord below the cost, within 0.01 to 100 times `scale` of zero.
 
     Returns the clearest one found, or None. None is evidence of convexity, not proof.
+
+    Example:
+        >>> check_convexity(lambda x, u: x.cos().sum(-1), dx=2, du=1) is None
+        False
     """
     sizes, dtype = (integer("dx", dx), integer("du", du)), dtype or torch.get_default_dtype()
     require_room("the samples", 3 * integer("samples", samples) * (dx + du), "use fewer samples")

@@ -14,6 +14,10 @@ class InputConvexNetwork(Cost):
     """An input-convex network in z = (x, u), plus a learned quadratic that keeps it bounded below.
 
     Weights between hidden layers pass through softplus, so any optimiser leaves it convex.
+
+    Example:
+        >>> InputConvexNetwork(3, 2)(torch.zeros(5, 3), torch.zeros(5, 2)).shape
+        torch.Size([5])
     """
 
     def __init__(self, dx: int, du: int, hidden: Sequence[int] = (32, 32)) -> None:

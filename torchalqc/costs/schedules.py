@@ -14,7 +14,12 @@ from .standard import Tracking, require_cost, terms_of
 
 
 class Schedule:
-    """`Schedule(make)` has the cost `make(t)` in round t, counting from 0."""
+    """`Schedule(make)` has the cost `make(t)` in round t, counting from 0.
+
+    Example:
+        >>> Schedule(lambda t: lambda x, u: t * x.abs().sum(-1)).at(3)(torch.ones(2), torch.ones(1))
+        tensor(6.)
+    """
 
     def __init__(self, make: Callable[[int], CostFunction]) -> None:
         if not callable(make):
@@ -22,6 +27,7 @@ class Schedule:
         self._make = make
 
     def at(self, t: int) -> CostFunction:
+        """The cost of round t."""
         return self._make(t)
 
     def over(self, x: Tensor, u: Tensor) -> Tensor:
@@ -48,7 +54,7 @@ class Switching(Schedule):
 
 
 class Setpoints(Schedule):
-    """`Tracking(cost, targets[t])` in round t. The last target persists.
+    """`Tracking(cost, targets[t])` in round t. `targets` is (rounds, dx); the last persists.
 
     A setpoint is known before acting, so `simulate` hands it to the controller as `ahead`.
     """

@@ -10,7 +10,15 @@ from .._gradients import CostFunction
 
 
 class Cost(nn.Module):
-    """A cost that can be added to others with `+` and scaled with `*`."""
+    """Maps x (..., dx) and u (..., du) to (...), in your own units. Lower is better.
+
+    A cost can be added to others with `+` and scaled with `*`.
+
+    Example:
+        >>> cost = Quadratic(1, 0) + 2 * Absolute(0, 1)
+        >>> cost(torch.tensor([3.0]), torch.tensor([-1.0]))
+        tensor(11.)
+    """
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
         return self.terms(x, u).sum(-1)
@@ -57,7 +65,12 @@ def _fitted(name: str, values: Tensor, vector: Tensor) -> Tensor:
 
 
 class Quadratic(Cost):
-    """xᵀ Q x + uᵀ R u. Each weight is a number, a diagonal, a matrix, or a batch of matrices."""
+    """xᵀ Q x + uᵀ R u. Each weight is a number, a diagonal, a matrix, or a batch of matrices.
+
+    Example:
+        >>> Quadratic([1, 2], 0.5)(torch.tensor([1.0, 1.0]), torch.tensor([2.0]))
+        tensor(5.)
+    """
 
     Q: Tensor
     R: Tensor
@@ -89,7 +102,12 @@ class Quadratic(Cost):
 
 
 class Absolute(Cost):
-    """Σ state_weight · |x| + Σ action_weight · |u|."""
+    """Σ state_weight · |x| + Σ action_weight · |u|. A weight is a number, or one for each entry.
+
+    Example:
+        >>> Absolute([1, 2], 0.5)(torch.tensor([-1.0, 1.0]), torch.tensor([2.0]))
+        tensor(4.)
+    """
 
     state_weight: Tensor
     action_weight: Tensor
@@ -112,7 +130,12 @@ class Absolute(Cost):
 
 
 class Huber(Absolute):
-    """Each coordinate v costs its weight times v²/2 within ±delta, and grows linearly beyond."""
+    """Each coordinate v costs its weight times v²/2 within ±delta, and grows linearly beyond.
+
+    Example:
+        >>> Huber(1, 0, delta=1)(torch.tensor([3.0]), torch.zeros(1))
+        tensor(2.5000)
+    """
 
     def __init__(
         self, state_weight: Any = 1.0, action_weight: Any = 1.0, *, delta: float = 1.0
@@ -128,7 +151,12 @@ class Huber(Absolute):
 
 
 class Deadband(Absolute):
-    """Like `Absolute`, but each state is free within ±band."""
+    """Like `Absolute`, but each state is free within ±band.
+
+    Example:
+        >>> Deadband(1, 0, band=2)(torch.tensor([1.0, -3.0]), torch.zeros(1))
+        tensor(1.)
+    """
 
     band: Tensor
 
@@ -147,6 +175,10 @@ class SoftLimits(Cost):
 
     A bound is a number, one for each of x, or None; an infinite entry is no bound. With `power=1`
     and enough weight a limit is kept whenever that is possible. With 2 it gives way smoothly.
+
+    Example:
+        >>> SoftLimits(high=90, weight=10)(torch.tensor([92.0]), torch.zeros(1))
+        tensor(40.)
     """
 
     low: Tensor
@@ -184,7 +216,12 @@ class SoftLimits(Cost):
 
 
 class Tracking(Cost):
-    """cost(x − target, u − action_target)."""
+    """cost(x − target, u − action_target), for targets of shape (dx,) and (du,), or numbers.
+
+    Example:
+        >>> Tracking(Quadratic(1, 0), [21])(torch.tensor([19.0]), torch.zeros(1))
+        tensor(4.)
+    """
 
     target: Tensor
     action_target: Tensor

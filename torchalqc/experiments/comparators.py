@@ -30,11 +30,17 @@ LONGEST_MEMORY = 256
 
 @dataclass(frozen=True)
 class Comparator:
-    """With a batch, `costs` is (rounds, batch) and the other fields lead with the batch axis."""
+    """A best choice in hindsight. A batch axis comes first, or in `costs` after the rounds.
 
-    costs: Tensor  # of each round
-    parameters: Tensor  # the gain (du, dx), the taps (memory, du, dx), or the action
-    converged: Tensor  # if not, the true best is lower and regret against this is understated
+    Attributes:
+        costs: Of each round.
+        parameters: The gain (du, dx), the taps (memory, du, dx), or the action.
+        converged: If not, the true best is lower and regret against this is understated.
+    """
+
+    costs: Tensor
+    parameters: Tensor
+    converged: Tensor
 
     @classmethod
     def report(
@@ -281,6 +287,14 @@ def best_policy(
     """The best u = K0 x + Σ_h M^[h] w_{t−h} with ‖M‖_F ≤ radius, a convex problem.
 
     By default there is no radius, and the memory is long enough to match the best linear gain.
+    `noise` is (rounds, dx) or (rounds, batch, dx), and K0 is the plant's own.
+
+    Example:
+        >>> from torchalqc import costs, load_plant
+        >>> plant = load_plant("dc_motor")
+        >>> noise = plant.sample_noise(100)
+        >>> best_policy(plant, noise, costs.Quadratic(), memory=3).parameters.shape
+        torch.Size([3, 1, 2])
     """
     hindsight = Hindsight(system, noise, cost, x0)
     return hindsight.best_policy(memory, radius, integer("iterations", iterations))

@@ -135,6 +135,13 @@ def compare(
     The LQR baselines are given `weights` (Q, R). Each controller logs to a folder under `logdir`.
     By default all but PID run. On a plant with sensors the default meets PID and K0 alone, and each
     also pays 0.1 times its squared moves.
+
+    Example:
+        >>> from torchalqc import costs, load_plant
+        >>> plant, names = load_plant("leaky_tank"), ["adaptive", "fixed-gain"]
+        >>> table = compare(plant, costs.Absolute(), 50, controllers=names, progress=False)
+        >>> [row["controller"] for row in table.rows]
+        ['adaptive', 'fixed-gain']
     """
     if system.batch is not None:
         raise ValueError("compare takes one plant, not a batch")

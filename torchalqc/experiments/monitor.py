@@ -38,6 +38,12 @@ class Monitor:
     keeps the run's noise and costs in memory.
 
     A controller that has played before continues the curves that are in `logdir`.
+
+    Example:
+        >>> from torchalqc import AdaptiveController, costs
+        >>> controller, x = AdaptiveController(1, 1), torch.zeros(1)
+        >>> with Monitor("runs/oven", controller) as monitor:
+        ...     monitor.log(controller.update(x, controller(x), x + 1, costs.Quadratic()))
     """
 
     def __init__(
@@ -136,6 +142,7 @@ class Monitor:
         self._curves.write(tag, real_tensor(tag, value), step)
 
     def flush(self) -> None:
+        """Write what has been logged so far."""
         model = getattr(self._controller, "model", lambda: None)
         estimate = model() if self._curves.pending and self._system is not None else None
         if self._system is not None and estimate and estimate[0].shape[-1] == self._system.dx:
@@ -150,6 +157,7 @@ class Monitor:
             self._curves.write_findings(self._controller.diagnose())
 
     def close(self) -> None:
+        """Write the rest, and release the log's file."""
         if self._close.alive:
             try:
                 self.flush()

@@ -22,20 +22,32 @@ from .plots import plot_run
 
 @dataclass(frozen=True)
 class Result:
-    """One run. Every tensor leads with the round, and then with the batch if there is one."""
+    """One run. Every tensor leads with the round, and then with the batch if there is one.
 
-    states: Tensor  # one more than there are rounds
+    Attributes:
+        states: (rounds + 1, dx).
+        actions: (rounds, du).
+        noise: (rounds, dx), or None on a Gymnasium environment.
+        records: A `Record` whose fields are (rounds,).
+        best_policy, best_gain: The `Comparator` of each, or None without regret.
+        measurements: (rounds + 1, dy), if the plant has sensors.
+        setpoints: (rounds, dy), if the cost is a `Setpoints`.
+        findings: Of the controller's `diagnose`, at the end.
+    """
+
+    states: Tensor
     actions: Tensor
-    noise: Tensor | None  # unknown on a Gymnasium environment
+    noise: Tensor | None
     records: Record
     best_policy: Comparator | None
     best_gain: Comparator | None
-    measurements: Tensor | None = None  # like `states`, if the plant has sensors
-    setpoints: Tensor | None = None  # if the cost is a `Setpoints`
-    findings: tuple[Finding, ...] = ()  # of the controller's `diagnose`, at the end
+    measurements: Tensor | None = None
+    setpoints: Tensor | None = None
+    findings: tuple[Finding, ...] = ()
 
     @property
     def costs(self) -> Tensor:
+        """Of each round, in the cost's own units."""
         return self.records.cost
 
     @property
@@ -118,6 +130,7 @@ def simulate(
     Args:
         cost: One cost, a list with one for each round, or a `Schedule`.
         seed: Of the noise. Member i of a batch gets the noise of `seed + i`.
+        x0: The first state, (dx,). By default zero.
         context: The controller's context for each round, (steps, context_dim).
         ahead: Tell `update` this many coming rounds' costs and context, as far as the run goes.
             The default is none, or one for a `Setpoints`.
@@ -127,6 +140,12 @@ def simulate(
         memory, radius: Of the policy class that regret is measured against.
         logdir, settings: Where to write TensorBoard logs, and more to note in them.
         progress: Show a bar. By default it appears once a run has taken two seconds.
+
+    Example:
+        >>> from torchalqc import AdaptiveController, costs, load_plant
+        >>> plant, controller = load_plant("dc_motor"), AdaptiveController(2, 1, seed=0)
+        >>> simulate(plant, controller, costs.Quadratic(1, 0.1), 50, progress=False).regret.shape
+        torch.Size([50])
     """
     if not isinstance(system, LinearSystem):
         raise TypeError(f"system must be a LinearSystem, got {type(system).__name__}")

@@ -65,6 +65,11 @@ def sweep(
         executor: An `Executor` or a Dask `Client`. By default `workers` local processes, which
             need the calling script to be guarded by `if __name__ == "__main__":`. Workers need no
             access to `logdir`.
+
+    Example:
+        >>> rows = sweep(["leaky_tank"], ["huber"], seeds=[0, 1], steps=20, workers=1)
+        >>> [row["seed"] for row in rows]
+        [0, 1]
     """
     cost_makers = _makers("cost", COSTS, "mixed" if costs is None else costs)
     controller_makers = _makers("controller", CONTROLLERS, controllers)

@@ -11,6 +11,8 @@ from .._checks import finite_tensor, positive, real_tensor
 
 
 class DecisionSet:
+    """The base class of the convex sets in which Algorithm 2 chooses its actions."""
+
     def project(self, points: Tensor) -> Tensor:
         """The nearest points of the set, along the last axis."""
         raise NotImplementedError
@@ -20,6 +22,7 @@ class DecisionSet:
         raise NotImplementedError
 
     def diameter(self, size: int) -> float:
+        """The largest distance between two of its points, or a bound on that."""
         return 2 * self.reach(size)
 
 

@@ -47,7 +47,13 @@ class FrozenPolicy(nn.Module):
         setpoint: The x at which the cost was least, (dx,). Assign to it, or pass one to the call.
 
     Example:
-        `state = policy.initial_state()`, and then in each round `u, state = policy(x, state)`.
+        >>> from torchalqc import AdaptiveController, costs, load_plant, simulate
+        >>> controller = AdaptiveController(2, 1, seed=0)
+        >>> run = simulate(load_plant("dc_motor"), controller, costs.Quadratic(), 60, regret=False)
+        >>> policy = controller.freeze()
+        >>> u, state = policy(torch.ones(2), policy.initial_state())
+        >>> u.shape
+        torch.Size([1])
     """
 
     point: Tensor  # (u, x, context)

@@ -24,10 +24,11 @@ _PASSES = 2  # of the active-set method: the second frees a bound that the first
 
 
 class NewtonExperts(Part):
-    """Attributes, in float64:
+    """The default's experts, which take Gauss-Newton steps in float64.
 
-    M: (batch, experts, memory, du, dw), the answer to noise.
-    F: (batch, experts, du, features), the offset and the answer to context.
+    Attributes:
+        M: (batch, experts, memory, du, dw), the answer to noise.
+        F: (batch, experts, du, features), the offset and the answer to context.
 
     Args:
         state_map: Where each M keeps z. Its sizes and batch are the experts'.

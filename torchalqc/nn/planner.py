@@ -29,11 +29,17 @@ AT_LIMIT = 1e-7  # of the actions' size, within which a limit is active
 
 
 class Plan(NamedTuple):
-    """With a batch, its axis comes after that of the rounds, as everywhere in a cost."""
+    """With a batch, its axis comes after that of the rounds, as everywhere in a cost.
 
-    actions: Tensor  # (horizon, du)
-    states: Tensor  # (horizon + 1, dx), from the given one on
-    converged: Tensor  # a bool for each member
+    Attributes:
+        actions: (horizon, du).
+        states: (horizon + 1, dx), from the given one on.
+        converged: A bool for each member.
+    """
+
+    actions: Tensor
+    states: Tensor
+    converged: Tensor
 
 
 class Planner(nn.Module):

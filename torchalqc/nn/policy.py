@@ -26,7 +26,12 @@ def observation_operator(M: Tensor) -> Tensor:
 
 
 class DisturbanceActionPolicy(nn.Module):
-    """u_t = Σ_h M^[h] w_{t−h}, with the parameter `M` of shape (batch, memory, du, dx)."""
+    """u_t = Σ_h M^[h] w_{t−h}, with the parameter `M` of shape (batch, memory, du, dx).
+
+    Example:
+        >>> DisturbanceActionPolicy(dx=2, du=1, memory=3)(torch.ones(1, 3, 2)).tolist()
+        [[0.0]]
+    """
 
     def __init__(
         self,

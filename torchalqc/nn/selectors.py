@@ -57,6 +57,13 @@ class BFPL(Selector):
     With n experts, horizon T and N = ⌈log(2/δ)⌉, it plays argmin(total loss − R/ε) for
     R ~ Exp(1)ⁿ and ε = ½√(N log n / T), and its budget is 135√(T log n / N). The guarantee needs
     each round's losses to span a range of at most 1. They are shifted, never clipped.
+
+    Example:
+        >>> selector = BFPL(2, horizon=200, seed=0)
+        >>> for _ in range(200):
+        ...     _ = selector.update(torch.tensor([1.0, 0.0]))  # one loss for each expert
+        >>> int(selector.active)
+        1
     """
 
     def __init__(

@@ -31,6 +31,10 @@ def load_plant(source: str | os.PathLike[str]) -> LinearSystem:
 
     The matrices are those of the discrete-time plant. Keys may be in any case. `sensors`,
     `sensor_covariance` and `dead_time` are as for `LinearSystem`.
+
+    Example:
+        >>> load_plant("double_integrator").B.shape
+        torch.Size([2, 1])
     """
     if isinstance(source, str) and source.lower() in (named := BUILT_IN | PROCESS_LOOPS):
         return named[source.lower()]()

@@ -59,7 +59,10 @@ def load_log(
         progress: Show a bar. By default it appears once reading has taken two seconds.
 
     Example:
-        `controller.warm_start(**load_log("oven.csv", x="TT101", u="heater", time="Stamp"))`
+        >>> import pandas
+        >>> table = pandas.DataFrame({"TT101": [20.0, 21.0, 23.0], "heater": [10, 40, 30]})
+        >>> load_log(table, x="TT101", u="heater")["x_next"].tolist()
+        [[21.0], [23.0]]
     """
     named = {"x": x, "u": u, "context": context, "x_next": x_next}
     return read_log(path, named, time, experiment, dayfirst, progress).signals

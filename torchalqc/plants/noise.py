@@ -9,11 +9,14 @@ from .._checks import covariance_root, finite_tensor, integer
 
 
 class Noise:
+    """The base class of disturbances, which are in the units of what they are added to."""
+
     def sample(self, steps: int, dx: int, generator: torch.Generator) -> Tensor:
         """One run's disturbances, float64 of shape (steps, dx) or (steps, batch, dx)."""
         raise NotImplementedError
 
     def covariance(self, dx: int) -> Tensor:
+        """Of one round's disturbance: (dx, dx)."""
         raise NotImplementedError
 
 

@@ -23,7 +23,7 @@ class LinearSystem:
         gain: A stabilising K0 for u = K0 x, or with sensors for u = K0 y. Default: zero.
         noise: A `Noise`, or an array to play back. Default: standard normal.
         E: How outside signals d enter, for building noise w = E d.
-        dt: The duration of a round, for reference.
+        dt: The duration of a round in your unit of time, for reference.
         sensors: The C of y = C x + v, of shape (dy, dx). Controllers and costs then see only y.
         sensor_noise: v, as a `Noise` or an array. Default: none.
         dead_time: The rounds that an action takes to arrive, for all or each of them. The actions
@@ -31,6 +31,11 @@ class LinearSystem:
 
     Attributes:
         dx, du, dy: The sizes of the state, the action and what is measured.
+
+    Example:
+        >>> plant = LinearSystem([[1, 1], [0, 1]], [0, 1], gain=[[-0.2, -0.8]])
+        >>> plant.step([0, 1], [2]).tolist()
+        [1.0, 3.0]
     """
 
     def __init__(
@@ -170,7 +175,7 @@ class LinearSystem:
         return (powers @ self.B).cumsum(0)
 
     def step(self, x: Any, u: Any, w: Any = None) -> Tensor:
-        """The next state. Without `w` there is no noise."""
+        """The next state, from x (..., dx) and u (..., du). Without `w` there is no noise."""
         x, u = real_tensor("x", x), real_tensor("u", u)
         x, u = torch.atleast_1d(x, u)
         for name, value, size in (("x", x, self.dx), ("u", u, self.du)):
@@ -212,7 +217,7 @@ class LinearSystem:
         return self.A + self.B @ (gain if self.sensors is None else gain @ self.sensors)
 
     def lqr(self, Q: Any = 1.0, R: Any = 1.0) -> Tensor:
-        """The gain K of u = K x that minimises xᵀQx + uᵀRu."""
+        """The gain K of u = +K x, of shape (du, dx), that minimises xᵀQx + uᵀRu."""
         weights = quadratic_weights(Q, R, self.dx, self.du)
         shape = torch.broadcast_shapes(self.A.shape[:-2], self.B.shape[:-2])
         dynamics = torch.cat([m.expand(*shape, -1, -1) for m in (self.A, self.B)], -1)

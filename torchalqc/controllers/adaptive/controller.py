@@ -38,8 +38,11 @@ class AdaptiveController(Steps):
     """Controls x' = A x + B u + w for unknown A, B and noise, under convex costs that may change.
 
     It needs no tuning. The paper's theorem covers `PaperController`, not this controller.
+    Signals and costs are in your own units, and time is in rounds. Feedback is u = +K x, so a gain
+    from python-control's `dlqr` needs its sign changed.
 
     Args:
+        dx, du: The sizes of what is measured and of the action.
         gain: A K0 of shape (du, dx) such that u = K0 x stabilises the plant. Without one, an
             unstable plant is stabilised from the first fit, after a transient that can be large.
         initial_action: The action in force at the start: a number, or one for each action. Until
@@ -66,6 +69,16 @@ class AdaptiveController(Steps):
         model_stage, policy_stage, planner_stage, exploration_stage, safety_stage: Assign to one
             to replace it.
         setup: What a stage is built from.
+
+    Example:
+        >>> controller, x = AdaptiveController(1, 1, limits=(-5, 5), seed=0), torch.zeros(1)
+        >>> for _ in range(100):
+        ...     u = controller(x)
+        ...     x_next = 0.9 * x + 0.5 * u  # your plant
+        ...     record = controller.update(x, u, x_next, lambda x, u: (x - 2).square().sum(-1))
+        ...     x = x_next
+        >>> round(x.item())
+        2
     """
 
     @torch.inference_mode(False)
@@ -156,7 +169,7 @@ class AdaptiveController(Steps):
 
     @property
     def gain(self) -> Tensor:
-        """The base gain in use, for u = gain · x plus an offset."""
+        """The base gain in use, for u = gain · x plus an offset: (du, dx), after any batch axis."""
         trusted = self.safety_stage.trusted.view(-1, 1, 1)
         return self._output(self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain))
 
@@ -173,6 +186,7 @@ class AdaptiveController(Steps):
         In a batch, a member whose input is not finite gets the action for zero input.
 
         Args:
+            x, context: Of shape (dx,) and (context_dim,), after any batch axis.
             fallback: The action of your existing controller. It is played, with small probes, until
                 the model can do better, and again after an alarm. Keeping a copy of it for the next
                 `update` is all that this call changes.
@@ -221,6 +235,9 @@ class AdaptiveController(Steps):
         finite is left unchanged and marked `skipped`, and the others go on.
 
         Args:
+            x, u, x_next, context: Of shape (dx,), (du,), (dx,) and (context_dim,), after any batch
+                axis.
+            cost: Convex, and written in torch. It maps (..., dx) and (..., du) to (...).
             ahead: The costs of the coming rounds, the next one first. The last persists, so a
                 setpoint is `ahead=[cost]`. The next action is then planned on them.
             context_ahead: Forecasts of the context, with a leading axis of rounds, the next one
@@ -274,6 +291,7 @@ class AdaptiveController(Steps):
         """Learn from a log, in the order it was recorded. Each has a leading axis of rounds.
 
         Args:
+            x, u, x_next, context: Of shape (rounds, size), or (rounds, batch, size).
             segment: A number for each round, which changes after every gap. `history` spans
                 neither those, nor a place where `x` is not the `x_next` before it.
             progress: Show a bar. With None it appears once the log has taken two seconds.
@@ -288,15 +306,13 @@ class AdaptiveController(Steps):
         """A plain module that plays today's policy and has stopped learning.
 
         It has the controller's dtype and limits, and no probes. It does not plan.
-
-        Example:
-            `policy = controller.freeze(); state = policy.initial_state()`, and then in each round
-            `u, state = policy(x, state)`.
+        `FrozenPolicy` has an example.
         """
         with torch.inference_mode(False), torch.no_grad():
             return freeze(self)
 
     def reset(self) -> None:
+        """Begin a new episode, or bridge a gap in the measurements. What was learned stays."""
         with self._internal():
             self.model_stage.reset()
             self._prepare_policy()

@@ -6,12 +6,20 @@ from ...._gradients import BAD_GRADIENT, GRADIENT_ADVICE
 
 
 class Finding(NamedTuple):
-    """One thing that `diagnose()` has found. `str(finding)` gives it all in a few sentences."""
+    """One thing that `diagnose()` has found. `str(finding)` gives it all in a few sentences.
 
-    code: str  # stable, for programs
-    serious: bool  # it has also warned
-    member: int | None  # of a batch
-    channel: int | None  # the index of the sensor or the action, if it concerns one
+    Attributes:
+        code: Stable, for programs. The page on troubleshooting has an entry for each.
+        serious: It has also warned.
+        member: Of a batch, or None.
+        channel: The index of the sensor or the action, if it concerns one.
+        message, evidence, advice: What is wrong, how we know, and what to do.
+    """
+
+    code: str
+    serious: bool
+    member: int | None
+    channel: int | None
     message: str
     evidence: str
     advice: str
