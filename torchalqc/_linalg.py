@@ -65,6 +65,13 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return values.where(usable, torch.nan), vectors
 
 
+def conditioned(matrix: Tensor, condition: float) -> tuple[Tensor, Tensor]:
+    """A symmetric matrix with no eigenvalue below 1/`condition` of its largest, and those."""
+    values, vectors = eigh(matrix)
+    values = values.maximum(values[..., -1:] / condition).clamp(min=TINY)
+    return vectors * values.unsqueeze(-2) @ vectors.mT, values
+
+
 def solve(matrix: Tensor, right: Tensor) -> Tensor:
     """matrix⁻¹ right, with no error check and so no read from the device."""
     return torch.linalg.solve_ex(matrix, right).result

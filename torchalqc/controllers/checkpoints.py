@@ -47,8 +47,9 @@ class Restorable(Part):
         if saved or not prefix:  # or else a strict parent will report it
             current = self._vetted(saved, _is_strict())
             if self._shelved is not None or metadata.get("assign_to_params_buffers"):
-                for value in [v for v in saved.values() if isinstance(v, Tensor)][:1]:
-                    self.to_empty(device=value.device)
+                devices = [value.device for value in saved.values() if isinstance(value, Tensor)]
+                if devices:
+                    self.to_empty(device=devices[0])
             self._before_load(current)
             for key in saved:  # in torch's own copy, from which it goes on to fill the submodules
                 del state_dict[prefix + key]

@@ -11,13 +11,14 @@ from torch import Tensor
 from .._checks import finite_tensor, integer, real_tensor, require_room
 from .._gradients import CostProbe
 from .._linalg import TINY, apply
+from .._progress import rounds
 from ..controllers import HiddenTransformLearner, Record
 from ..costs.schedules import as_schedule
 from ..plants import GaussianNoise, Noise
 from .comparators import Comparator
 from .monitor import Monitor
 from .plots import plot_run
-from .simulation import empty_records, rounds, store
+from .simulation import empty_records, store
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,17 @@
 """Running a controller on a known plant."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .._checks import finite_tensor, integer, real_tensor, require_room
 from .._gradients import call_cost
+from .._progress import rounds
 from ..controllers import Finding, Record
 from ..costs.schedules import Schedule, Setpoints, as_schedule
 from ..plants import LinearSystem
@@ -211,18 +211,6 @@ def simulate(
 
 def findings_of(controller: Any) -> tuple[Finding, ...]:
     return tuple(controller.diagnose()) if hasattr(controller, "diagnose") else ()
-
-
-def rounds(steps: int, progress: bool | None) -> Iterable[int]:
-    delay = 2 if progress is None else 0
-    return tqdm(
-        range(steps),
-        unit="round",
-        delay=delay,
-        disable=progress is False,
-        leave=False,
-        mininterval=0.5,
-    )
 
 
 def empty_records(shape: Any) -> Record:

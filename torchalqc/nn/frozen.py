@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from .._linalg import apply
+
 LARGEST = 1e15  # a reading past this counts as missing, so that float32 cannot overflow
 
 
@@ -141,13 +143,13 @@ class FrozenPolicy(nn.Module):
         noises = torch.cat([noise, noises[..., :-dx]], -1)
         change = torch.where(aim.abs() < LARGEST, aim, self.designed) - self.designed + zero
         features = torch.cat([seen, change, load, noises, window, zero + 1], -1)
-        u = torch.where(ready, self.point[..., :du] + _times(self.law, features), last)
+        u = torch.where(ready, self.point[..., :du] + apply(self.law, features), last)
         # Rounding must not take a move past its limit.
         reach = self.rate - 2 * torch.finfo(u.dtype).eps * (last.abs() + self.rate)
         u = u.minimum(last + reach).maximum(last - reach).minimum(self.high).maximum(self.low)
 
         window = self._shifted(window, torch.cat([u - self.point[..., :du], seen], -1))
-        predicted = _times(self.model, torch.cat([window, zero + 1], -1)) + load
+        predicted = apply(self.model, torch.cat([window, zero + 1], -1)) + load
         parts = [
             zero + 1,
             zero + 1,
@@ -164,7 +166,7 @@ class FrozenPolicy(nn.Module):
         return u, torch.where(ready, torch.cat(parts, -1), waiting)
 
     def _load(self, slow: Tensor, mean: Tensor) -> Tensor:
-        evidence = _times(self.gate, mean).square().sum(-1, keepdim=True).clamp(min=1)
+        evidence = apply(self.gate, mean).square().sum(-1, keepdim=True).clamp(min=1)
         return slow + mean * (1 - evidence**-2)
 
     def _follow(self, slow: Tensor, mean: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -179,7 +181,3 @@ class FrozenPolicy(nn.Module):
         changes, passed = window[..., width:], self.passed * window[..., width:]
         arriving = torch.cat([signals - window[..., :width], passed[..., :-width]], -1)
         return torch.cat([signals, changes - passed + arriving], -1)
-
-
-def _times(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector.unsqueeze(-2)).sum(-1)

@@ -6,7 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import TINY, apply, eigh, inner, invert_lower, invert_positive, outer, symmetric
+from ..._linalg import (
+    TINY,
+    apply,
+    conditioned,
+    inner,
+    invert_lower,
+    invert_positive,
+    outer,
+    symmetric,
+)
 from ..._warnings import warn
 from ...nn.frozen import LARGEST, FrozenPolicy, Sizes
 from ..base import round_inward
@@ -87,6 +96,5 @@ def _require_a_policy(controller: "AdaptiveController") -> None:
 def _rest_hessian(controller: "AdaptiveController") -> Tensor:
     policy = controller.policy_stage
     unit = outer(policy.width)
-    values, vectors = eigh(symmetric(policy._cost_model.hessian(policy._everyone)) * unit)
-    values = values.maximum(values[:, -1:] / CONDITION).clamp(min=TINY)
-    return vectors * values.unsqueeze(-2) @ vectors.mT / unit
+    hessian = symmetric(policy._cost_model.hessian(policy._everyone))
+    return conditioned(hessian * unit, CONDITION)[0] / unit

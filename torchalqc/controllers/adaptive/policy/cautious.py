@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from ...._linalg import (
     TINY,
     clip_radius,
+    conditioned,
     diagonal,
-    eigh,
     eye_like,
     inner,
     lyapunov,
@@ -41,10 +41,8 @@ SLOWEST = 0.999  # of the other modes
 def design(model: Model, hessian: Tensor, width: Tensor, price: Tensor, rate: Tensor) -> Design:
     """`hessian` is the cost's in z, read over `width`. `price` is the last design's, or zero."""
     unit = outer(width)
-    values, vectors = eigh(symmetric(hessian) * unit / 2)
-    values = values.maximum(values[:, -1:] / CONDITION).clamp(min=TINY)
-    weights = vectors * values.unsqueeze(-2) @ vectors.mT / unit
-    typical = values.sum(-1)
+    weights, values = conditioned(symmetric(hessian) * unit / 2, CONDITION)
+    weights, typical = weights / unit, values.sum(-1)
 
     # Rate limits are not linear. Pricing the moves keeps the gain from asking for far more.
     dx, dz = model.noise_root.shape[-1], width.shape[-1]

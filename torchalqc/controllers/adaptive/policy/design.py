@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...._linalg import (
     TINY,
+    conditioned,
     diagonal,
-    eigh,
     inner,
     outer,
     riccati_gain,
@@ -153,9 +153,7 @@ def positive_weights(hessian: Tensor, width: Tensor, model: Model) -> Tensor:
     states = (stiffness * width.square())[:, :dx].sum(-1, keepdim=True)
     useful = moving.minimum((states / (stiffness[:, dx:] + TINY)).sqrt())
     unit = outer(torch.cat([width[:, :dx], width[:, dx:].maximum(useful)], -1))
-    values, vectors = eigh(symmetric(hessian) * unit)
-    values = values.maximum(values[:, -1:] / CONDITION).clamp(min=TINY)
-    return vectors * values.unsqueeze(-2) @ vectors.mT / (2 * unit)
+    return conditioned(symmetric(hessian) * unit, CONDITION)[0] / (2 * unit)
 
 
 def _try_on_plausible_models(

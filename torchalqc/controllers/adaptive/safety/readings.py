@@ -33,6 +33,9 @@ FROZEN, COARSE = math.log(1e5), 8.0
 # The smallest step that is counted on, over a reading's size plus a multiple of the data's spread.
 # Below that a plant with no noise comes to rest by rounding.
 FINEST, SPAN = 1e-6, 100.0
+# Past moves count for less by this factor a round: slowly while they are all that sizes the gate.
+EARLY_MOVES, LATER_MOVES = 0.9, 0.5
+UNJUDGED = 3  # first rounds, in which there are too few moves to hold a reading against
 WATCH = 64  # rounds for which every reading is screened in full after a doubt
 
 
@@ -119,7 +122,8 @@ class Readings(Part):
 
         # A move that was expected and did not come is the actuator's fault, not the sensor's.
         gate = self._gate * ((1 + leverage) * (1 + was.age)).sqrt() + 2 * (expected - x).abs()
-        first = (WILD * FIRST_MOVES * self._moves).where((self._moves > 0) & (rounds > 3), 1 / TINY)
+        judged = (self._moves > 0) & (rounds > UNJUDGED)
+        first = (WILD * FIRST_MOVES * self._moves).where(judged, 1 / TINY)
         gate = gate.where(modelled, first)
         back = (was.jump > 0) & ((reading - was.anchor).abs() < was.jump / 2)
         wild = (size > gate) & ~missing & ~back
@@ -211,12 +215,12 @@ class Readings(Part):
     def observe(self, move: Tensor, screened: Screened | None, watchful: bool) -> None:
         """Take in a round, and the size of each reading's `move`."""
         if screened is None:
-            torch.maximum(move, self._moves.mul_(0.5), out=self._moves)
+            torch.maximum(move, self._moves.mul_(LATER_MOVES), out=self._moves)
             torch.minimum(move, self._step, out=self._step)
             return
         sound = (move > 0) & (screened.doubts.age == 0) & (self.doubts.age == 0)
         sound &= screened.shift == 0
-        fading = 0.9 - 0.4 * self._modelled  # without a model this is all that sizes the gate
+        fading = EARLY_MOVES - (EARLY_MOVES - LATER_MOVES) * self._modelled
         self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))
         self._far.copy_(
             self._far.where(self._modelled, FAR_GATES * WILD * FIRST_MOVES * self._moves)
