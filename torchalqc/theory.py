@@ -73,6 +73,7 @@ class ControlTheorem:
 
     @property
     def n_experts(self) -> int:
+        """One for each sign χ and entry k of P(M)."""
         return 2 * self.observation_size * (2 * self.memory - 1) * self.dx
 
     @property
@@ -114,6 +115,7 @@ class ControlTheorem:
 
     @property
     def epoch_bound(self) -> float:
+        """The most epochs that a run can have."""
         return 2 * (self.dx + self.du) * self.memory * math.log(self.horizon)
 
     @property
@@ -184,6 +186,7 @@ class HiddenTransformTheorem:
 
     @property
     def epoch_bound(self) -> float:
+        """The most epochs that a run can have."""
         return 2 * self.action_dim * math.log(self.horizon)
 
 

@@ -109,6 +109,7 @@ class PID(Controller):
         ahead: Any = None,
         context_ahead: Any = None,
     ) -> Record:
+        """Advance the integral and the filter, and take up the next round's setpoint."""
         coming, setpoint = ahead[0] if ahead else cost, self._loop.setpoint
         if isinstance(coming, Tracking):
             setpoint = coming.target.to(setpoint).expand_as(setpoint)

@@ -86,6 +86,7 @@ class Stabilized(Restorable):
         return apply(self.gain, x)
 
     def forward(self, x: Any, **options: Any) -> Tensor:
+        """The whole action, of shape (du,) or (batch, du). `options` go to the inner controller."""
         feedback = self._feedback(x)
         if options.get("fallback") is not None:
             options["fallback"] = self._checked("fallback", options["fallback"], self.du) - feedback
@@ -93,6 +94,8 @@ class Stabilized(Restorable):
         return (feedback + inner).to(inner.dtype)
 
     def update(self, x: Any, u: Any, x_next: Any, cost: CostFunction, **options: Any) -> Any:
+        """Learn from one round, in which `u` is the whole action as it was applied."""
+
         def reduced(cost: CostFunction) -> CostFunction:
             return lambda x, u: (
                 cost(x, u + apply(self.gain.to(x.dtype), x)) / self.scale.to(x.dtype)

@@ -36,6 +36,7 @@ class HiddenResult:
         return (self.records.cost - self.best_action.costs).cumsum(0)
 
     def summary(self) -> dict[str, Any]:
+        """The run's totals as plain numbers."""
         totals = {
             "mean_cost": self.records.cost.mean(0),
             "best_action_cost": self.best_action.costs.mean(0),
@@ -47,6 +48,7 @@ class HiddenResult:
         return {"steps": len(self.actions), **plain}
 
     def plot(self) -> Any:
+        """A matplotlib figure of the run."""
         signals = {"observations": self.observations, "actions": self.actions}
         return plot_run("regret", {"against the best action": self.regret}, signals, self.records)
 
