@@ -20,6 +20,7 @@ from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, nn, s
 from torchalqc.plants import GaussianNoise
 
 STEPS = 1500
+DIVERGED = 1e8  # percent: a million times the cost
 QUADRATIC = costs.Quadratic(1, 0.1)
 
 
@@ -123,6 +124,10 @@ def variants():
             constants("model.least_squares", COLOURED=math.inf),
         ),
         "the disturbance observer": ("a load arrives", no_drift),
+        "finding a step in the load": (
+            "a load arrives",
+            constants("model.load_step", FEWEST_BEFORE=math.inf),
+        ),
         "damping": ("setpoints under |x|", constants("policy.restraint", KINK_REACH=1e9)),
         "the trust region": (
             "setpoints under |x|",
@@ -171,9 +176,11 @@ def main():
     def change(name, chosen_problems):
         pairs = [(paid[name, str(each)], paid[None, str(each)]) for each in chosen_problems]
         percent = np.mean([100 * (cost - whole) / whole.mean() for cost, whole in pairs], 0)
-        if not np.isfinite(percent).all():
+        if not percent.max() < DIVERGED:
             return "diverges"
-        return f"{percent.mean():+.3g} ± {percent.std() / np.sqrt(len(percent)):.2g}"
+        mean, error = percent.mean(), percent.std() / np.sqrt(len(percent))
+        digits = 2 if abs(mean) < 10 else 0
+        return f"{mean:+,.{digits}f} ± {error:,.{digits}f}"
 
     rows = [
         [name, need.replace("|", "\\|"), change(name, [need]), change(name, chosen.plants)]

@@ -90,15 +90,31 @@ class ReplayedMoments(Moments):
         slots = self._order(members, DELAYS - 1) % self.played.shape[1]
         return self.played[members[:, None], slots] - self.origin[members, None, self._actions]
 
+    def add_load(self, members: Tensor, load: Tensor, rounds: Tensor) -> None:
+        """Rewrite the past as if it had met the `load` that came `rounds` ago: (members, dx)."""
+        rows, order = self.history(members)[0], self._order(members)
+        shift = torch.ones_like(self.origin[members]).diag_embed()
+        shift[:, self.one, self.inputs :] = load
+        moved, decay = rows @ shift, self.decay[members]
+        rows = rows.where((order > order[:, -1:] - rounds[:, None]).unsqueeze(-1), moved)
+        # All the products move, and then the last rounds' share of that is taken back.
+        products = shift.mT.unsqueeze(1) @ self.products[members] @ shift.unsqueeze(1)
+        excess = self._products_of(moved, decay) - self._products_of(rows, decay)
+        self.products[members] = products - excess
+        self._rewrite(members, rows)
+
+    def _rewrite(self, members: Tensor, rows: Tensor) -> None:
+        self.replay[members[:, None], self._order(members) % REPLAY] = rows
+        kept = min(rows.shape[1], self.recent.shape[1])
+        self.recent[members, -kept:] = rows[:, -kept:]
+
     def retime(self, members: Tensor, delay: Tensor) -> None:
         """Take these members' actions to arrive `delay` rounds late. Older data are dropped."""
-        (rows, weights), order = self.history(members), self._order(members)
+        rows, weights = self.history(members)
         slots = torch.arange(rows.shape[1], device=rows.device)[:, None] + DELAYS - 1
         arrived = self.past_actions(members).gather(1, slots - delay.unsqueeze(1))
         rows[..., self._actions] = arrived * rows[..., self.one, None]
-        self.replay[members[:, None], order % REPLAY] = rows
-        kept = min(rows.shape[1], self.recent.shape[1])
-        self.recent[members, -kept:] = rows[:, -kept:]
+        self._rewrite(members, rows)
         unfaded = torch.ones_like(self.decay[members])
         self.products[members] = self._products_of(rows * weights.sqrt().unsqueeze(-1), unfaded)
         self.delay[members] = delay

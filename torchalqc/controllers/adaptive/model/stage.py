@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._linalg import apply, invert_lower
+from ...._linalg import TINY, apply, invert_lower
 from ....nn.part import Part
 from ...base import Transition
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
@@ -167,8 +167,9 @@ class ModelStage(Part):
         z = self._moments.recent[:, -SURPRISE_WINDOW:, : self._moments.one]
         noise = self.noise()[:, -SURPRISE_WINDOW:] @ self._whiten.mT
         size, leverage = noise.square().mean(-1), (z @ self._error_root.mT).square().sum(-1)
-        since = torch.arange(1, SURPRISE_WINDOW + 1, device=z.device)
-        step = (noise.flip(1).cumsum(1).square().mean(-1) / since).amax(-1)
+        weights = self._moments.recent[:, -SURPRISE_WINDOW:, self._moments.one, None]
+        total, since = ((each * weights).flip(1).cumsum(1) for each in (noise, weights))
+        step = (total.square().mean(-1) / since[..., 0].clamp(min=TINY)).amax(-1)
         return Surprise(size, leverage, size.mean(-1) - step / SURPRISE_WINDOW)
 
     def review(self, on_grid: bool, stale: Tensor) -> None:
@@ -196,9 +197,11 @@ class ModelStage(Part):
 
     def doubt_load(self, held: Tensor) -> None:
         """While an action is `held` still, a large new load cannot be told from a change in B."""
+        self.changed.logical_or_(held & self._under_large_load())
+
+    def _under_large_load(self) -> Tensor:
         mean = self._moments.recent[:, -RECENT:].mean(1, keepdim=True)
-        load = (mean @ self._to_noise @ self._whiten.mT).abs_().amax((1, 2))
-        self.changed.logical_or_(held & (load > LARGE_LOAD))
+        return (mean @ self._to_noise @ self._whiten.mT).abs_().amax((1, 2)) > LARGE_LOAD
 
     # Now and then
 

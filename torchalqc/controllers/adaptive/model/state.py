@@ -6,8 +6,8 @@ from torch.nn.functional import pad
 
 from ...._linalg import TINY, apply, diagonal, invert_positive
 from ....nn import DoublingEpochs
-from ..common import REVIEW, Setup
-from . import dead_time
+from ..common import LONGEST_EPOCH, REVIEW, Setup
+from . import dead_time, load_step
 from .fit import Model, fit
 from .least_squares import residual_map
 from .log import Log
@@ -39,6 +39,8 @@ class StateModel(ModelStage):
         self._coloured = self.keep("_coloured", dtype=torch.bool)
         self._unproven = self.keep("_unproven", setup.du, 1, dtype=torch.bool)
         self._score = self.keep("_score", setup.du, setup.dx + 1)  # fading Σ Δu · (w, Δu)
+        # Rows up to the last change, step in the load or held action. No step is sought in them.
+        self._upset = self.keep("_upset", dtype=torch.int64)
         self._epochs = DoublingEpochs(self._mean.new_ones(self.batch, 1, 1))
 
     def _refresh(self) -> None:
@@ -83,6 +85,16 @@ class StateModel(ModelStage):
         if len(late := moments.delay.any(-1).nonzero()[:, 0]):
             moments.retime(late, moments.delay[late])
 
+    def review(self, on_grid: bool, stale: Tensor) -> None:
+        """A large new load ends the epoch, since a fit takes it up at once."""
+        super().review(on_grid, stale)
+        calm = self._moments.rows - self._upset > load_step.FEWEST_BEFORE
+        self.request_refit(self._under_large_load() & calm & ~self._coloured)
+
+    def doubt_load(self, held: Tensor) -> None:
+        super().doubt_load(held)
+        self._upset.copy_(self._moments.rows.where(held, self._upset))
+
     def _test_for_change(self) -> None:
         """An action that seemed useless may have woken, which the old data would hide for long."""
         super()._test_for_change()
@@ -99,6 +111,7 @@ class StateModel(ModelStage):
     def _discount(self, chosen: Tensor) -> None:
         super()._discount(chosen)
         self._score[chosen] = 0
+        self._upset.copy_(self._moments.rows.where(chosen, self._upset))
 
     def _outgrown(self) -> Tensor:
         return self._epochs(self._moments.gram())
@@ -122,6 +135,7 @@ class StateModel(ModelStage):
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
         """Dead time leaves an action looking useless, or the noise coloured. Those are tested."""
         moments, dx = self._moments, self._dx
+        self._level_loads(members)
         model, delay = self._regress(members, preferred, scale), moments.delay[members]
         doubtful = model.coloured | (model.unproven | (delay > 0)).any(-1)
         doubtful &= model.rounds > dead_time.FEWEST_ROWS
@@ -136,6 +150,22 @@ class StateModel(ModelStage):
                 moments.retime(chosen[moved], found.dead_time[moved])
                 model = self._regress(members, preferred, scale)._replace(memory=model.memory)
         return self._fit_of(model._replace(dead_time=moments.delay[members].double()))
+
+    def _level_loads(self, members: Tensor) -> None:
+        """Where a load has stepped lately, give the older data the new load too."""
+        moments, span = self._moments, LONGEST_EPOCH + 2 * load_step.FEWEST_BEFORE
+        rows = moments.history(members)[0][:, -span:]
+        since = (moments.rows - self._upset)[members]
+        age = torch.arange(rows.shape[1], 0, -1, device=rows.device)
+        rows = rows * (age <= since[:, None]).unsqueeze(-1)
+        to_noise = self._to_noise[members]
+        to_white = to_noise @ self._whiten[members].mT
+        step = load_step.find(rows, moments.one, to_white, self._error_root[members])
+        if (found := step.found & ~self._coloured[members]).any():
+            load = (step.jump.unsqueeze(1) @ to_noise)[found, 0]
+            members, rounds = members[found], step.rounds[found]
+            moments.add_load(members, load, rounds)
+            self._mean[members], self._upset[members] = 0, moments.rows[members] - rounds
 
     def _regress(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Model:
         """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
