@@ -126,7 +126,7 @@ def variants():
         "the disturbance observer": ("a load arrives", no_drift),
         "finding a step in the load": (
             "a load arrives",
-            constants("model.load_step", FEWEST_BEFORE=math.inf),
+            constants("model.load_step", FEWEST_BEFORE=STEPS),
         ),
         "damping": ("setpoints under |x|", constants("policy.restraint", KINK_REACH=1e9)),
         "the trust region": (
