@@ -58,6 +58,7 @@ def test_a_step_is_told_from_noise_a_kick_growth_and_the_fit_s_own_error():
     assert (step.found & (step.rounds == 12)).float().mean() > 0.99
     assert (step.jump[:, 2] - 8).abs().max() < 1.2
     assert not steps_found(noise).found.any()
+    assert not steps_found(noise + 2 * (age <= 60)).found.any()
     assert not steps_found(noise + 30 * (age == 1)).found.any()
     assert not steps_found(noise + 8 * (13 - age) * late).found.any()
     assert not steps_found(noise + 8 * late, z=40 * late, error=0.2).found.any()

@@ -1,4 +1,4 @@
-"""Finds a step in a load: a lasting jump in the mean of the noise, under a model that still holds.
+"""Finds a large step in a load: a lasting jump in the noise's mean, under a model that holds.
 
 Feedback answers a load at once, so the rows after it differ from the earlier ones in x, u and the
 noise together. One constant for all of them would charge the load to A and B.
@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from .stage import LARGE_LOAD
 
 # A step's χ² must pass both of these, and twice its mean: one for the noise, which has a chance in
 # every round of the window, and one for the fit's own error, which has only one.
@@ -46,6 +48,8 @@ def find(rows: Tensor, one: int, to_white: Tensor, error_root: Tensor) -> LoadSt
     evident = size[each, best] > (
         (OVER_NOISE + 2 * dx) * chance[each, best] + (OVER_ERROR + 2 * dx) * leverage
     )
+    # A smaller load bends the fit little, and the prior's error along a slow state may be as large.
+    evident &= size[each, best] > LARGE_LOAD**2
     energy = (rows @ to_white).square().sum(-1).flip(1).cumsum(1)[each, best]
     left = energy - (after @ to_white)[each, best].square().sum(-1) / count
     lasting = (best + 1 >= FEWEST_AFTER) | (count >= FEWEST_SOUND)

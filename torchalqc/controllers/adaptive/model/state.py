@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._linalg import TINY, apply, diagonal, invert_positive, largest
+from ...._linalg import TINY, apply, diagonal, invert_positive
 from ....nn import DoublingEpochs
 from ..common import LONGEST_EPOCH, REVIEW, Setup
 from . import dead_time, load_step
@@ -13,13 +13,14 @@ from .least_squares import residual_map
 from .log import Log
 from .moments import RECENT
 from .replay import ReplayedMoments
-from .stage import LARGE_LOAD, Evidence, Fit, ModelStage, Round
+from .stage import Evidence, Fit, ModelStage, Round
 
 # The plant is tested for resting at the preferred point only if that lies within this many
 # deviations of the data's mean. Further out the test has no power, and would pass anything.
 NEAR = 4.0
 PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
 WOKEN, SCORE_FADING = 25.0, 0.9  # t² of an action's effect over about the last ten reviews
+RAW_ROWS = 10  # for each regressor, within which a fit's own errors can look like a load
 TRIAL = 32  # rounds, in which a change of B that passed for a load drives the action to its limit
 LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
 
@@ -41,8 +42,8 @@ class StateModel(ModelStage):
         self._unproven = self.keep("_unproven", setup.du, 1, dtype=torch.bool)
         self._score = self.keep("_score", setup.du, setup.dx + 1)  # fading Σ Δu · (w, Δu)
         # Rows up to the last change, step in the load or held action. No step is sought in them.
-        self._upset = self.keep("_upset", dtype=torch.int64)
-        self._on_trial = self.keep("_on_trial", dtype=torch.int64)  # a large step, until this row
+        self._upset = self.keep("_upset", dtype=torch.int64, fill=RAW_ROWS * self._moments.inputs)
+        self._on_trial = self.keep("_on_trial", dtype=torch.int64)  # a step, until this row
         self._epochs = DoublingEpochs(self._mean.new_ones(self.batch, 1, 1))
 
     def _refresh(self) -> None:
@@ -97,7 +98,10 @@ class StateModel(ModelStage):
         """That holds too for one that a fit has just taken up."""
         super().doubt_load(held)
         self.changed.logical_or_(held & (self._moments.rows < self._on_trial))
-        self._upset.copy_(self._moments.rows.where(held, self._upset))
+        self._note_upset(held)
+
+    def _note_upset(self, chosen: Tensor) -> None:
+        torch.maximum(self._upset, self._moments.rows * chosen, out=self._upset)
 
     def _test_for_change(self) -> None:
         """An action that seemed useless may have woken, which the old data would hide for long."""
@@ -115,7 +119,7 @@ class StateModel(ModelStage):
     def _discount(self, chosen: Tensor) -> None:
         super()._discount(chosen)
         self._score[chosen], self._on_trial[chosen] = 0, 0
-        self._upset.copy_(self._moments.rows.where(chosen, self._upset))
+        self._note_upset(chosen)
 
     def _outgrown(self) -> Tensor:
         return self._epochs(self._moments.gram())
@@ -170,8 +174,7 @@ class StateModel(ModelStage):
             members, rounds = members[found], step.rounds[found]
             moments.add_load(members, load, rounds)
             self._mean[members], self._upset[members] = 0, moments.rows[members] - rounds
-            large = largest(apply(self._whiten[members], load)) > LARGE_LOAD
-            self._on_trial[members] = (moments.rows[members] + TRIAL) * large
+            self._on_trial[members] = moments.rows[members] + TRIAL
 
     def _regress(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Model:
         """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
