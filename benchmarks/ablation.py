@@ -179,7 +179,7 @@ def main():
         if not percent.max() < DIVERGED:
             return "diverges"
         mean, error = percent.mean(), percent.std() / np.sqrt(len(percent))
-        digits = 2 if abs(mean) < 10 else 0
+        digits = 2 if error < 1 else 1 if error < 10 else 0
         return f"{mean:+,.{digits}f} ± {error:,.{digits}f}"
 
     rows = [

@@ -61,4 +61,6 @@ def test_a_step_is_told_from_noise_a_kick_growth_and_the_fit_s_own_error():
     assert not steps_found(noise + 2 * (age <= 60)).found.any()
     assert not steps_found(noise + 30 * (age == 1)).found.any()
     assert not steps_found(noise + 8 * (13 - age) * late).found.any()
+    ramp = torch.tensor([2.0, 3.0, 5.0, 7.0])
+    assert not steps_found(torch.cat([noise, ramp.expand(500, -1)], 1)).found.any()
     assert not steps_found(noise + 8 * late, z=40 * late, error=0.2).found.any()

@@ -50,8 +50,13 @@ def find(rows: Tensor, one: int, to_white: Tensor, error_root: Tensor) -> LoadSt
     )
     # A smaller load bends the fit little, and the prior's error along a slow state may be as large.
     evident &= size[each, best] > LARGE_LOAD**2
-    energy = (rows @ to_white).square().sum(-1).flip(1).cumsum(1)[each, best]
+    noise = (rows @ to_white).flip(1)
+    energy = noise.square().sum(-1).cumsum(1)[each, best]
     left = energy - (after @ to_white)[each, best].square().sum(-1) / count
     lasting = (best + 1 >= FEWEST_AFTER) | (count >= FEWEST_SOUND)
     lasting &= early[each, best] >= FEWEST_BEFORE
-    return LoadStep(evident & lasting & (left < STEADY * dx * count), best + 1, jump)
+    # A load is there in full at once, or its first reading is doubted. A wrong B shows by degrees.
+    edge = noise[each, best] - noise[each, (best + 1).clamp(max=rows.shape[1] - 1)]
+    sudden = (edge.unsqueeze(1) @ to_white.mT @ jump.unsqueeze(-1))[:, 0, 0] > size[each, best] / 2
+    sudden |= rows[each, -1 - best, one] < 1
+    return LoadStep(evident & lasting & sudden & (left < STEADY * dx * count), best + 1, jump)
