@@ -1,10 +1,12 @@
 """The slope of log regret against log T, with a comparator solved afresh for each T.
 
 A controller that is told the horizon is run afresh for each T too. The default is not told it.
+Every controller meets the best policy of any memory. The paper's also meets the best in its own
+class, of the same memory and radius, which is all that its theorem promises to match.
 The theorem's constants are run on plants with one state, which are small enough for their bank.
+On the others a longer memory stands in for them.
 """
 
-import itertools
 import warnings
 
 import numpy as np
@@ -15,16 +17,36 @@ from matplotlib import pyplot
 from torchalqc import AdaptiveController, PaperController, costs, simulate, theory
 from torchalqc.costs.schedules import as_schedule
 from torchalqc.experiments import best_policy
-from torchalqc.experiments.catalogue import CONTROLLERS, COSTS
+from torchalqc.experiments.catalogue import CONTROLLERS, COSTS, WEIGHTS
 from torchalqc.experiments.comparison import tune
 
-KINDS = ("quadratic", "switching")
-NAMES = ("adaptive", "explore-then-commit", "paper", "paper, theorem")
+KINDS = ("quadratic", "switching", "flipping target")
+FLIP = 10  # rounds: too quick to follow, so that chasing the target is punished
+NAMES = ("adaptive", "explore-then-commit", "paper", "paper, theorem", "paper, memory 8")
+VARIANTS = {"paper, memory 8": ("paper", {"memory": 8})}
 TUNING_STEPS = 3000
 POWERS = {  # of T, that each setting follows in its own theory
     "explore-then-commit": {"explore": 2 / 3},
     "paper": {"learning_rate": -1 / 2},
 }
+
+
+class FlippingTarget(costs.Schedule):
+    """A Huber cost, which is Lipschitz, on the distance to a target of ±2 in every state."""
+
+    def __init__(self):
+        self.cost = costs.Huber(*WEIGHTS)
+
+    def at(self, t):
+        return lambda x, u: self.cost(x - 2 * (-1) ** (t // FLIP), u)
+
+    def over(self, x, u):
+        return self.at(torch.arange(len(x), device=x.device).view(-1, 1, 1))(x, u)
+
+
+def schedules_of(plant, steps):
+    named = [as_schedule(COSTS[kind](plant, 0), steps) for kind in KINDS[:-1]]
+    return [*named, FlippingTarget()]
 
 
 def with_theorem(plant, steps, **placed):
@@ -58,9 +80,32 @@ def side_by_side(schedules):
     return costs.Schedule(at)
 
 
+def policy_class(plant, name, steps):
+    if name == "any":
+        return {}
+    name, fixed = VARIANTS.get(name, (name, {}))
+    if name == "paper":
+        owner = CONTROLLERS[name](plant, steps, 0, **fixed)
+    else:
+        owner = with_theorem(plant, steps)
+    return {"memory": owner.memory, "radius": owner.settings()["radius"]}
+
+
+def best_totals(plant, name, horizons, seeds):
+    """Of the best policy in the class of controller `name`: (horizons, kinds, seeds)."""
+    noise = plant.sample_noise(horizons[-1], batch=seeds)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        totals = [
+            best_policy(plant, noise[:T], cost, **policy_class(plant, name, T)).costs.sum(0)
+            for T in horizons
+            for cost in schedules_of(plant, T)
+        ]
+    return torch.stack(totals).view(len(horizons), len(KINDS), seeds).numpy()
+
+
 def total_costs(plant, name, horizons, seeds, device):
     """Of shape (horizons, kinds, seeds)."""
-    schedules = [as_schedule(COSTS[kind](plant, 0), horizons[-1]) for kind in KINDS]
+    schedules = schedules_of(plant, horizons[-1])
     noise = plant.sample_noise(horizons[-1], batch=seeds)
     placed = {"batch": len(KINDS) * seeds, "device": device}
 
@@ -69,24 +114,22 @@ def total_costs(plant, name, horizons, seeds, device):
         cost = side_by_side(schedules)
         return simulate(repeated, controller, cost, steps, regret=False, progress=False).costs
 
-    if name == "best":
-        with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            problems = itertools.product(horizons, schedules)
-            totals = [best_policy(plant, noise[:T], cost).costs.sum(0) for T, cost in problems]
-    elif name == "adaptive":
+    if name == "adaptive":
         controller = AdaptiveController(plant.dx, plant.du, gain=plant.gain, seed=0, **placed)
         totals = paid(controller, horizons[-1]).cumsum(0)[horizons - 1].unbind()
     elif name == "paper, theorem":
         totals = [paid(with_theorem(plant, T, seed=0, **placed), T).sum(0) for T in horizons]
     else:
-        tuned, totals = [tune(name, plant, cost, TUNING_STEPS, 0)[0] for cost in schedules], []
+        (name, fixed), totals = VARIANTS.get(name, (name, {})), []
+        tuned = [tune(name, plant, cost, TUNING_STEPS, 0, **fixed)[0] for cost in schedules]
         for T in horizons:
             settings = {
                 key: np.repeat([best[key] for best in tuned], seeds)
                 * (T / TUNING_STEPS) ** POWERS[name].get(key, 0)
                 for key in tuned[0]
             }
-            totals.append(paid(CONTROLLERS[name](plant, T, 0, **settings, **placed), T).sum(0))
+            controller = CONTROLLERS[name](plant, T, 0, **settings, **fixed, **placed)
+            totals.append(paid(controller, T).sum(0))
     return torch.stack(totals).view(len(horizons), len(KINDS), seeds).numpy()
 
 
@@ -104,25 +147,38 @@ def describe_slope(horizons, regret):
 def main():
     chosen = options(__doc__, ("double_integrator", "leaky_tank"), seeds=6, steps=100_000)
     horizons = np.geomspace(chosen.steps / 100, chosen.steps, 5).round().astype(int)
-    names = [NAMES if plant.dx == 1 else NAMES[:-1] for plant in chosen.plants]
-    runs = [(index, name) for index, some in enumerate(names) for name in (*some[::-1], "best")]
-    jobs = [(chosen.plants[i], name, horizons, chosen.seeds, chosen.device) for i, name in runs]
-    totals = dict(zip(runs, in_parallel(total_costs, jobs), strict=True))
+    names = [(*NAMES[:3], NAMES[3 if plant.dx == 1 else 4]) for plant in chosen.plants]
+    runs = [(index, name) for index, some in enumerate(names) for name in some[::-1]]
+    classes = [(index, name) for index, some in enumerate(names) for name in ("any", *some[2:])]
 
-    size = (9, 3 * len(names) + 0.5)
-    figure, axes = pyplot.subplots(len(names), 2, squeeze=False, figsize=size, layout="constrained")
+    def measured(function, cases, *more):
+        jobs = [(chosen.plants[i], name, horizons, chosen.seeds, *more) for i, name in cases]
+        return dict(zip(cases, in_parallel(function, jobs), strict=True))
+
+    best, paid = measured(best_totals, classes), measured(total_costs, runs, chosen.device)
+    shape, size = (len(names), len(KINDS)), (11, 3 * len(names) + 0.5)
+    figure, axes = pyplot.subplots(*shape, squeeze=False, figsize=size, layout="constrained")
     rows, lines = [], {}
     for (index, column), axis in np.ndenumerate(axes):
         case = f"{chosen.plants[index].name}, {KINDS[column]}"
-        for colour, name in enumerate(names[index]):
-            regret = (totals[index, name] - totals[index, "best"])[:, column]
-            rows.append([case, name, describe_slope(horizons, regret), spread(regret[-1], 0)])
-            (lines[name],) = axis.plot(horizons, np.median(regret, 1), "o-", color=f"C{colour}")
-            axis.fill_between(horizons, regret.min(1), regret.max(1), color=f"C{colour}", alpha=0.2)
+        for name in names[index]:
+            regret = (paid[index, name] - best[index, "any"])[:, column]
+            rows.append(
+                [case, name, describe_slope(horizons, regret), spread(regret[-1], 0), "", ""]
+            )
+            style = {"color": f"C{NAMES.index(name)}"}
+            if (index, name) in best:
+                axis.plot(horizons, np.median(regret, 1), ":", **style)
+                regret = (paid[index, name] - best[index, name])[:, column]
+                rows[-1][-2:] = describe_slope(horizons, regret), spread(regret[-1], 0)
+            (lines[name],) = axis.plot(horizons, np.median(regret, 1), "o-", **style)
+            axis.fill_between(horizons, regret.min(1), regret.max(1), alpha=0.2, **style)
         axis.set_yscale("symlog", linthresh=10)
         axis.set(xscale="log", title=case, xlabel="T", ylabel="regret")
-    figure.legend(lines.values(), lines, ncols=4, loc="outside upper center", frameon=False)
-    print_table(["case", "controller", "slope", f"regret at T = {horizons[-1]:,}"], rows)
+    (lines["paper, against any memory"],) = axis.plot([], ":", color="0.4")
+    figure.legend(lines.values(), lines, ncols=6, loc="outside upper center", frameon=False)
+    last = f"regret at T = {horizons[-1]:,}"
+    print_table(["case", "controller", "slope", last, "slope in its class", "regret there"], rows)
     save(figure, chosen.figures, "rate.png")
 
 
