@@ -9,15 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from common import in_parallel, options, print_table
+from common import in_parallel, options, print_table, spread
 
-from torchalqc import AdaptiveController, costs, load_plant, simulate
-from torchalqc.controllers import ControlWarning
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
+from torchalqc.controllers import ControlWarning, FixedGain
 from torchalqc.controllers.adaptive.diagnosis.findings import KINDS
 from torchalqc.experiments.catalogue import COSTS, build
 from torchalqc.plants import BUILT_IN, PROCESS_LOOPS
 
 TARGET, NOISE, BEGINS, ENDS, ROUNDS, LATE = 21.0, 0.05, 300, 400, 900, 200
+
+DEAD_TIMES = (("leaky_tank", 1), ("dc_motor", 2), ("three_tanks", [2, 5]), ("building", 4))
 
 
 class Fault(NamedTuple):
@@ -96,6 +98,22 @@ def worst_rms(errors):
     return np.sqrt(np.mean(errors**2, 0)).max()
 
 
+def late_actions(name, dead_time, seeds, device="cpu", rounds=500):
+    """With no limits or history: the peak state and the last 100 rounds' cost, over doing
+    nothing's, and how many seeds were told of the delay."""
+    model = load_plant(name)
+    plant, cost = LinearSystem(model.A, model.B, dead_time=dead_time), costs.Quadratic(1, 0.01)
+    sizes = {"dx": model.dx, "du": model.du, "batch": seeds, "device": device}
+    with warnings.catch_warnings(action="ignore", category=ControlWarning):
+        ours, idle = (
+            simulate(plant, controller, cost, rounds, regret=False, progress=False)
+            for controller in (AdaptiveController(**sizes, seed=0), FixedGain(**sizes))
+        )
+    peak = ours.states.abs().amax((0, 2)) / idle.states.abs().amax((0, 2))
+    told = {finding.member for finding in ours.findings if finding.code == "dead_time"}
+    return peak.cpu(), (ours.costs[-100:].sum(0) / idle.costs[-100:].sum(0)).cpu(), len(told)
+
+
 def alarms(name, noise, seeds, device):
     """How many members of a healthy batch were warned of anything, and of what."""
     plant = load_plant(name)
@@ -126,6 +144,13 @@ def main():
     print_table(
         ["fault", "worst error at the end, °C", "finding", "missed", "other findings"], rows
     )
+
+    jobs = [(*case, chosen.seeds, chosen.device) for case in DEAD_TIMES]
+    rows = [
+        [*job[:2], spread(peak, 1), spread(paid, 2), chosen.seeds - told]
+        for job, (peak, paid, told) in zip(jobs, in_parallel(late_actions, jobs), strict=True)
+    ]
+    print_table(["plant", "dead time", "peak state", "cost at the end", "missed"], rows)
 
     groups = {
         f"built-in plants, {noise}": [(name, noise, chosen.seeds) for name in BUILT_IN]

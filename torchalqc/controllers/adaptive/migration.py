@@ -111,7 +111,7 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
     experts._information[members] = information.unsqueeze(1) / REVIEW
     if controller.context_dim:
         moments = controller.model_stage._moments
-        rows = moments.history(members)[0] + moments.origin[members].unsqueeze(1)
+        rows = moments.latest(members) + moments.origin[members].unsqueeze(1)
         lags = torch.arange(paths.contexts.shape[1]).clamp(max=rows.shape[1] - 1)
         context = rows.flip(1)[:, lags, dz + 1 : -dx]
         paths.contexts[members] = context

@@ -25,6 +25,8 @@ from .policy import Design, Forecast, PolicyStage
 from .released import ReleasedNames
 from .safety import SafetyStage, Screened
 
+LOOK_BACK = WATCH + 3  # the round with two moves since the first readings, to judge those by
+
 
 class Steps(ReleasedNames):
     clock: Tensor
@@ -290,7 +292,7 @@ class Steps(ReleasedNames):
         evidence = self.model_stage.evidence(clock, self.exploration_stage.waiting)
         blind = self.safety_stage.readings.doubts.age.any(-1)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
-        if clock == WATCH + 3:  # the last two moves are now clear of those rounds
+        if clock == LOOK_BACK:
             moves = self.exploration_stage.last_moves
             self.model_stage.retract(self.safety_stage.readings.false_start(moves))
         self.policy_stage.take_scales(progress, step, self._known)

@@ -1,11 +1,12 @@
 from .fit import Model
 from .history import AUTOMATIC, HistoryModel
 from .log import Log
-from .stage import Evidence, Fit, ModelStage, Round, Surprise
+from .stage import UNSTEADY, Evidence, Fit, ModelStage, Round, Surprise
 from .state import StateModel
 
 __all__ = [
     "AUTOMATIC",
+    "UNSTEADY",
     "Evidence",
     "Fit",
     "HistoryModel",

@@ -1,9 +1,11 @@
 """Tests a model of the whole state for actions that arrive late.
 
-x_next is regressed on many past actions. The noise's own past is among the regressors, or coloured
-noise that the controller has answered would look like an effect of its actions.
+x_next is regressed on many past actions at once, and on one at a time. The noise's own past is
+among the regressors, or coloured noise that the controller has answered would look like an effect
+of its actions.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,13 +17,14 @@ from .least_squares import least_squares, residual_map
 from .moments import LAGS
 from .replay import DELAYS
 
-FEWEST_ROWS = 3 * LAGS  # which leave any to spare after the noise's own past
+FEWEST_ROWS = 2 * LAGS  # which leave LAGS to spare in a regression on one lag
 ROWS_A_LAG = 4  # for each action, so that the regression is far from exact
 MOST_REGRESSORS = 256  # past this the test would take longer than the fit, and is left out
-EVIDENT = 25.0  # t² of an action at one lag
+EVIDENT = 25.0  # t² of an action at one lag, given many rows
 # An action arrives at the first lag whose effect is within this factor of the largest. To be taken
 # for later than was thought, that must exceed the most that the lag in use may do by the same.
 CLEARLY = 2.0
+FAR_LESS = 2.5  # one lag alone must divide the noise's variance by this, more than its colour does
 RIDGE = 1e-8  # of each regressor's energy, since feedback makes some of them collinear
 # The other lags matter if they explain this share of the noise, with this χ² for each of them. The
 # answer to periodic noise seems to explain up to about a quarter.
@@ -32,6 +35,20 @@ NEGLIGIBLE = 0.01  # of a state's moves: what a fit without noise leaves of roun
 class Lags(NamedTuple):
     dead_time: Tensor  # (members, du)
     memory: Tensor  # (members,): the share of the noise that past actions explain, or 0 if little
+
+
+class Regression(NamedTuple):
+    coefficients: Tensor
+    error: Tensor  # (members, du, DELAYS): of the actions' coefficients, over the noise's deviation
+    left: Tensor  # (members, dx): the energy that is not explained
+
+    def sizes(self, freedom: Tensor) -> tuple[Tensor, Tensor]:
+        """Each lag's largest effect over the noise's deviation, and the same where evident."""
+        late = self.coefficients[..., -self.error[0].numel() :].unflatten(-1, self.error.shape[1:])
+        size = (late.abs() / (self.left / freedom).sqrt()[..., None, None]).amax(1)
+        # Student's t² is about as rare as a normal z² of ν log(1 + t² / ν).
+        threshold = freedom * (EVIDENT / freedom).expm1()
+        return size, size * (size.square() > threshold.unsqueeze(-1) * self.error.square())
 
 
 def feasible(inputs: int, dx: int, du: int) -> bool:
@@ -45,51 +62,90 @@ def examine(
 
     `actions` are centred, and reach DELAYS − 1 rounds further back. `delay` is the one in use.
     """
-    dx, du, length = noise.shape[-1], actions.shape[-1], rows.shape[1]
-    count = (weights * rows[..., one].square()).sum(-1)
+    dx, length = noise.shape[-1], rows.shape[1]
     past_noise = pad(noise, (0, 0, LAGS, 0)).unfold(1, LAGS, 1)[:, :length].flatten(2)
     past = torch.cat([past_noise, actions.unfold(1, DELAYS, 1).flip(-1).flatten(2)], -1)
     data = torch.cat([rows[..., :dx], rows[..., one:-dx], past * rows[..., one, None]], -1)
     data = torch.cat([data, rows[..., -dx:]], -1)
-    moments = (data * weights.unsqueeze(-1)).mT @ data
+    many, alone = _among_many(data, weights, delay, dx), _alone(data, delay, dx)
+    dead_time = alone.where((alone != delay).any(-1, keepdim=True), many.dead_time)
+    return Lags(dead_time, many.memory * (dead_time == delay).all(-1))
 
-    lags = torch.arange(DELAYS, device=rows.device)
-    in_use, spare = lags == delay.unsqueeze(-1), count - (one + 1 + LAGS * dx)
+
+def _alone(data: Tensor, delay: Tensor, dx: int) -> Tensor:
+    """The one lag of each action that explains far more than those in use, or else `delay`.
+
+    A loop that a delay has made unstable has its evidence in a few rows, which many lags would
+    explain in many ways. Its alarms have discounted those rows, so here they count in full. Rows
+    that start from a prediction do not count, since that was far out.
+    """
+    moments, du = (data * (data[..., dx, None] == 1)).mT @ data, delay.shape[-1]
+    base = data.shape[-1] - (LAGS + 1) * dx - DELAYS * du  # x, 1 and the context
+    lags, freedom = torch.arange(DELAYS, device=data.device), moments[:, dx, dx, None] - base - du
+    noise_lags = (freedom / (2 * ROWS_A_LAG * dx)).floor().clamp(0, LAGS)
+    spare = freedom - noise_lags * dx
+    present = _regress(moments, lags == delay.unsqueeze(-1), dx, noise_lags).left / spare
+
+    # A lag that is long beside the data mostly tells the first rounds from the others.
+    seen = ROWS_A_LAG * lags <= moments[:, dx, dx, None, None]
+    proposed = (_explained(moments, base, dx, du) * seen).argmax(-1)
+    chosen = lags == proposed.unsqueeze(-1)
+    late = _regress(moments, chosen, dx, 0)
+    clearly = (present * freedom / late.left).log().sum(-1, keepdim=True) > math.log(FAR_LESS)
+    evident = (late.sizes(freedom.clamp(min=1))[1] * chosen).any(-1)
+    return proposed.where(clearly & evident & (spare > LAGS), delay)
+
+
+def _explained(moments: Tensor, base: int, dx: int, du: int) -> Tensor:
+    """What each lag of each action explains of that which the first `base` columns leave."""
+    energy, actions = diagonal(moments), slice(-dx - du * DELAYS, -dx)
+    ridge = RIDGE * energy + (energy == 0)
+    coefficients, _ = least_squares(moments, ridge[:, :base])
+    rest = moments[:, base:, base:] - coefficients @ moments[:, :base, base:]
+    left = diagonal(rest).abs() + ridge[:, base:]
+    explained = (rest[:, actions, -dx:].square() / left[:, None, -dx:]).sum(-1) / left[:, actions]
+    return explained.unflatten(-1, (du, DELAYS))
+
+
+def _among_many(data: Tensor, weights: Tensor, delay: Tensor, dx: int) -> Lags:
+    """The first lag of each action with a large effect, and what the other lags explain."""
+    du, count = delay.shape[-1], (weights * data[..., dx].square()).sum(-1)
+    moments = (data * weights.unsqueeze(-1)).mT @ data
+    lags = torch.arange(DELAYS, device=data.device)
+    in_use, spare = lags == delay.unsqueeze(-1), count - (dx + du + 1 + LAGS * dx)
     tried = in_use | (lags < (spare / (ROWS_A_LAG * du)).view(-1, 1, 1))
-    coefficients, error, left = _regress(moments, tried, dx)
-    late = coefficients[..., -du * DELAYS :].unflatten(-1, (du, DELAYS))
+    late = _regress(moments, tried, dx)
     freedom = (spare - tried.sum((1, 2))).clamp(min=1).unsqueeze(-1)
-    size = (late.abs() / (left / freedom).sqrt()[..., None, None]).amax(1)
-    evident = size * (size.square() > EVIDENT * error.square())
-    best, present = evident.amax(-1), ((size + 2 * error) * in_use).sum(-1)
+    size, evident = late.sizes(freedom)
+    best, present = evident.amax(-1), ((size + 2 * late.error) * in_use).sum(-1)
     first = (evident >= best.unsqueeze(-1) / CLEARLY).byte().argmax(-1)
     moves = ((first < delay) | (best > CLEARLY * present)) & (best > 0) & (freedom > LAGS)
 
     # A late effect may need the other lags beside it, as the answer to periodic noise does.
     proposed = first.where(moves, delay)
-    usual, _, left_now = _regress(moments, in_use, dx)
-    left_then = _regress(moments, lags == proposed.unsqueeze(-1), dx)[2]
-    better = (left_then / left_now).log().sum(-1, keepdim=True) < 0
+    usual = _regress(moments, in_use, dx)
+    left = _regress(moments, lags == proposed.unsqueeze(-1), dx).left
+    better = (left / usual.left).log().sum(-1, keepdim=True) < 0
     dead_time = proposed.where(better | (proposed < delay), delay)
 
     # Absolute residuals, since so many lags can explain away a few large ones, as of a new load.
-    fits, weights = torch.stack([coefficients, usual]), weights.unsqueeze(1)
+    fits, weights = torch.stack([late.coefficients, usual.coefficients]), weights.unsqueeze(1)
     ours, plain = (weights @ (data @ residual_map(fits)).abs())[:, :, 0]
-    moved = (weights @ (rows[..., -dx:] - rows[..., :dx]).abs())[:, 0]
+    moved = (weights @ (data[..., -dx:] - data[..., :dx]).abs())[:, 0]
     share = (1 - (ours / (plain + TINY)).square()).where(plain > NEGLIGIBLE * moved, 0.0).amax(-1)
-    chi_square = freedom[:, 0] * share / (1 - share)
+    chi_square = -freedom[:, 0] * (-share).log1p()  # the likelihood ratio, which holds for few rows
     real = (share > SHARE) & (chi_square > CHI_SQUARE * (tried & ~in_use).sum((1, 2)) + EVIDENT)
-    return Lags(dead_time, share * (real & (dead_time == delay).all(-1)))
+    return Lags(dead_time, share * real)
 
 
-def _regress(moments: Tensor, lags: Tensor, dx: int) -> tuple[Tensor, Tensor, Tensor]:
-    """With only these `lags` of the actions: all coefficients, the errors of the actions' over the
-    noise's deviation, and the energy that is left in each target."""
+def _regress(moments: Tensor, lags: Tensor, dx: int, noise_lags: Tensor | int = LAGS) -> Regression:
+    """With only these `lags` of the actions, and so many of the noise's latest."""
     energy, first = diagonal(moments), -lags[0].numel()
+    ages = torch.arange(LAGS, 0, -1, device=lags.device).repeat(len(lags), dx)
+    used = torch.cat([ages <= noise_lags, lags.flatten(1)], -1)
     ridge = RIDGE * energy[:, :-dx] + (energy[:, :-dx] == 0)
-    ridge[:, first:] /= torch.where(lags.flatten(1), 1.0, RIDGE**3)
+    ridge[:, -used.shape[1] :] /= torch.where(used, 1.0, RIDGE**3)
     coefficients, error_root = least_squares(moments, ridge)
     left = energy[:, -dx:] - (coefficients * moments[:, -dx:, :-dx]).sum(-1)
     left = left.maximum(RIDGE * energy[:, -dx:]) + TINY
-    error = error_root[..., first:].norm(dim=1).view_as(lags)
-    return coefficients, error, left
+    return Regression(coefficients, error_root[..., first:].norm(dim=1).view_as(lags), left)

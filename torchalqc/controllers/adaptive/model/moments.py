@@ -123,10 +123,13 @@ class Moments(Part):
         shift[:, self.one] += self.origin[members] - origin
         return shift
 
+    def shifted_products(self, members: Members, shift: Tensor) -> Tensor:
+        return shift.mT.unsqueeze(1) @ self.products[members] @ shift.unsqueeze(1)
+
     def move_origin(self, members: Members, origin: Tensor) -> Tensor:
-        """Returns that matrix."""
+        """Returns the `shift`."""
         shift = self.shift(members, origin)
-        self.products[members] = shift.mT.unsqueeze(1) @ self.products[members] @ shift.unsqueeze(1)
+        self.products[members] = self.shifted_products(members, shift)
         self.recent[members] = self.recent[members] @ shift
         self.origin[members] = origin
         return shift

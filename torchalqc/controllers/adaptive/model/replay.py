@@ -77,13 +77,16 @@ class ReplayedMoments(Moments):
         rows = self.rows[members, None]
         return rows - torch.arange(min(REPLAY, int(rows.max())) + more, 0, -1, device=rows.device)
 
+    def latest(self, members: Members, most: int = REPLAY) -> Tensor:
+        """The last rows, oldest first."""
+        return self.replay[self._everyone[members, None], self._order(members)[:, -most:] % REPLAY]
+
     def history(self, members: Members) -> tuple[Tensor, Tensor]:
-        """The replay in order, oldest first, and each row's weight: 0 where there is none."""
+        """The whole replay, and each row's weight: 0 where there is none."""
         order, (changed, share) = self._order(members), self.stale[members, :, None].unbind(1)
-        ordered = self.replay[self._everyone[members, None], order % REPLAY]
-        used = (order >= 0) & (ordered[..., self.one] > 0)
-        age = order[:, -1:] - order
-        return ordered, used * self.decay[members, None] ** age * share.where(order < changed, 1.0)
+        rows, age = self.latest(members), order[:, -1:] - order
+        used = (order >= 0) & (rows[..., self.one] > 0)
+        return rows, used * self.decay[members, None] ** age * share.where(order < changed, 1.0)
 
     def past_actions(self, members: Tensor) -> Tensor:
         """Those played in the rounds of `history` and the DELAYS − 1 before, less the origin."""
@@ -92,15 +95,14 @@ class ReplayedMoments(Moments):
 
     def add_load(self, members: Tensor, load: Tensor, rounds: Tensor) -> None:
         """Rewrite the past as if it had met the `load` that came `rounds` ago: (members, dx)."""
-        rows, order = self.history(members)[0], self._order(members)
+        rows, order = self.latest(members), self._order(members)
         shift = torch.ones_like(self.origin[members]).diag_embed()
         shift[:, self.one, self.inputs :] = load
         moved, decay = rows @ shift, self.decay[members]
         rows = rows.where((order > order[:, -1:] - rounds[:, None]).unsqueeze(-1), moved)
         # All the products move, and then the last rounds' share of that is taken back.
-        products = shift.mT.unsqueeze(1) @ self.products[members] @ shift.unsqueeze(1)
         excess = self._products_of(moved, decay) - self._products_of(rows, decay)
-        self.products[members] = products - excess
+        self.products[members] = self.shifted_products(members, shift) - excess
         self._rewrite(members, rows)
 
     def _rewrite(self, members: Tensor, rows: Tensor) -> None:

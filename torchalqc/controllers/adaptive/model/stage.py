@@ -21,6 +21,7 @@ REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is re
 # kick nor chance adds up. Through sensors a load or a setpoint brings several misses.
 LARGEST_STEP, USUAL_STEP, STATE_LIMIT, HISTORY_LIMIT = 12.0, 3.0, 60.0, 150.0
 LARGE_LOAD = 4.0  # deviations of the noise, which slow noise does not reach
+UNSTEADY = 2.5  # times the usual noise, which a new load leaves under one time in a hundred
 YOUNG_ROWS = 5  # for each regressor, up to which one more row may change a fit by much
 SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 

@@ -91,8 +91,10 @@ class StateModel(ModelStage):
     def review(self, on_grid: bool, stale: Tensor) -> None:
         """A large new load ends the epoch, since a fit takes it up at once."""
         super().review(on_grid, stale)
-        calm = self._moments.rows - self._upset > load_step.FEWEST_BEFORE
-        self.request_refit(self._under_large_load() & calm & ~self._coloured)
+        self.request_refit(self._under_large_load() & self._calm() & ~self._coloured)
+
+    def _calm(self) -> Tensor:
+        return self._moments.rows - self._upset > load_step.FEWEST_BEFORE
 
     def doubt_load(self, held: Tensor) -> None:
         """That holds too for one that a fit has just taken up."""
@@ -141,19 +143,19 @@ class StateModel(ModelStage):
         )
 
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
-        """Dead time leaves an action looking useless, or the noise coloured. Those are tested."""
+        """Dead time leaves an action looking useless, the noise coloured or the loop upset."""
         moments, dx = self._moments, self._dx
         self._level_loads(members)
         model, delay = self._regress(members, preferred, scale), moments.delay[members]
         doubtful = model.coloured | (model.unproven | (delay > 0)).any(-1)
-        doubtful &= model.rounds > dead_time.FEWEST_ROWS
-        which = doubtful.nonzero()[:, 0]
+        enough = moments.used[members] > dead_time.FEWEST_ROWS
+        which = ((doubtful | ~self._calm()[members]) & enough).nonzero()[:, 0]
         if len(which) and dead_time.feasible(moments.inputs, dx, self._setup.du):
             chosen = members[which]
             rows, weights = moments.history(chosen)
             noise, actions = model.residuals[which, -rows.shape[1] :], moments.past_actions(chosen)
             found = dead_time.examine(rows, weights, noise, actions, delay[which], self._dz)
-            model.memory[which] = found.memory
+            model.memory[which] = found.memory * doubtful[which]
             if (moved := (found.dead_time != delay[which]).any(-1)).any():
                 moments.retime(chosen[moved], found.dead_time[moved])
                 model = self._regress(members, preferred, scale)._replace(memory=model.memory)
@@ -162,7 +164,7 @@ class StateModel(ModelStage):
     def _level_loads(self, members: Tensor) -> None:
         """Where a load has stepped lately, give the older data the new load too."""
         moments, span = self._moments, LONGEST_EPOCH + 2 * load_step.FEWEST_BEFORE
-        rows = moments.history(members)[0][:, -span:]
+        rows = moments.latest(members, span)
         since = (moments.rows - self._upset)[members]
         age = torch.arange(rows.shape[1], 0, -1, device=rows.device)
         rows = rows * (age <= since[:, None]).unsqueeze(-1)
@@ -191,7 +193,7 @@ class StateModel(ModelStage):
         shift = moments.shift(members, self._origin(point))
         previous = torch.linalg.solve_ex(shift, self._to_noise[members]).result
         return fit(
-            shift.mT.unsqueeze(1) @ moments.products[members].flip(1) @ shift.unsqueeze(1),
+            moments.shifted_products(members, shift).flip(1),
             rows @ shift,
             weights,
             point=point,

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...._linalg import TINY, apply, inner, largest
 from ....nn.part import Part
 from ..common import REVIEW, Known, Setup
-from ..model import Model, Surprise
+from ..model import UNSTEADY, Model, Surprise
 from ..policy import Design
 from .handover import Handover
 from .readings import Readings
@@ -18,7 +18,6 @@ MISS = 9.0  # a round's squared noise over its usual size, three deviations out,
 # An alarm needs so many misses in so many rounds. Through sensors, a new load takes several rounds
 # to show in full.
 STATE_MISSES, HISTORY_MISSES = (2, 3), (8, 9)
-UNSTEADY = 2.5  # times the usual noise, which a new load leaves under one time in a hundred
 USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
 POINT_WINDOW = 50  # and the operating point: long enough to outlast the rounds before an alarm
 OUTLIER = 4.0  # no round counts for more than this many times the usual in that average

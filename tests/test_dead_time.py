@@ -1,0 +1,34 @@
+"""Actions that arrive late, where the controller has no `history`."""
+
+import faults
+import pytest
+import torch
+from helpers import PLANT, make, play
+from scipy import stats
+
+from torchalqc.controllers.adaptive.model.dead_time import EVIDENT, Regression
+
+
+@pytest.mark.parametrize(("name", "dead_time"), [("three_tanks", [2, 5]), ("building", 4)])
+def test_a_stable_plant_stays_bounded_with_no_limits_to_hold_it(name, dead_time):
+    peak, paid, told = faults.late_actions(name, dead_time, 16, rounds=300)
+    assert peak.median() < 30 and peak.max() < 1e4
+    assert paid.median() < 1.2 and told == 16
+
+
+@pytest.mark.parametrize("freedom", [9, 30, 1000])
+def test_chance_is_no_likelier_to_look_like_an_effect_when_rows_are_few(freedom):
+    t = torch.linspace(0, 20, 2001, dtype=torch.float64)
+    spare = torch.full((1, 1), float(freedom))
+    found = Regression(t.view(1, 1, -1), torch.ones(1, 1, len(t)), left=spare)
+    least = t[found.sizes(spare)[1].flatten() > 0].min()
+    assert 1 / 2 < stats.t.sf(least, freedom) / stats.norm.sf(EVIDENT**0.5) < 3
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_young_fit_is_not_taken_for_hidden_state():
+    weights, controller = torch.tensor([1.0, 0.3]), make("adaptive")
+    play(
+        controller, PLANT.sample_noise(150)[:60], cost=lambda x, u: x**2 @ weights + u[..., 0] ** 2
+    )
+    assert controller.diagnose() == []
