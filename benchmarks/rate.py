@@ -22,8 +22,8 @@ from torchalqc.experiments.comparison import tune
 
 KINDS = ("quadratic", "switching", "flipping target")
 FLIP = 10  # rounds: too quick to follow, so that chasing the target is punished
-NAMES = ("adaptive", "explore-then-commit", "paper", "paper, theorem", "paper, memory 8")
-VARIANTS = {"paper, memory 8": ("paper", {"memory": 8})}
+RIVALS = ("adaptive", "explore-then-commit")
+PAPERS = ("paper", "paper, theorem", "paper, memory 8")
 TUNING_STEPS = 3000
 POWERS = {  # of T, that each setting follows in its own theory
     "explore-then-commit": {"explore": 2 / 3},
@@ -80,23 +80,33 @@ def side_by_side(schedules):
     return costs.Schedule(at)
 
 
+def papers_for(plant):
+    return "paper", "paper, theorem" if plant.dx == 1 else "paper, memory 8"
+
+
+def in_catalogue(name):
+    """A controller's name there, and the settings that are not tuned."""
+    return ("paper", {"memory": 8}) if name == "paper, memory 8" else (name, {})
+
+
 def policy_class(plant, name, steps):
     if name == "any":
         return {}
-    name, fixed = VARIANTS.get(name, (name, {}))
-    if name == "paper":
-        owner = CONTROLLERS[name](plant, steps, 0, **fixed)
-    else:
+    if name == "paper, theorem":
         owner = with_theorem(plant, steps)
+    else:
+        name, fixed = in_catalogue(name)
+        owner = CONTROLLERS[name](plant, steps, 0, **fixed)
     return {"memory": owner.memory, "radius": owner.settings()["radius"]}
 
 
 def best_totals(plant, name, horizons, seeds):
     """Of the best policy in the class of controller `name`: (horizons, kinds, seeds)."""
     noise = plant.sample_noise(horizons[-1], batch=seeds)
+    classes = {T: policy_class(plant, name, T) for T in horizons}
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
         totals = [
-            best_policy(plant, noise[:T], cost, **policy_class(plant, name, T)).costs.sum(0)
+            best_policy(plant, noise[:T], cost, **classes[T]).costs.sum(0)
             for T in horizons
             for cost in schedules_of(plant, T)
         ]
@@ -120,7 +130,7 @@ def total_costs(plant, name, horizons, seeds, device):
     elif name == "paper, theorem":
         totals = [paid(with_theorem(plant, T, seed=0, **placed), T).sum(0) for T in horizons]
     else:
-        (name, fixed), totals = VARIANTS.get(name, (name, {})), []
+        (name, fixed), totals = in_catalogue(name), []
         tuned = [tune(name, plant, cost, TUNING_STEPS, 0, **fixed)[0] for cost in schedules]
         for T in horizons:
             settings = {
@@ -147,9 +157,10 @@ def describe_slope(horizons, regret):
 def main():
     chosen = options(__doc__, ("double_integrator", "leaky_tank"), seeds=6, steps=100_000)
     horizons = np.geomspace(chosen.steps / 100, chosen.steps, 5).round().astype(int)
-    names = [(*NAMES[:3], NAMES[3 if plant.dx == 1 else 4]) for plant in chosen.plants]
-    runs = [(index, name) for index, some in enumerate(names) for name in some[::-1]]
-    classes = [(index, name) for index, some in enumerate(names) for name in ("any", *some[2:])]
+    papers = [papers_for(plant) for plant in chosen.plants]
+    names = [(*RIVALS, *some) for some in papers]
+    runs = [(index, name) for index, some in enumerate(names) for name in some[::-1]]  # slow first
+    classes = [(index, name) for index, some in enumerate(papers) for name in ("any", *some)]
 
     def measured(function, cases, *more):
         jobs = [(chosen.plants[i], name, horizons, chosen.seeds, *more) for i, name in cases]
@@ -166,7 +177,7 @@ def main():
             rows.append(
                 [case, name, describe_slope(horizons, regret), spread(regret[-1], 0), "", ""]
             )
-            style = {"color": f"C{NAMES.index(name)}"}
+            style = {"color": f"C{(RIVALS + PAPERS).index(name)}"}
             if (index, name) in best:
                 axis.plot(horizons, np.median(regret, 1), ":", **style)
                 regret = (paid[index, name] - best[index, name])[:, column]
