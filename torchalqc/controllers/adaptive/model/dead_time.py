@@ -81,13 +81,14 @@ def _alone(data: Tensor, delay: Tensor, dx: int) -> Tensor:
     """
     moments, du = (data * (data[..., dx, None] == 1)).mT @ data, delay.shape[-1]
     base = data.shape[-1] - (LAGS + 1) * dx - DELAYS * du  # x, 1 and the context
-    lags, freedom = torch.arange(DELAYS, device=data.device), moments[:, dx, dx, None] - base - du
+    lags, count = torch.arange(DELAYS, device=data.device), moments[:, dx, dx, None]
+    freedom = count - base - du
     noise_lags = (freedom / (2 * ROWS_A_LAG * dx)).floor().clamp(0, LAGS)
     spare = freedom - noise_lags * dx
     present = _regress(moments, lags == delay.unsqueeze(-1), dx, noise_lags).left / spare
 
     # A lag that is long beside the data mostly tells the first rounds from the others.
-    seen = ROWS_A_LAG * lags <= moments[:, dx, dx, None, None]
+    seen = ROWS_A_LAG * lags <= count.unsqueeze(-1)
     proposed = (_explained(moments, base, dx, du) * seen).argmax(-1)
     chosen = lags == proposed.unsqueeze(-1)
     late = _regress(moments, chosen, dx, 0)
@@ -98,8 +99,7 @@ def _alone(data: Tensor, delay: Tensor, dx: int) -> Tensor:
 
 def _explained(moments: Tensor, base: int, dx: int, du: int) -> Tensor:
     """What each lag of each action explains of that which the first `base` columns leave."""
-    energy, actions = diagonal(moments), slice(-dx - du * DELAYS, -dx)
-    ridge = RIDGE * energy + (energy == 0)
+    ridge, actions = _ridge(diagonal(moments)), slice(-dx - du * DELAYS, -dx)
     coefficients, _ = least_squares(moments, ridge[:, :base])
     rest = moments[:, base:, base:] - coefficients @ moments[:, :base, base:]
     left = diagonal(rest).abs() + ridge[:, base:]
@@ -143,9 +143,13 @@ def _regress(moments: Tensor, lags: Tensor, dx: int, noise_lags: Tensor | int = 
     energy, first = diagonal(moments), -lags[0].numel()
     ages = torch.arange(LAGS, 0, -1, device=lags.device).repeat(len(lags), dx)
     used = torch.cat([ages <= noise_lags, lags.flatten(1)], -1)
-    ridge = RIDGE * energy[:, :-dx] + (energy[:, :-dx] == 0)
+    ridge = _ridge(energy[:, :-dx])
     ridge[:, -used.shape[1] :] /= torch.where(used, 1.0, RIDGE**3)
     coefficients, error_root = least_squares(moments, ridge)
     left = energy[:, -dx:] - (coefficients * moments[:, -dx:, :-dx]).sum(-1)
     left = left.maximum(RIDGE * energy[:, -dx:]) + TINY
     return Regression(coefficients, error_root[..., first:].norm(dim=1).view_as(lags), left)
+
+
+def _ridge(energy: Tensor) -> Tensor:
+    return RIDGE * energy + (energy == 0)
