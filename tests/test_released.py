@@ -1,12 +1,58 @@
 """What users of the release stored or wrote keeps working."""
 
+import format_2_runs
+import public_api
 import pytest
 import torch
+from format_1_runs import AFTER, RUNS, build, load
+from format_1_runs import play as resume
 from helpers import PLANT, make, play, same_state, snapshot
-from released_runs import AFTER, RUNS, build, load
-from released_runs import play as resume
 
-from torchalqc import BFPL
+from torchalqc import BFPL, nn
+
+
+def test_no_public_name_is_dropped_or_exported_by_accident():
+    listed, found = (
+        set(public_api.LISTED.read_text("utf-8").splitlines()),
+        set(public_api.listing()),
+    )
+    assert not listed - found, "these were dropped or changed, which breaks released programs"
+    assert not found - listed, "make these private, or run `python tests/public_api.py`"
+
+
+@pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+@pytest.mark.parametrize("name", format_2_runs.RUNS)
+def test_a_checkpoint_of_format_2_goes_on_as_well_as_the_release_did(name):
+    run, saved = format_2_runs.RUNS[name], format_2_runs.load(name)
+    controller = format_2_runs.build(run, seed=7)
+    controller.load_state_dict(saved["checkpoint"])
+    assert same_state(format_2_runs.load(name)["checkpoint"], saved["checkpoint"])
+    model = getattr(controller, "controller", controller).model()
+    torch.testing.assert_close(model, saved["model"], atol=0, rtol=0)
+    world, rounds = format_2_runs.World(run, saved["world"]), range(run.pause, run.pause + AFTER)
+    actions, paid = format_2_runs.play(world, controller, rounds)
+    assert torch.stack(paid).sum() <= 1.1 * saved["costs"].sum()
+    if run.kind == "paper":
+        torch.testing.assert_close(torch.stack(actions), saved["actions"])
+
+
+@pytest.mark.parametrize("name", format_2_runs.FROZEN)
+@pytest.mark.parametrize("way", ["loaded into a new freeze", "given to the constructor"])
+def test_a_frozen_policy_resumes_exactly(name, way):
+    run, saved = format_2_runs.RUNS[name], format_2_runs.load(f"frozen-{name}")
+    controller = format_2_runs.build(run)
+    controller.load_state_dict(format_2_runs.load(name)["checkpoint"])
+    policy = controller.freeze()
+    if way == "given to the constructor":
+        policy = nn.FrozenPolicy(policy.sizes, **saved["weights"])
+    else:
+        for tensor in policy.state_dict().values():
+            tensor.zero_()
+        policy.load_state_dict(saved["weights"])
+    world = format_2_runs.World(run, saved["world"])
+    rounds = range(run.pause + format_2_runs.FROZEN_PAUSE, run.pause + AFTER)
+    actions, _ = format_2_runs.play_frozen(world, policy, saved["state"], rounds)
+    torch.testing.assert_close(actions, saved["actions"])
 
 
 @pytest.mark.parametrize("name", RUNS)

@@ -1,6 +1,6 @@
 """Runs that the checkpoints of format 1 were taken from.
 
-`python tests/released_runs.py`, with commit 9e04ff6 of the package on the path, writes the
+`python tests/format_1_runs.py`, with commit 9e04ff6 of the package on the path, writes the
 fixtures: each holds a checkpoint, and what that release went on to do.
 """
 
