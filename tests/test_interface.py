@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchalqc import AdaptiveController, costs
-from torchalqc.controllers import ControlWarning
+from torchalqc.controllers import ControlWarning, ExplorationStage
 
 both = pytest.mark.parametrize("kind", ["adaptive", "paper"])
 NOISE = PLANT.sample_noise(150)
@@ -228,3 +228,30 @@ def test_a_bad_log_is_refused_whole():
         with pytest.raises(ValueError, match=message):
             controller.warm_start(x, u, x_next)
     assert same_state(before, controller.state_dict())
+
+
+def test_a_stage_of_the_users_runs_in_every_round():
+    class Counting(ExplorationStage):
+        def prepare(self, *arguments):
+            calls.append(super().prepare(*arguments))
+
+    controller, calls = make("adaptive"), []
+    controller.exploration_stage = Counting(controller.setup)
+    play(controller, NOISE[:60])
+    assert len(calls) == 60
+
+
+def test_the_users_threads_are_set_aside_and_given_back():
+    def cost(x, u):
+        within.add(torch.get_num_threads())
+        return quadratic(x, u)
+
+    within, usual = set(), torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        play(controller := make("adaptive"), NOISE[:5], cost=cost)
+        with pytest.raises(TypeError):
+            controller.update(NOISE[0], 0, NOISE[1], None)
+        assert within == {1} and torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(usual)

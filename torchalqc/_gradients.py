@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ._tape import outside
 from ._warnings import warn
 
 CostFunction = Callable[..., Tensor]
@@ -103,6 +102,11 @@ def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
     return [torch.zeros_like(leaf) if slope is None else slope for slope, leaf in pairs]
 
 
+def _in_shape(result: Tensor, shape: torch.Size, points: Tensor) -> Tensor:
+    """A contiguous copy of the cost's `result`, with the dtype and the device of the `points`."""
+    return points.new_empty(shape).copy_(result.reshape(shape))
+
+
 def _describe(arguments: Sequence[Tensor]) -> str:
     shapes = " and ".join(str(tuple(argument.shape)) for argument in arguments)
     return f"{arguments[0].dtype} input of shape {shapes}"
@@ -140,38 +144,24 @@ class CostProbe:
         self.cost, self.sizes, self.dtype, self.batched = cost, list(sizes), dtype, batched
         self._scrutiny = scrutiny
 
-    def _split(self, points: Tensor) -> Sequence[Tensor]:
-        return (points if self.batched else points.squeeze(1)).split_with_sizes(self.sizes, -1)
-
-    def _arguments(self, parts: Sequence[Tensor]) -> list[Tensor]:
+    def _arguments(self, points: Tensor) -> list[Tensor]:
+        parts = (points if self.batched else points.squeeze(1)).split_with_sizes(self.sizes, -1)
         layout = torch.contiguous_format
         return [part.to(self.dtype, copy=True, memory_format=layout) for part in parts]
 
     def values(self, points: Tensor) -> Tensor:
-        value = points.new_empty(points.shape[:-1])
-        outside(self._evaluate, self._split(points), value if self.batched else value.squeeze(1))
-        return value
-
-    def _evaluate(self, parts: Sequence[Tensor], value: Tensor) -> None:
         with torch.inference_mode(False), torch.no_grad():
-            found = call_cost(self.cost, self._arguments(parts))
-        value.copy_(found)
-
-    def __call__(self, parts: Sequence[Tensor], value: Tensor, slopes: Sequence[Tensor]) -> None:
-        """Fill `value` and `slopes` with those of the cost at `parts`."""
-        with torch.inference_mode(False):  # which also switches grad mode on
-            leaves = [argument.requires_grad_() for argument in self._arguments(parts)]
-            found = call_cost(self.cost, leaves)
-            gradients = slopes_of(found, *leaves)
-        value.copy_(found.detach())
-        for slope, gradient in zip(slopes, gradients, strict=True):
-            slope.copy_(gradient)
+            value = call_cost(self.cost, self._arguments(points))
+        return _in_shape(value, points.shape[:-1], points)
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. One that is not finite is mended, and reported."""
-        value, slope = points.new_empty(points.shape[:-1]), points.new_empty(points.shape)
-        shaped, scrutiny = value if self.batched else value.squeeze(1), self._scrutiny
-        outside(self, self._split(points), shaped, self._split(slope))
+        with torch.inference_mode(False):  # which also switches grad mode on
+            leaves = [argument.requires_grad_() for argument in self._arguments(points)]
+            value = call_cost(self.cost, leaves)
+            slope = torch.cat(slopes_of(value, *leaves), -1)
+        value = _in_shape(value.detach(), points.shape[:-1], points)
+        slope, scrutiny = _in_shape(slope, points.shape, points), self._scrutiny
         if scrutiny is not None and not scrutiny.careful:
             scrutiny.note(slope.sum((0, 2)).mul_(0).bool())  # 0 · ∞ is NaN, which is true
         elif not slope.isfinite().all():

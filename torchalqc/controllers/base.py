@@ -107,13 +107,14 @@ class Controller(Learner):
         In a batch, a member whose input is not finite gets the action for zero input.
         """
         with self._internal():
-            known = self._checked({"x": self._vector("x", x, self.dx), **self._context(context)})
+            known = self._checked(self._vector("x", x, self.dx), context)
             action = self._act(known).clamp_(self._low, self._high)
         return self._output(action)
 
-    def _checked(self, inputs: dict[str, Tensor]) -> Tensor:
+    def _checked(self, x: Tensor, context: Any) -> Tensor:
         """x and the context, joined."""
-        known = torch.cat(list(inputs.values()), -1) if self.context_dim else inputs["x"]
+        inputs = {"x": x, **self._context(context)}
+        known = torch.cat(list(inputs.values()), -1) if self.context_dim else x
         if self.batched:
             return known.where(largest(known).unsqueeze(-1) < LARGEST_INPUT, 0.0)
         if not largest(known).item() < LARGEST_INPUT:

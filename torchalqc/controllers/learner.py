@@ -206,22 +206,25 @@ class Learner(Restorable):
     def _internal(self) -> internal:
         return internal(self.device, alone=self._small)
 
-    def _round(self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]) -> Record:
-        """Run one round on `inputs` joined into a row, or raise and change nothing."""
-        with self._internal():
-            settled = self._settle(inputs, assess)
-        return self._record(*settled)
-
-    def _settle(
+    def _round(
         self,
         inputs: dict[str, Tensor],
         assess: Callable[[Tensor], Assessment],
         idle: Tensor | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The row, the cost, the active expert and the record's flags.
+    ) -> Record:
+        """Run one round on `inputs` joined into a row, or raise and change nothing.
 
         Members that are `idle` are skipped, and that is no error.
         """
+        with self._internal():
+            record = self._settle(inputs, assess, idle)
+        # Copies, because the user may keep or change them and these are inference tensors.
+        return Record(*((field if self.batched else field[0]).clone() for field in record))
+
+    def _settle(
+        self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment], idle: Tensor | None
+    ) -> Record:
+        """The round itself. Its record keeps the batch axis, even for a lone learner."""
         row = torch.cat(list(inputs.values()), -1)
         usable = largest(row) < LARGEST_INPUT
         row = row.where(usable.unsqueeze(-1), 0.0)
@@ -247,11 +250,10 @@ class Learner(Restorable):
         else:
             outcome, cost = commit(known), values[0]
         never = torch.zeros_like(skipped)
-        flags = torch.stack([never if flag is None else flag for flag in outcome[1:]] + [skipped])
+        flags = (never if flag is None else flag for flag in outcome[1:])
         active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
-        return (
-            (row, cost, active, flags) if self.batched else (row, cost[0], active[0], flags[:, 0])
-        )
+        self._updates, self._last_row = self._updates + 1, row
+        return Record._make([cost, active, *flags, skipped])
 
     def _report_gradient(self, broken: Tensor) -> None:
         if not self._told_of_gradient and broken.any():
@@ -271,11 +273,6 @@ class Learner(Restorable):
 
     def _active_expert(self) -> Tensor:
         return self.format.new_zeros(self.batch)
-
-    def _record(self, row: Tensor, cost: Tensor, active: Tensor, flags: Tensor) -> Record:
-        self.__dict__.update(_updates=self._updates + 1, _last_row=row)
-        # Copies, because the user may keep or change them and these are inference tensors.
-        return Record(cost.clone(), active.clone(), *flags.clone().unbind())
 
 
 def setting(values: Tensor, unset: float | None = None) -> Any:

@@ -6,8 +6,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .._tape import Tapes
-
 Members = Tensor | slice
 EVERYONE = slice(None)
 
@@ -19,11 +17,6 @@ class Part(nn.Module):
         super().__init__()
         self.batch = batch
         self.register_load_state_dict_post_hook(_refresh_after_load)
-
-    def _number_members(self, device: torch.device) -> None:
-        """Keep an index of all members, which stays the same tensor while the device does."""
-        if "_everyone" not in self.__dict__ or self._everyone.device != device:
-            self._everyone: Tensor = torch.arange(self.batch, device=device)
 
     def _refresh(self) -> None:
         """Rebuild whatever is derived from the buffers, after a move or a load."""
@@ -37,10 +30,6 @@ class Part(nn.Module):
         return buffer
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if isinstance(value, bool) and isinstance(self.__dict__.get(name), bool):
-            self.__dict__[name] = value  # a flag, of which a round sets several
-            return
-        Tapes.rebound += value is not self.__dict__.get(name)
         super().__setattr__(name, value)
         if name in self._buffers or name in self._modules:
             # Module.__getattr__ is as slow as a small tensor operation, and a round makes hundreds.
@@ -53,7 +42,6 @@ class Part(nn.Module):
 
         super()._apply(move_only, recurse)
         self.__dict__.update(self._buffers)
-        Tapes.rebound += 1
         if not any(buffer.is_meta for buffer in self.buffers()):
             self._refresh()
         return self

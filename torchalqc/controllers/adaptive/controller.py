@@ -15,7 +15,6 @@ from torch import Tensor
 from ..._checks import integer, positive, real_tensor
 from ..._gradients import CostFunction
 from ..._linalg import largest
-from ..._tape import Tapes
 from ...nn import FrozenPolicy
 from ..base import UNLIMITED, Transition
 from ..checkpoints import CheckpointError
@@ -144,7 +143,6 @@ class AdaptiveController(Steps):
         self.exploration_stage = ExplorationStage(setup)
         self.safety_stage = SafetyStage(setup)
         self._diagnosis = Diagnosis(setup)
-        self._tapes = Tapes("_clock", "_updates", "_last_row")
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
         self.register_buffer("window", window)
@@ -196,7 +194,7 @@ class AdaptiveController(Steps):
         if readings.watchful:
             x = readings.resolve(x)
         x = self._filled(x) if self._predicts else x
-        inputs = self._checked({"x": x, **self._context(context)})
+        inputs = self._checked(x, context)
         if fallback is not None:
             with self._internal():
                 self._offer(self._vector("fallback", fallback, self.du))
@@ -249,24 +247,14 @@ class AdaptiveController(Steps):
         coming, rounds = None if preview is None else self._probe(preview.cost), 0
         if preview is not None and preview.context is not None:
             inputs["context_ahead"], rounds = preview.context.flatten(1), preview.context.shape[1]
+        missing, idle = self._fill_missing(inputs) if self._predicts else (None, None)
 
-        def settle(*values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-            given = dict(zip(inputs, values, strict=True))
-            missing, idle = self._fill_missing(given) if self._predicts else (None, None)
+        def assess(row: Tensor) -> Assessment:
+            step = self._transition(row[:, :size])
+            forecasts = row[:, size:].unflatten(1, (rounds, -1)) if rounds else None
+            return self._assess(step, probe, coming, forecasts, missing)
 
-            def assess(row: Tensor) -> Assessment:
-                step = self._transition(row[:, :size])
-                forecasts = row[:, size:].unflatten(1, (rounds, -1)) if rounds else None
-                return self._assess(step, probe, coming, forecasts, missing)
-
-            return self._settle(given, assess, idle)
-
-        clock = self._clock
-        kind, probes = (self._beat(), coming is None, rounds), [probe, coming or probe]
-        with self._internal():
-            settled = self._tapes.run(self, kind, settle, list(inputs.values()), probes)
-        self.__dict__["_clock"] = clock + 1
-        return self._record(*settled)
+        return self._round(inputs, assess, idle)
 
     def _fill_missing(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Put numbers in place of NaN. Returns which of x_next are missing, and who has a sensor

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostProbe
-from ..._tape import never_taped
 from ..base import Transition
 from ..learner import Assessment, Outcome
 from .actuators import Actuators, CostWithMoves
@@ -40,9 +39,6 @@ class Steps(ReleasedNames):
     _diagnosis: Diagnosis
     _known: Known
     _clock: int
-
-    def _beat(self) -> Beat:
-        return Beat.at(self._clock, self.context_dim > 0)
 
     def _rounds(self) -> Tensor:
         return self.model_stage.rounds.unsqueeze(-1)
@@ -102,7 +98,7 @@ class Steps(ReleasedNames):
 
         With the `coming` costs it plans, on any `forecasts` of the context.
         """
-        beat = self._beat()
+        beat = Beat.at(self._clock, self.context_dim > 0)
         policy, safety, known = self.policy_stage, self.safety_stage, self._known
         if offered := safety.handover.any_offered:
             known = safety.handover.stand_in(known)
@@ -126,7 +122,6 @@ class Steps(ReleasedNames):
             if any_member["costly"]:
                 self._judge(level, known)
             if any_member["costly"] or any_member["due"]:
-                never_taped()
                 refitted = self.model_stage.due.clone()
             if beat.reviewing:
                 switched = self._review(beat, now, forecast, level, values[0], plan is not None)
@@ -186,6 +181,7 @@ class Steps(ReleasedNames):
         self.model_stage.observe(now, weight, shift)
         self.policy_stage.observe(beat, now.step, forecast, values, slopes)
         self.clock.add_(1)
+        self._clock += 1
 
     def _follow(self, plan: Plan | None) -> None:
         if plan is not None:
@@ -287,12 +283,10 @@ class Steps(ReleasedNames):
         self.policy_stage.prepare(self.model_stage.noise(), None if window is None else window.rows)
 
     def _warm_up(self, step: Transition, scales: Scales | None, known: Known) -> None:
-        never_taped()
-        clock = self._clock + 1
-        evidence = self.model_stage.evidence(clock, self.exploration_stage.waiting)
+        evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
         blind = self.safety_stage.readings.doubts.age.any(-1)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
-        if clock == LOOK_BACK:
+        if self._clock == LOOK_BACK:
             moves = self.exploration_stage.last_moves
             self.model_stage.retract(self.safety_stage.readings.false_start(moves))
         self.policy_stage.take_scales(progress, step, self._known)

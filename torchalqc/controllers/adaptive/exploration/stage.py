@@ -41,7 +41,7 @@ class ExplorationStage(Part):
         self._refresh()
 
     def _refresh(self) -> None:
-        self._number_members(self.probe.device)
+        self._everyone = torch.arange(self.batch, device=self.probe.device)
         self.warming_up = bool(self._warm_up.waiting.any())
         self._all_sized = bool(self._warm_up.sized.all())
 

@@ -41,7 +41,7 @@ class Moments(Part):
         self._fading = self.decay[:, None, None] ** (lags[:, None] / 2)
         self._forgets = bool((self.decay < 1).any())
         self._any_empty = not self.rows.all()
-        self._number_members(self.decay.device)
+        self._everyone = torch.arange(self.batch, device=self.decay.device)
 
     @property
     def used(self) -> Tensor:

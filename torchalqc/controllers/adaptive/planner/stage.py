@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ...._checks import require_room
 from ...._linalg import apply, diagonal
-from ...._tape import never_taped
 from ....nn.part import Part
 from ..clouds import whitened_draws
 from ..common import Known, Setup, visible
@@ -61,7 +60,7 @@ class PlannerStage(Part):
         self.any_active = bool(self.active.any())
         self._any_modelled = bool(self._modelled.any())
         self._prediction: Prediction | None = None  # worked out when a plan is first asked for
-        self._outdated, self._any_outdated = set[int](), False
+        self._outdated: set[int] = set()
         self._rounds, self._later = quadrature(self._z).view(-1, 1), one_round_on(self._z)
 
     def action(self, otherwise: Tensor, inputs: Tensor) -> Tensor:
@@ -134,14 +133,12 @@ class PlannerStage(Part):
             dz = self._setup.dz
             draws = whitened_draws(len(KNOTS), max(FEWEST_PAIRS, dz), dz)
             self._draws = draws.to(self._z.device)
-        elif self._any_outdated:
-            never_taped()
+        else:
             for member in self._outdated:
                 found = predict(self._setup, *(part[member] for part in parts))
                 for whole, own in zip(self._prediction, found, strict=True):
                     whole[member] = own
         self._outdated.clear()
-        self._any_outdated = False
         return self._prediction
 
     def follow(self, plan: Plan, answer: Tensor) -> None:
@@ -173,4 +170,3 @@ class PlannerStage(Part):
         # A plan would not wait for an action that is late.
         self._modelled[members], self._any_modelled = ~model.dead_time.any(-1), True
         self._outdated.update(members.tolist())
-        self._any_outdated = True

@@ -92,7 +92,7 @@ class PolicyStage(Part):
         self._refresh()
 
     def _refresh(self) -> None:
-        self._number_members(self._bias.device)
+        self._everyone = torch.arange(self.batch, device=self._bias.device)
         self._all_started = bool(self._started.all())
         self._all_modelled = bool(self._modelled.all())
 
