@@ -2,11 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/installed
 
-.PHONY: demo docs test test-slow lint tensorboard
+.PHONY: demo docs scorecard test test-slow lint tensorboard
 
 demo: $(READY)
 	$(BIN)/torchalqc run double_integrator
 	$(BIN)/torchalqc compare four_lags --steps 2000 --plot runs/four_lags.png
+
+# Flags go in ARGS, as in: make scorecard ARGS="--rows loops --cases"
+scorecard: $(READY)
+	OMP_NUM_THREADS=1 PYTHONPATH=benchmarks:examples $(BIN)/python -m scorecard $(ARGS)
 
 test: $(READY)
 	$(BIN)/pytest

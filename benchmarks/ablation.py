@@ -2,7 +2,7 @@
 
 Each variant meets the problem that the ingredient is there for, and ordinary plants under a
 drifting absolute cost. It has the same noise as the whole controller, and is shown as the change
-in mean cost. `adversary.py` does the same for BFPL*.
+in mean cost.
 """
 
 import contextlib
@@ -14,9 +14,11 @@ from unittest import mock
 import numpy as np
 import torch
 from common import in_parallel, options, print_table
-from harm import at_its_best
+from scorecard.harm import at_its_best
 
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, nn, simulate
+from torchalqc.controllers import PolicyStage
+from torchalqc.controllers.adaptive.policy.stage import RATES
 from torchalqc.plants import GaussianNoise
 
 STEPS = 1500
@@ -44,6 +46,10 @@ def problems(seeds):
     def tracking(level):
         return costs.Tracking(costs.Quadratic([1, 0], 1e-3), [level, 0])
 
+    def flipping(every):
+        targets = (costs.Tracking(QUADRATIC, [level, 0]) for level in (6, -6))
+        return Problem(load_plant("double_integrator"), costs.Switching(list(targets), every))
+
     # The second action only moves a state that is free, and is dear, until half-way.
     dormant = [costs.Quadratic([1, 0], [0.1, 100]), costs.Quadratic([1, 1], 0.1)]
     plain, levels = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(0.05)), (2, 30)
@@ -56,6 +62,8 @@ def problems(seeds):
             costs.Switching(dormant, STEPS // 2),
         ),
         "weights switch": Problem(load_plant("double_integrator"), costs.Switching(swings, 150)),
+        "a target flips every 10": flipping(10),
+        "a target flips every 60": flipping(60),
         "a poor K0": Problem(load_plant("satellite")),
         "periodic noise": Problem(tanks.replace(noise=wave + 0.2 * noise)),
         "a load arrives": Problem(plain.replace(noise=load), costs.Quadratic(1, 1e-3)),
@@ -89,6 +97,11 @@ def constants(module, **values):
     return [mock.patch.multiple(f"torchalqc.controllers.adaptive.{module}", **values)]
 
 
+def lone_expert(rate):
+    """BFPL* then has no choice to make."""
+    return [mock.patch.object(PolicyStage.__init__, "__defaults__", ((rate,),))]
+
+
 def variants():
     """For each ingredient: the problem that needs it, and the patches that remove it."""
     quadratic = nn.ClosedLoopStateMap._quadratic
@@ -104,6 +117,8 @@ def variants():
     no_trials = constants("policy.design", RUIN=0.0)
     return {
         "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
+        "all experts but the quickest": ("a target flips every 10", lone_expert(max(RATES))),
+        "all experts but the slowest": ("a target flips every 60", lone_expert(min(RATES))),
         "optimism": ("an action becomes useful", constants("policy.stage", BONUS_COST=0.0)),
         "probes": ("a weak second action", constants("exploration.probes", ROUND_COST=0.0)),
         "moving the base gain": ("a poor K0", fixed_gain + no_anchor),

@@ -13,12 +13,21 @@ from torchalqc import load_plant
 from torchalqc.plants import BUILT_IN
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+PLANT_SUFFIXES = (".json", ".npz", ".mat")
+
+
+def plant_files(path):
+    if not path.is_dir():
+        return [path]
+    return sorted(file for file in path.iterdir() if file.suffix.lower() in PLANT_SUFFIXES)
 
 
 def options(description, plants=tuple(BUILT_IN), **counts):
     parser = argparse.ArgumentParser(description=description)
     if plants:
-        parser.add_argument("--plants", type=Path, help="a folder of plant files")
+        parser.add_argument(
+            "--plants", type=Path, nargs="+", help="plant files, or folders of them"
+        )
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--figures", type=Path, default=FIGURES, help="where to save plots")
     for name, default in counts.items():
@@ -27,10 +36,9 @@ def options(description, plants=tuple(BUILT_IN), **counts):
     torch.set_num_threads(1)
     if plants:
         if chosen.plants is not None:
-            files = sorted(chosen.plants.glob("*"))
-            plants = [path for path in files if path.suffix.lower() in (".json", ".npz", ".mat")]
+            plants = [file for path in chosen.plants for file in plant_files(path)]
             if not plants:
-                parser.error(f"{chosen.plants} holds no plant files")
+                parser.error("--plants holds no plant files")
         chosen.plants = [load_plant(source) for source in plants]
     return chosen
 

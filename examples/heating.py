@@ -24,6 +24,7 @@ from torchalqc.plants import load_series
 DISCOMFORT = 0.5  # € for each degree-hour
 LOOK_AHEAD = 24  # hours of prices, comfort and weather that the controller is told
 INITIAL_TEMPERATURE = 20.0
+OPTIONS = {"limits": (0, 1), "context_dim": 2}  # the heater's range, and the weather
 
 
 @dataclass
@@ -73,7 +74,14 @@ def generated_series(hours: int = 8760, seed: int = 0) -> tuple[np.ndarray, np.n
 
 
 def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """The default controller. It is told the costs and the weather of the coming day."""
+    """The default controller, from no knowledge of the building."""
+    return steer(year, AdaptiveController(year.plant.dx, 1, **OPTIONS, seed=seed))
+
+
+def steer(
+    year: Year, controller: AdaptiveController, progress: bool | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each hour's temperature and heat. It is told the costs and the weather of the coming day."""
     comfort = year.comfort()
 
     def cost_at(t: int) -> Callable[[torch.Tensor, torch.Tensor], torch.Tensor]:
@@ -83,7 +91,6 @@ def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
 
         return cost
 
-    controller = AdaptiveController(year.plant.dx, 1, limits=(0, 1), context_dim=2, seed=seed)
     run = simulate(
         year.plant.replace(noise=year.noise),
         controller,
@@ -93,8 +100,9 @@ def learn(year: Year, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
         context=year.weather,
         ahead=LOOK_AHEAD,
         regret=False,
+        progress=progress,
     )
-    return run.states[:-1, year.interior].numpy(), run.actions[:, 0].numpy()
+    return run.states[:-1, ..., year.interior].numpy().T, run.actions[..., 0].numpy().T
 
 
 def play_rule(year: Year, kind: str, settings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,19 +1,23 @@
 """Actions that arrive late, where the controller has no `history`."""
 
-import faults
+import numpy as np
 import pytest
 import torch
 from helpers import PLANT, make, play
 from scipy import stats
+from scorecard import faults
 
 from torchalqc.controllers.adaptive.model.dead_time import EVIDENT, Regression
 
 
-@pytest.mark.parametrize(("name", "dead_time"), [("three_tanks", [2, 5]), ("building", 4)])
-def test_a_stable_plant_stays_bounded_with_no_limits_to_hold_it(name, dead_time):
-    peak, paid, told = faults.late_actions(name, dead_time, 16, rounds=300)
-    assert peak.median() < 30 and peak.max() < 1e4
-    assert paid.median() < 1.2 and told == 16
+@pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+@pytest.mark.parametrize("name", ["three_tanks", "building"])
+def test_a_stable_plant_stays_bounded_with_no_limits_to_hold_it(name):
+    scores, controller = faults.late_actions(name, 16, seed=0, rounds=300)
+    peak, paid = scores.by_row["dead-time-peak"], scores.by_row["dead-time"]
+    told = {finding.member for finding in controller.diagnose() if finding.code == "dead_time"}
+    assert np.median(peak) < 30 and peak.max() < 1e4
+    assert np.median(paid) < 1.2 and len(told) == 16
 
 
 @pytest.mark.parametrize("freedom", [9, 30, 1000])

@@ -1,11 +1,13 @@
 import json
+import warnings
 
-import faults
 import numpy as np
 import pytest
 import speed
 import torch
 from helpers import PLANT, curves, make, play, quadratic, run, same_state, snapshot
+from scorecard import faults
+from scorecard.runs import Case
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchalqc import AdaptiveController, LinearSystem, Stabilized, cli, costs, simulate
@@ -15,15 +17,32 @@ from torchalqc.controllers.adaptive.exploration.growth import growth
 NOISE = PLANT.sample_noise(260)
 
 
+def heat_rooms(names, seeds, **settings):
+    """For each fault: the errors, (rounds, seeds), and each room's serious findings."""
+    cases = [Case(name) for name in names for _ in range(seeds)]
+    noise = np.random.default_rng(0).normal(0, faults.NOISE, (faults.ROUNDS, len(cases)))
+    spikes = [faults.draw_spikes(np.random.default_rng(t), seeds) for t in range(faults.ROUNDS)]
+    with warnings.catch_warnings(action="ignore", category=ControlWarning):
+        errors, controller = faults.heat_rooms(
+            cases, 0, noise, np.tile(spikes, len(names)), **settings
+        )
+    found = np.array([set(codes) for codes in controller.first_seen])
+    parts = zip(np.split(errors, len(names), 1), np.split(found, len(names)), strict=True)
+    return dict(zip(names, parts, strict=True))
+
+
+def worst_rms(errors):
+    return faults.rms(errors).max()
+
+
 @pytest.fixture(scope="module")
 def rooms():
-    errors, found = faults.heat_rooms(list(faults.FAULTS.values()), 4)
-    return dict(zip(faults.FAULTS, zip(errors, found, strict=True), strict=True))
+    return heat_rooms(faults.FAULTS, 4)
 
 
 @pytest.mark.parametrize("name", [name for name in faults.FAULTS if name != "heater too weak"])
 def test_the_room_is_held_after_a_fault(rooms, name):
-    assert faults.worst_rms(rooms[name][0][-faults.LATE :]) < 0.3
+    assert worst_rms(rooms[name][0][-faults.LATE :]) < 0.3
 
 
 @pytest.mark.parametrize("name", faults.FAULTS)
@@ -35,7 +54,7 @@ def test_a_fault_is_reported_and_a_sound_room_is_not(rooms, name):
 @pytest.mark.parametrize("name", ["sensor freezes", "sensor reads −999", "sensor missing"])
 def test_predictions_hold_the_room_while_its_sensor_is_out(rooms, name):
     # With no feedback the noise alone leaves a deviation of 0.25.
-    assert faults.worst_rms(rooms[name][0][faults.BEGINS : faults.ENDS]) < 0.5
+    assert worst_rms(rooms[name][0][faults.BEGINS : faults.ENDS]) < 0.5
 
 
 def test_a_heater_that_is_too_weak_is_seldom_taken_off_its_limit(rooms):
@@ -46,8 +65,8 @@ def test_a_heater_that_is_too_weak_is_seldom_taken_off_its_limit(rooms):
 @pytest.mark.slow
 def test_a_model_of_the_history_survives_them_too():
     names = ("heater dies", "hidden relay", "sensor reads −999", "sensor spikes, 2% of rounds")
-    errors, _ = faults.heat_rooms([faults.FAULTS[name] for name in names], 2, history="auto")
-    assert max(faults.worst_rms(error[-faults.LATE :]) for error in errors) < 0.4
+    found = heat_rooms(names, 2, history="auto").values()
+    assert max(worst_rms(errors[-faults.LATE :]) for errors, _ in found) < 0.4
 
 
 def loop(controller, sensor, start=0, stop=None, x=(0.0, 0.0)):
@@ -181,7 +200,8 @@ def test_a_stabilized_controller_fills_in_missing_readings_too():
 
 @pytest.mark.slow
 def test_the_answer_to_periodic_noise_is_not_taken_for_dead_time():
-    assert faults.alarms("cart_pole", "periodic", 48, "cpu")[0] == 0
+    scores = faults.false_alarms([Case("cart_pole", "periodic noise")] * 48, 0)
+    assert not scores.by_row["false-alarms"].any()
 
 
 @pytest.mark.parametrize(("dx", "du", "most"), [(4, 2, 4), (12, 6, 12)])

@@ -4,12 +4,13 @@ import shutil
 import subprocess
 from functools import cache
 
-import frozen
 import numpy as np
 import onnxruntime
 import pytest
 import torch
 from helpers import make
+from scorecard import frozen
+from scorecard.runs import Case
 
 from torchalqc import AdaptiveController, LinearSystem, cli, costs, simulate
 from torchalqc.plants import GaussianNoise
@@ -81,7 +82,8 @@ def test_no_steady_error_at_a_new_setpoint_under_a_load_and_within_the_limits(ki
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["dc_motor", "mostly_delay"])
 def test_it_costs_what_its_controller_does(name):
-    assert frozen.ratios(name, "Quadratic", 3, 500).max() < 1.05
+    scores = frozen.over_learning_on([Case(name, "quadratic")] * 3, 0, steps=500)
+    assert scores.by_row["frozen"].max() < 1.05
 
 
 def test_gradients_flow_through_a_rollout():

@@ -1,0 +1,1 @@
+"""Measures everything that the README claims, and compares it with the committed figures."""

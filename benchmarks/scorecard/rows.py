@@ -1,0 +1,49 @@
+"""The scorecard's rows, and the jobs that fill them. In every row lower is better."""
+
+from typing import NamedTuple
+
+from . import adversaries, buildings, drifting, faults, frozen, harm, loops, no_gain
+from .runs import Job
+
+
+class Row(NamedTuple):
+    problem: str
+    measure: str
+    headline: bool = False  # the README shows it too
+    counts: bool = False  # its scores are small whole numbers, of which the largest says little
+
+
+GAP, PID, PI = "Gap left", "Cost over tuned PID's", "Cost over that PI's"
+ROWS = {
+    "published": Row("Thirteen published plants, drifting costs", GAP, headline=True),
+    "built-in": Row("Nine built-in plants, drifting costs", GAP, headline=True),
+    "adversary": Row("A cost that an adversary moves", "Cost over a fixed gain's", headline=True),
+    "slow-target": Row("A target slow enough to follow", "Cost over a fixed gain's"),
+    "loops": Row("Eleven loops with sensors and dead time", PID, headline=True),
+    "loops-late": Row("The same in the last third", PID, headline=True),
+    "loops-alarms": Row("The same, which are healthy", "Kinds of false alarm", counts=True),
+    "fallback": Row("Six of those, starting beside a cautious PI", PI, headline=True),
+    "population": Row("Random loops with ordinary quirks", PID, headline=True),
+    "population-late": Row("The same in the last third", PID, headline=True),
+    "population-peak": Row("The same", "Largest excursion over tuned PID's"),
+    "population-fallback": Row("The same, starting beside a cautious PI", PI, headline=True),
+    "population-fallback-peak": Row("The same", "Largest excursion over that PI's"),
+    "heating": Row("Heating two buildings for eight weeks", "Cost over tuned PI's", headline=True),
+    "nothing-to-gain": Row(
+        "Nothing to gain by learning", "Cost over never learning", headline=True
+    ),
+    "first-rounds": Row("The first 60 rounds on stable plants", "Cost over doing nothing"),
+    "no-gain": Row("200 rounds with no stabilising gain", "Cost over the optimum", headline=True),
+    "no-gain-late": Row("The same in the last quarter", "Cost over the optimum", headline=True),
+    "faults": Row("A room with a faulty sensor or heater", "Error at the end, °C", headline=True),
+    "fault-warning": Row("The same", "Rounds until the warning"),
+    "dead-time": Row("Dead time with no `history` or limits", "Late cost over doing nothing"),
+    "dead-time-peak": Row("The same", "Largest state over doing nothing's"),
+    "false-alarms": Row("Healthy plants under three noises", "Kinds of false alarm", counts=True),
+    "frozen": Row("A policy that is frozen for export", "Cost over learning on", headline=True),
+}
+
+
+def all_jobs() -> list[Job]:
+    harnesses = (drifting, adversaries, loops, buildings, harm, no_gain, faults, frozen)
+    return [job for harness in harnesses for job in harness.jobs()]
