@@ -116,6 +116,7 @@ def test_does_not_chase_an_adversary_and_follows_when_the_target_slows():
     assert (paid[2000:].mean(0) < 0.4 * fixed[2000:].mean(0)).all()
 
 
+@pytest.mark.slow
 def test_no_seed_concludes_for_good_that_a_heater_does_nothing():
     room = LinearSystem([[0.98]], [[0.6]])
     room = room.replace(noise=0.1 + 0.2 * room.sample_noise(600, batch=64))
@@ -185,6 +186,7 @@ def test_limits_hold_after_rounding_and_do_not_wind_up():
     assert (result.states[360:, :, 0] - 0.5).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_a_new_load_leaves_no_steady_error():
     room = LinearSystem([[0.98]], [[0.6]])
     load = 0.5 * (torch.arange(700) >= 500).view(-1, 1, 1)
@@ -193,6 +195,7 @@ def test_a_new_load_leaves_no_steady_error():
     assert result.states[650:].mean(0).abs().max() < 0.05
 
 
+@pytest.mark.slow
 def test_the_prior_does_not_credit_a_useless_action_with_the_plants_own_decay():
     plant = LinearSystem(np.diag([0.9, 0.5]), [0, 0])
     plant = plant.replace(noise=plant.sample_noise(800, seed=137))
@@ -218,6 +221,7 @@ def test_replay_beats_the_white_noise_optimum_on_periodic_noise():
     assert paid < 0.85 * fixed_costs(plant, plant.lqr(1, 0.1), quadratic, 1500)[1000:].mean()
 
 
+@pytest.mark.slow
 def test_noise_in_one_state_only():
     plant = PLANT.replace(noise=GaussianNoise([0, 1]))
     paid = run(plant, quadratic, 800)[1].costs[400:].mean()

@@ -12,6 +12,7 @@ from torchalqc.controllers.adaptive.model.dead_time import EVIDENT, Regression
 
 @pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 @pytest.mark.parametrize("name", ["three_tanks", "building"])
+@pytest.mark.slow
 def test_a_stable_plant_stays_bounded_with_no_limits_to_hold_it(name):
     scores, controller = faults.late_actions(name, 16, seed=0, rounds=300)
     peak, paid = scores.by_row["dead-time-peak"], scores.by_row["dead-time"]

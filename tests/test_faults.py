@@ -163,6 +163,7 @@ def test_the_command_starts_without_a_gain_only_if_asked_and_says_what_it_found(
     [([[-1.6, 0.5], [0, 0.7]], [1, 0.5]), ([[1, 1], [0, 1]], [0, 1]), ([[1.15]], [0.1])],
     ids=["fast pole", "integrators", "weak input"],
 )
+@pytest.mark.slow
 def test_an_unstable_plant_is_stabilised_without_a_gain(A, B):
     plant = LinearSystem(A, B)
     paid = run(plant, quadratic, 150, batch=32, dtype=torch.float64)[1].costs[100:].mean(0)

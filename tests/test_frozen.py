@@ -44,25 +44,30 @@ def trained(kind):
     return controller
 
 
-def loop(kind, step, rounds, load=0.0, noise=0.0, lost=()):
-    """`step(x, context)` gives the action. The plant's gain has grown by a fifth."""
-    x, actions, found = 2.0, [2 / 3.6] * 3, []
+def loop(kind, step, rounds, load=0.0, noise=0.0, lost=(), tripped=(), start=2 / 3.6):
+    """`step(x, context, applied)` gives the action. The plant's gain has grown by a fifth.
+
+    `applied` is NaN, except after a round in which an interlock has `tripped`.
+    """
+    x, actions, found = 2.0, [start] * 3, []
     for t, w in enumerate(noise * np.random.default_rng(0).normal(size=rounds)):
         context = np.float32([weather(t)]) if kind == "context" else None
-        actions.append(float(step(np.float32([np.nan if t in lost else x]), context)[0]))
+        applied = np.float32([0 if t - 1 in tripped else np.nan])
+        asked = float(step(np.float32([np.nan if t in lost else x]), context, applied)[0])
+        actions.append(0.0 if t in tripped else asked)
         arriving = actions[-4 if KINDS[kind][0] is LATE else -1]
         x = 0.9 * x + 0.36 * arriving + load + w + (0 if context is None else 0.1 * weather(t))
         found.append(x)
     return np.array(found), np.array(actions[3:])
 
 
-def in_python(policy, **options):
-    state = policy.initial_state()
+def in_python(policy, action=None, **options):
+    state = policy.initial_state(action)
 
     @torch.no_grad()
-    def step(x, context):
+    def step(x, context, applied):
         nonlocal state
-        u, state = policy(x, state, context, **options)
+        u, state = policy(x, state, context, applied=applied, **options)
         return u
 
     return step
@@ -84,6 +89,20 @@ def test_no_steady_error_at_a_new_setpoint_under_a_load_and_within_the_limits(ki
 def test_it_costs_what_its_controller_does(name):
     scores = frozen.over_learning_on([Case(name, "quadratic")] * 3, 0, steps=500)
     assert scores.by_row["frozen"].max() < 1.05
+
+
+@pytest.mark.parametrize("kind", ["state", "late", "history"])
+def test_it_takes_over_without_a_bump_under_a_load(kind):
+    x, u = loop(kind, in_python(trained(kind).freeze(), -0.3 / 0.36), 100, 0.5, start=-0.3 / 0.36)
+    assert abs(x - 2).max() < 0.05
+
+
+@pytest.mark.parametrize("kind", ["state", "late", "history"])
+def test_it_does_not_wind_up_in_a_trip_that_it_is_told_of(kind):
+    told, untold = (in_python(trained(kind).freeze()) for _ in range(2))
+    steps = told, lambda x, context, _: untold(x, context, None)
+    ours, blind = (loop(kind, step, 200, tripped=range(50, 110))[0][110:] - 2 for step in steps)
+    assert ours.max() < 0.5 < blind.max() and abs(ours[-1]) < 0.05
 
 
 def test_gradients_flow_through_a_rollout():
@@ -118,7 +137,10 @@ def export(kind, target, *arguments):
 
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 @pytest.mark.parametrize("kind", KINDS)
-def test_c_matches_python_over_a_closed_loop_with_missing_readings(kind, tmp_path, capsys):
+@pytest.mark.parametrize(
+    "action", [None, pytest.param(np.float32([0.3]), marks=pytest.mark.slow, id="taken over")]
+)
+def test_c_matches_python_over_a_closed_loop_with_missing_readings(kind, action, tmp_path, capsys):
     export(kind, tmp_path / "p.c", "--name", "oven", "-x", "°C */ int ??/\n#error \\")
     flags = "-std=c99 -O2 -Wall -Wextra -Wconversion -Wdouble-promotion -pedantic -Werror"
     command = ["cc", *flags.split(), "-shared", "-fPIC", "-nostdlib", "-fno-builtin", "p.c"]
@@ -128,34 +150,51 @@ def test_c_matches_python_over_a_closed_loop_with_missing_readings(kind, tmp_pat
         json.loads(capsys.readouterr().out)["state_bytes"],
     )
     state, setpoint = np.full(size + 8, 255, np.uint8), np.float32([2.5])
-    library.oven_init(state.ctypes, None)
+    library.oven_init(state.ctypes, None if action is None else action.ctypes)
     assert not state[size - 4 : size].any() and state[size:].all()
 
-    def step(x, context):
+    def step(x, context, applied):
         context, u = None if context is None else context.ctypes, np.zeros(1, np.float32)
+        library.oven_applied(state.ctypes, applied.ctypes)
         library.oven_step(state.ctypes, x.ctypes, context, setpoint.ctypes, u.ctypes)
         return u
 
     options = {"rounds": 2000, "load": 0.1, "noise": 0.02, "lost": {0, 1, *range(900, 930)}}
+    options["tripped"] = range(400, 430)
     x, u = loop(kind, step, **options)
-    expected = loop(kind, in_python(trained(kind).freeze(), setpoint=setpoint), **options)[1]
+    expected = loop(kind, in_python(trained(kind).freeze(), action, setpoint=setpoint), **options)[
+        1
+    ]
     np.testing.assert_allclose(u, expected, atol=1e-4, equal_nan=False)
     assert abs(x[800:] - 2.5).max() < 0.4
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
+def test_the_c_links_from_cpp(tmp_path):
+    export("state", tmp_path / "p.c")
+    header = '#define POLICY_DECLARATIONS_ONLY\n#include "p.c"\n'
+    (tmp_path / "main.cpp").write_text(
+        header + "int main() { policy_state s; policy_init(&s, 0); }"
+    )
+    for command in ("cc -c p.c", "c++ main.cpp p.o -o main", "./main"):
+        subprocess.run(command.split(), cwd=tmp_path, check=True)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["history", "context"])
 def test_onnx_runtime_matches_python(kind, tmp_path):
-    export(kind, tmp_path / "p.onnx", "--setpoint")
+    export(kind, tmp_path / "p.onnx", "--setpoint", "--applied")
     session, policy = onnxruntime.InferenceSession(tmp_path / "p.onnx"), trained(kind).freeze()
     inputs = {"state": policy.initial_state().numpy(), "setpoint": np.float32([2.5])}
 
-    def step(x, context):
-        inputs.update({"x": x} | ({} if context is None else {"context": context}))
+    def step(x, context, applied):
+        inputs.update(
+            {"x": x, "applied": applied} | ({} if context is None else {"context": context})
+        )
         u, inputs["state"] = session.run(None, inputs)
         return u
 
-    options = {"rounds": 500, "load": 0.1, "noise": 0.02, "lost": {0, 200}}
+    options = {"rounds": 500, "load": 0.1, "noise": 0.02, "lost": {0, 200}, "tripped": {90, 91}}
     expected = loop(kind, in_python(policy, setpoint=2.5), **options)[1]
     np.testing.assert_allclose(loop(kind, step, **options)[1], expected, atol=1e-4, equal_nan=False)
     assert b"torchalqc/" not in (tmp_path / "p.onnx").read_bytes()

@@ -19,6 +19,7 @@ def test_an_episode_ends_when_the_environment_does():
     assert len(result.actions) == 40 and result.actions.abs().max() <= 2
 
 
+@pytest.mark.slow
 def test_holds_a_pendulum_upright_better_than_its_rough_gain():
     env = gymnasium.make("Pendulum-v1")
     controller = controller_for(env, dx=2, gain=[[-6.0, -0.3]], seed=0)

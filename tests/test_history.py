@@ -104,6 +104,7 @@ def test_no_steady_error_after_a_setpoint_or_a_load(model, options):
 
 
 @pytest.mark.parametrize("ahead", [0, 1])
+@pytest.mark.slow
 def test_a_short_history_follows_setpoints_and_rejects_a_load(ahead):
     plant = loop([1], [10, 1], 2, load=0.5 * (np.arange(450) >= 320)[:, None])
     controller = controller_for(plant, history=8)
@@ -124,6 +125,7 @@ def test_a_load_does_not_bend_the_level_terms():
 
 
 @pytest.mark.parametrize(("gain", "move_weight"), [(1, 0.1), (1, None), (100, 0.1)])
+@pytest.mark.slow
 def test_wide_limits_do_not_size_the_first_probes(gain, move_weight):
     plant = loop([gain], [10, 1], 3)
     controller = controller_for(

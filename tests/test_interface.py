@@ -184,7 +184,7 @@ def test_an_unfit_checkpoint_is_refused_whole():
     before, fresh = snapshot(controller), snapshot(make("adaptive"))
     unfit = {
         "dx=3": AdaptiveController(3, 1).state_dict(),
-        "format 3.*upgrade": fresh | {"format": torch.tensor(3)},
+        "format 4.*upgrade": fresh | {"format": torch.tensor(4)},
         "not a whole": make("paper").state_dict(),
         "stage.probe": fresh | {"exploration_stage.probe": torch.zeros(9)},
     }

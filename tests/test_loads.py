@@ -12,6 +12,7 @@ NOISE = 0.05
 ROOM = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(NOISE))
 
 
+@pytest.mark.slow
 def test_a_large_load_bends_neither_the_model_nor_the_loop():
     load = NOISE * torch.tensor([10.0, 50.0]).repeat_interleave(8)
     arrives = torch.arange(300)[:, None] > torch.arange(200, 248, 3)

@@ -21,7 +21,13 @@ def test_no_public_name_is_dropped_or_exported_by_accident():
 
 
 @pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
-@pytest.mark.parametrize("name", format_2_runs.RUNS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * run.plans)
+        for name, run in format_2_runs.RUNS.items()
+    ],
+)
 def test_a_checkpoint_of_format_2_goes_on_as_well_as_the_release_did(name):
     run, saved = format_2_runs.RUNS[name], format_2_runs.load(name)
     controller = format_2_runs.build(run, seed=7)

@@ -96,6 +96,24 @@ def probability(name: str, value: Any) -> float:
     return float(value)
 
 
+def member_mask(members: Any, batch: int, device: torch.device) -> Tensor:
+    """A mask of shape (batch,), from a mask or from indices."""
+    try:
+        chosen = torch.as_tensor(members, device=device)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"members must be a mask or indices, got {members!r:.60}") from None
+    if chosen.dtype == torch.bool:
+        if chosen.numel() != batch or chosen.ndim > 1:
+            raise ValueError(f"members must have shape ({batch},), got {tuple(chosen.shape)}")
+        return chosen.reshape(batch)
+    if chosen.ndim > 1 or (chosen.numel() and (chosen.is_floating_point() or chosen.is_complex())):
+        raise TypeError(f"members must be a mask or a list of whole numbers, got {members!r:.60}")
+    indices = chosen.long()
+    if ((indices < -batch) | (indices >= batch)).any():
+        raise ValueError(f"members must be from 0 to {batch - 1}, got {members!r:.60}")
+    return torch.zeros(batch, dtype=torch.bool, device=device).index_fill_(0, indices % batch, True)
+
+
 def require_room(what: str, elements: int, remedy: str) -> None:
     """Refuse an allocation past the library's limit before making it."""
     if elements > MAX_ELEMENTS:

@@ -123,6 +123,9 @@ def _add_export(commands: Any) -> None:
     export.add_argument("--member", type=int, metavar="I", help="of a batch")
     export.add_argument("--name", default="policy", help="C: starts every identifier")
     export.add_argument("--setpoint", action="store_true", help="ONNX: add an input for it")
+    export.add_argument(
+        "--applied", action="store_true", help="ONNX: add an input for the action last applied"
+    )
     for flags in (("-x", "--x"), ("-u", "--u"), ("--context",)):
         export.add_argument(*flags, nargs="+", metavar="NAME", help="names to note in the file")
     export.add_argument("--json", action="store_true", help="print the results as JSON")

@@ -16,6 +16,7 @@ _SOURCE = Template("""\
  *     ${name}_state state;
  *     ${name}_init(&state, 0);
  *     ${name}_step(&state, x, context, setpoint, u);    once in each round
+ *     ${name}_applied(&state, u);                       if another action was applied
  *
  * init takes the action in force, or 0 for the controller's last. In step, context may be 0 if
  * there is none, and setpoint may be 0 for the one that was learned. A NaN is a missing value.
@@ -31,13 +32,20 @@ $about */
 
 typedef $real ${name}_real;
 typedef struct {
-    int begun;
+    short begun, taken_over;
     $real last[$du], predicted[$dx], slow[$dx], mean[$dx], noises[$noises], window[$window];
 } ${name}_state;
 
+#ifdef __cplusplus
+extern "C" {
+#endif
 void ${name}_init(${name}_state *state, const $real *action);
 void ${name}_step(${name}_state *state, const $real *x, const $real *context,
     const $real *setpoint, $real *u);
+void ${name}_applied(${name}_state *state, const $real *action);
+#ifdef __cplusplus
+}
+#endif
 #endif
 
 #ifndef ${NAME}_DECLARATIONS_ONLY
@@ -69,11 +77,30 @@ static void ${name}_load(const ${name}_state *state, $real *load) {
     for (i = 0; i < $dx; i++) load[i] = state->slow[i] + state->mean[i] * (1 - evidence * evidence);
 }
 
+void ${name}_applied(${name}_state *state, const $real *action) {
+    int i, j, at;
+    for (i = 0; i < $du; i++) {
+        $real change = action[i] - state->last[i];
+        if (!${name}_known(action[i])) continue;
+        state->last[i] = action[i];
+        if (!state->begun) {
+            state->taken_over = 1;
+            continue;
+        }
+        /* The action stands in the window's first row, and its change in the second. */
+        for (at = i; at < 2 * $signals && at < $window; at += $signals) {
+            state->window[at] += change;
+            for (j = 0; j < $dx; j++)
+                state->predicted[j] += ${name}_model[j * ($window + 1) + at] * change;
+        }
+    }
+}
+
 void ${name}_init(${name}_state *state, const $real *action) {
     int i;
-    state->begun = 0;
-    for (i = 0; i < $du; i++)
-        state->last[i] = action && ${name}_known(action[i]) ? action[i] : ${name}_start[i];
+    state->begun = state->taken_over = 0;
+    for (i = 0; i < $du; i++) state->last[i] = ${name}_start[i];
+    if (action) ${name}_applied(state, action);
     for (i = 0; i < $dx; i++) state->predicted[i] = state->slow[i] = state->mean[i] = 0;
     for (i = 0; i < $noises; i++) state->noises[i] = 0;
     for (i = 0; i < $window; i++) state->window[i] = 0;
@@ -104,7 +131,13 @@ void ${name}_step(${name}_state *state, const $real *x, const $real *context,
     }
     if (!state->begun) { /* the plant counts as at rest */
         for (i = 0; i < $signals; i++) window[i] = i < $du ? state->last[i] - point[i] : now[i];
-        for (i = 0; i < $dx; i++) state->predicted[i] = seen[i];
+        for (i = 0; i < $dx; i++) {
+            const $real *row = model + i * ($window + 1);
+            $real missed = seen[i] - ${name}_dot(&row, window, $window);
+            /* Under an action that was taken over, all that the model misses is a load. */
+            if (state->taken_over && ${name}_quick[i] > 0) state->slow[i] = missed - *row;
+            state->predicted[i] = seen[i];
+        }
         state->begun = 1;
     }
 

@@ -43,7 +43,7 @@ def export(options: Namespace) -> int:
             raise ValueError(f"--{kinds} has {len(names)} names, and the controller needs {size}")
         about |= {f"{kinds}[{index}]": [name] for index, name in enumerate(names or ())}
     content = (
-        _onnx(policy, about, options.setpoint)
+        _onnx(policy, about, options.setpoint, options.applied)
         if kind == "onnx"
         else c_source(policy, options.name, about).encode()
     )
@@ -103,12 +103,15 @@ def _member(policy: FrozenPolicy, batch: int, member: int | None) -> FrozenPolic
     )
 
 
-def _onnx(policy: FrozenPolicy, about: dict[str, list[str]], setpoint: bool) -> bytes:
+def _onnx(
+    policy: FrozenPolicy, about: dict[str, list[str]], setpoint: bool, applied: bool
+) -> bytes:
     require("onnxscript", "onnx")
     sizes, zeros = policy.sizes, policy.law.new_zeros
     inputs: dict[str, Tensor] = {"x": zeros(sizes.dx), "state": policy.initial_state()}
     inputs |= {"context": zeros(sizes.context_dim)} if sizes.context_dim else {}
     inputs |= {"setpoint": zeros(sizes.dx)} if setpoint else {}
+    inputs |= {"applied": zeros(sizes.du)} if applied else {}
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"):  # of torch's own deprecations
         program = torch.onnx.export(

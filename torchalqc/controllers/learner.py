@@ -13,7 +13,7 @@ from .._warnings import warn
 from ..nn.streams import resolve_seed
 from .checkpoints import CheckpointError, Restorable, require_numbers
 
-FORMAT = 2
+FORMAT = 3
 SMALL = 2**24  # numbers in a learner, below which more threads gain little and can lose much
 LARGEST_INPUT = 1e100  # squares of the data are summed in float64
 
@@ -144,9 +144,11 @@ class Learner(Restorable):
                 f"reads up to format {FORMAT}: upgrade torchalqc to load a newer one"
             )
         own = self._shelved or self.state_dict()
-        if int(version) == FORMAT:
+        if int(version) > 1:
             if not strict or self._buffers.keys() <= saved.keys():  # or it is of another kind
                 self._check_dimensions({**own, **saved})
+            if int(version) == 2:
+                saved = {**self._from_format_2(saved, own), "format": own["format"]}
             return super()._vetted(saved, strict)
         try:
             self._check_dimensions(saved)
@@ -176,6 +178,12 @@ class Learner(Restorable):
 
     def _migrate(self, saved: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Today's tensors for a checkpoint of format 1."""
+        return saved
+
+    def _from_format_2(
+        self, saved: Mapping[str, Any], own: Mapping[str, Tensor]
+    ) -> Mapping[str, Any]:
+        """The same for format 2. It may be a part of a checkpoint, and `own` has today's shapes."""
         return saved
 
     def _check_dimensions(self, saved: Mapping[str, Any]) -> None:

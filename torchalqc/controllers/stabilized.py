@@ -109,8 +109,9 @@ class Stabilized(Restorable):
             return record._replace(cost=record.cost * self.scale)
         return record
 
-    def reset(self) -> None:
-        self.controller.reset()
+    def reset(self, members: Any = None) -> None:
+        """Only the default can reset some of a batch's `members`."""
+        self.controller.reset(*(() if members is None else (members,)))
 
     def diagnose(self) -> list[Any]:
         return self.controller.diagnose() if hasattr(self.controller, "diagnose") else []

@@ -18,6 +18,8 @@ from torch import Tensor, nn
 from .._linalg import apply
 
 LARGEST = 1e15  # a reading past this counts as missing, so that float32 cannot overflow
+# What the state holds as the last action: nothing yet, the policy's own, or one that it took over.
+PLAYED, TAKEN_OVER = 1.0, 2.0
 
 
 class Sizes(NamedTuple):
@@ -85,11 +87,14 @@ class FrozenPolicy(nn.Module):
         return ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
 
     def initial_state(self, action: Any = None) -> Tensor:
-        """All zeros, unless you give the `action` in force in place of the controller's last."""
+        """All zeros, unless you give the `action` in force in place of the controller's last.
+
+        The plant then counts as at rest under that action, so a load causes no bump.
+        """
         if action is None:
             return self.law.new_zeros(*self.law.shape[:-2], sum(self.sizes.state))
         action = self._input("action", action, self.sizes.du)
-        state = nn.functional.pad(nn.functional.pad(action, (1, 0), value=1.0), (1, 0))
+        state = nn.functional.pad(nn.functional.pad(action, (1, 0), value=TAKEN_OVER), (1, 0))
         return nn.functional.pad(state, (0, sum(self.sizes.state[3:]))) + self.initial_state()
 
     def _input(self, name: str, value: Any, size: int) -> Tensor:
@@ -106,9 +111,15 @@ class FrozenPolicy(nn.Module):
         return value
 
     def forward(
-        self, x: Any, state: Tensor, context: Any = None, setpoint: Any = None
+        self, x: Any, state: Tensor, context: Any = None, setpoint: Any = None, applied: Any = None
     ) -> tuple[Tensor, Tensor]:
-        """The action, and the next state. `setpoint` stands in for the attribute in this round."""
+        """The action, and the next state.
+
+        Args:
+            setpoint: Stands in for the attribute in this round.
+            applied: The last round's action as it was really applied, if an operator or an
+                interlock may have changed it. NaN stands for the action that was asked for.
+        """
         dx, du, signals, _, rows = self.sizes
         if (context is None) != (signals == 0):
             raise ValueError(
@@ -116,6 +127,8 @@ class FrozenPolicy(nn.Module):
             )
         seen = self._input("x", x, dx)
         state = self._input("state", state, sum(self.sizes.state))
+        if applied is not None:
+            state = self._as_applied(state, self._input("applied", applied, du))
         aim = self.setpoint if setpoint is None else self._input("setpoint", setpoint, dx)
         others = [self._input("context", context, signals)] if signals else []
         # Adding this zero broadcasts, in a way that every exporter takes.
@@ -136,6 +149,9 @@ class FrozenPolicy(nn.Module):
             [last - self.point[..., :du], seen, window[..., du + dx + signals :]], -1
         )
         window = torch.where(begun, window, resting)
+        # If it rests under an action that was taken over, all that the model misses is a load.
+        missed = seen[..., :dx] - apply(self.model, torch.cat([window, zero + 1], -1))
+        slow = torch.where((played == TAKEN_OVER) & (self.quick > 0), missed, slow)
 
         noise = torch.where(begun, seen[..., :dx] - predicted, 0.0)  # less the load
         slow, mean = self._follow(slow, mean, noise)
@@ -152,7 +168,7 @@ class FrozenPolicy(nn.Module):
         predicted = apply(self.model, torch.cat([window, zero + 1], -1)) + load
         parts = [
             zero + 1,
-            zero + 1,
+            zero + PLAYED,
             u,
             predicted.clamp(-LARGEST, LARGEST),
             slow,
@@ -161,9 +177,24 @@ class FrozenPolicy(nn.Module):
             window,
         ]
         waiting = nn.functional.pad(
-            torch.cat([zero, zero + 1, u], -1), (0, sum(self.sizes.state[3:]))
+            torch.cat([zero, played.clamp(min=PLAYED), u], -1), (0, sum(self.sizes.state[3:]))
         )
         return u, torch.where(ready, torch.cat(parts, -1), waiting)
+
+    def _as_applied(self, state: Tensor, applied: Tensor) -> Tensor:
+        """The `state` that the last round would have left, had it played `applied`."""
+        sizes, zero = self.sizes, torch.zeros_like(applied[..., :1] + self.point[..., :1])
+        begun, played, last, predicted, *loads, window = (state + zero).split(sizes.state, -1)
+        known = applied.abs() < LARGEST
+        applied = torch.where(known, applied, torch.where(played > 0, last, self.start))
+        # The action stands in the window's first row, and its change in the second.
+        row = nn.functional.pad((applied - last) * begun, (0, sizes.signals - sizes.du))
+        rows = torch.cat([row] * min(sizes.rows, 2), -1)
+        shift = nn.functional.pad(rows, (0, window.shape[-1] - rows.shape[-1]))
+        predicted = predicted + apply(self.model[..., :-1], shift)
+        told = known.to(zero.dtype).sum(-1, keepdim=True) > 0
+        played = torch.where(told & (begun == 0), TAKEN_OVER, played)
+        return torch.cat([begun, played, applied, predicted, *loads, window + shift], -1)
 
     def _load(self, slow: Tensor, mean: Tensor) -> Tensor:
         evidence = apply(self.gate, mean).square().sum(-1, keepdim=True).clamp(min=1)

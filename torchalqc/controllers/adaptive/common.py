@@ -106,6 +106,7 @@ class Known(NamedTuple):
     move_weight: Tensor  # (du,)
     rate: Tensor  # the rate limits, (du,)
     rate_limited: bool
+    probe_limit: Tensor  # (du,)
 
     @property
     def room(self) -> Tensor:

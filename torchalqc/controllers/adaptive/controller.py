@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import integer, positive, real_tensor
+from ..._checks import integer, member_mask, positive, real_tensor
 from ..._gradients import CostFunction
 from ..._linalg import largest
 from ...nn import FrozenPolicy
@@ -24,12 +24,12 @@ from .common import Known, Setup
 from .diagnosis import Diagnosis, Finding
 from .exploration import ExplorationStage
 from .freezing import freeze
-from .migration import from_format_1
+from .migration import from_format_1, from_format_2
 from .model import HistoryModel, Log, StateModel
 from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
 from .planner import PlannerStage, Preview
 from .policy import PolicyStage
-from .safety import SafetyStage
+from .safety import SafetyStage, TrustRegion
 from .steps import Steps
 
 
@@ -52,6 +52,8 @@ class AdaptiveController(Steps):
             rounds, and lags of hundreds.
         move_weight: A number, or one for each action. Adds Σ weight · (u − last u)² to the cost.
         rate_limits: The most that each action may differ from the one last applied.
+        probe_limits: A number, or one for each action: the most that a probe may add, either way.
+            0 plays none, and then only a log or your own moves can teach the model.
         missing: With "predict", a NaN in `x` or `x_next` is a missing reading, which the model
             fills in. With "raise" it is an error, or in a batch skips that member.
         horizon: The expected number of rounds, which tells how much exploring is worth. Optional,
@@ -91,6 +93,7 @@ class AdaptiveController(Steps):
         history: int | str | None = None,
         move_weight: Any = None,
         rate_limits: Any = None,
+        probe_limits: Any = None,
         missing: str = "raise",
         horizon: int | None = None,
         limits: Any = None,
@@ -119,7 +122,13 @@ class AdaptiveController(Steps):
         )
         self.memory, bins = memory, window_bins(history)
         self._actuators = actuators = Actuators(
-            self.given, gain is not None, self.batched, initial_action, move_weight, rate_limits
+            self.given,
+            gain is not None,
+            self.batched,
+            initial_action,
+            move_weight,
+            rate_limits,
+            probe_limits,
         )
         self.setup = setup = Setup(
             batch=self.batch,
@@ -142,6 +151,7 @@ class AdaptiveController(Steps):
         self.planner_stage = PlannerStage(setup)
         self.exploration_stage = ExplorationStage(setup)
         self.safety_stage = SafetyStage(setup)
+        self._trust_region = TrustRegion(setup)
         self._diagnosis = Diagnosis(setup)
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
@@ -158,6 +168,7 @@ class AdaptiveController(Steps):
             ("initial_action", "start", initial_action),
             ("move_weight", "move_weight", move_weight),
             ("rate_limits", "rate", rate_limits),
+            ("probe_limits", "probe_limit", probe_limits),
         ):
             self._followed[name] = f"_actuators.{key}", setting
             if value is not None:
@@ -176,6 +187,7 @@ class AdaptiveController(Steps):
         """Whether the next action is our own, and not the fallback's: a bool, or (batch,)."""
         safety = self.safety_stage
         leading = safety.trusted & safety.handover.leading
+        leading &= ~(safety.readings.all_out | self._trust_region.closed)
         return leading if self.batched else leading[0]
 
     def forward(self, x: Any, context: Any = None, *, fallback: Any = None) -> Tensor:
@@ -198,7 +210,7 @@ class AdaptiveController(Steps):
         if fallback is not None:
             with self._internal():
                 self._offer(self._vector("fallback", fallback, self.du))
-        action = self._act(inputs, fallback is not None).clamp_(self._low, self._high)
+        action = self._act(inputs, fallback is not None)
         return self._output(action.detach() if action.requires_grad else action)
 
     def _filled(self, x: Tensor) -> Tensor:
@@ -208,7 +220,11 @@ class AdaptiveController(Steps):
     def _offer(self, fallback: Tensor) -> None:
         if not self.batched:
             require_usable("fallback", fallback[0])
-        self.safety_stage.handover.offer(fallback, largest(fallback).unsqueeze(-1) < LARGEST_INPUT)
+        usable, actuators = largest(fallback) < LARGEST_INPUT, self._actuators
+        self.safety_stage.handover.offer(fallback, usable.unsqueeze(-1))
+        if actuators.any_restarting:  # the fallback has had the loop, so its action is in force
+            members = actuators.restarting & ~actuators.told & usable
+            self.model_stage._take_over(members, fallback.clamp(self._low, self._high)[members])
 
     def diagnose(self) -> list[Finding]:
         """What seems wrong with the loop, the serious findings first. Empty if all is well."""
@@ -299,13 +315,30 @@ class AdaptiveController(Steps):
         with torch.inference_mode(False), torch.no_grad():
             return freeze(self)
 
-    def reset(self) -> None:
-        """Begin a new episode, or bridge a gap in the measurements. What was learned stays."""
+    def reset(self, members: Any = None, *, action: Any = None) -> None:
+        """Begin a new episode, or restart after a pause. What was learned stays.
+
+        Args:
+            members: Of a batch, as a mask or as indices. The others are untouched.
+            action: The one now in force, shaped as `initial_action` is. The first round plays it,
+                and the next move, its rate and the baseline count from it. If the first call has
+                a `fallback`, that gives the action.
+        """
         with self._internal():
-            self.model_stage.reset()
+            everyone = torch.ones(self.batch, dtype=torch.bool, device=self.device)
+            chosen = everyone if members is None else member_mask(members, self.batch, self.device)
+            in_force = None if action is None else self._actuators.in_force(action, chosen)
+            # A stage of the user's may override these calls in their form with no argument.
+            only = () if members is None else (chosen,)
+            self.model_stage.reset(*only)
             self._prepare_policy()
-            self.planner_stage.stop()
-            self.safety_stage.reset()
+            self.planner_stage.stop(*only)
+            self.safety_stage.reset(*only)
+            self._actuators.restart(chosen, in_force)
+            if in_force is not None:
+                self.model_stage._take_over(chosen, in_force)
+                self.safety_stage._take_over(chosen, self.given.gain)
+                self._trust_region.exempt[chosen] = False
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -321,15 +354,16 @@ class AdaptiveController(Steps):
             move_weight=actuators.move_weight,
             rate=actuators.rate,
             rate_limited=bool((actuators.rate < UNLIMITED).any()),
+            probe_limit=actuators.probe_limit,
         )
         self._clock, self._predicts = int(self.clock), bool(self._missing)
 
     def _kept(self, saved: Mapping[str, Any]) -> list[str]:
-        """Rate limits protect hardware, and a checkpoint of logs alone has no options to bring."""
+        """Limits protect hardware, and a checkpoint of logs alone has no options to bring."""
         played, logged = saved.get("clock", 1), saved.get("model_stage._logged", torch.zeros(1))
         names = self._own_options
         if played or not logged.any():
-            names = names & {"rate_limits", "missing"}
+            names = names & {"rate_limits", "probe_limits", "missing"}
         keys = [self._followed[name][0] for name in names]
         return (
             super()._kept(saved) + keys + ["model_stage.window.rows"] * ("initial_action" in names)
@@ -351,6 +385,16 @@ class AdaptiveController(Steps):
         fresh = AdaptiveController(**sizes, seed=seed, device="cpu", dtype=self.dtype)
         with torch.no_grad():
             return from_format_1({key: value.cpu() for key, value in saved.items()}, fresh)
+
+    def _from_format_2(
+        self, saved: Mapping[str, Any], own: Mapping[str, Tensor]
+    ) -> Mapping[str, Any]:
+        return from_format_2(saved, own, self)
+
+    def _latest(self) -> dict[str, Tensor]:
+        region = self._trust_region
+        radius = region.radius.where(region.smallest > 0, torch.nan)
+        return super()._latest() | {"trust_radius": radius}
 
     def _prediction_errors(self, step: Transition) -> Tensor:
         """The root mean square of the last rounds', or NaN while there is no model."""

@@ -60,7 +60,7 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
     slow = 2 * LOAD_COST * noise_cost / (inner(wander, price @ wander) + TINY)
     known, dtype = controller._known, controller.dtype
     low, high = round_inward(known.low, known.high, dtype)
-    setpoint = policy._cost_model.minimum(policy._everyone, policy.width, latest=True)[:, :dx]
+    setpoint = policy._setpoint(policy._everyone)
     tensors = {
         "law": torch.cat(law, -1),
         "model": torch.cat([weights, constant.unsqueeze(-1)], -1),

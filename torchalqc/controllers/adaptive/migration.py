@@ -1,8 +1,4 @@
-"""Opens a default controller's checkpoint of format 1.
-
-The data, the options and the state of the warm-up are copied. A member that had a model then
-begins an epoch with that model and its gain, and every expert starts from the policy that played.
-"""
+"""Opens a default controller's checkpoints of earlier formats."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -11,9 +7,12 @@ import torch
 from torch import Tensor
 
 from ..._linalg import apply, kron
+from ..base import UNLIMITED
 from .common import REVIEW
+from .diagnosis.findings import KINDS
 from .model import StateModel
 from .policy.loop import Loop
+from .safety import TrustRegion
 
 if TYPE_CHECKING:
     from .controller import AdaptiveController
@@ -36,16 +35,46 @@ _RENAMED = {
     "watchdog.usual": "safety_stage._usual",
     "watchdog.strikes": "safety_stage._alarms",
 }
+_CODES_IN_FORMAT_2 = 12  # kinds of finding
+_ADDED_IN_FORMAT_3 = {
+    "_actuators.probe_limit": UNLIMITED,
+    "_actuators.overridden": 0,
+    "_actuators.restarting": False,
+    "_actuators.told": False,
+    "safety_stage._point": 0,
+}
+
+
+def from_format_2(saved: Saved, own: Saved, controller: "AdaptiveController") -> Saved:
+    """Format 3 only adds to format 2. `own` is the `controller`'s checkpoint, for its shapes."""
+    if "policy_stage._paths.states" not in saved:  # it is partial, or of another kind
+        return saved
+    region = TrustRegion(controller.setup).state_dict()
+    added = {f"_trust_region.{key}": value for key, value in region.items()}
+    for key, fill in _ADDED_IN_FORMAT_3.items():
+        added[key] = torch.full_like(own[key], fill)
+    added["_trust_region.exempt"] = torch.ones_like(region["exempt"])
+    for key in ("_until", "_value", "_serious", "_told"):
+        if isinstance(old := saved.get(f"_diagnosis.{key}"), Tensor) and old.ndim == 3:
+            new_codes = torch.full_like(old[:, :1], -1 if key == "_until" else 0)
+            count = len(KINDS) - _CODES_IN_FORMAT_2
+            added[f"_diagnosis.{key}"] = torch.cat([old, *[new_codes] * count], 1)
+    return {**saved, **added}
 
 
 def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor]:
-    """Today's checkpoint for `saved`. `fresh` has the same sizes, is on the CPU, and is used up."""
+    """Today's checkpoint for `saved`. `fresh` has the same sizes, is on the CPU, and is used up.
+
+    The data, the options and the state of the warm-up are copied. A member that had a model then
+    begins an epoch with that model and its gain. Every expert starts from the policy that played.
+    """
     state = fresh.state_dict()
     for old, new in _RENAMED.items():
         state[new].copy_(saved[old].reshape(state[new].shape))
     _copy_data(saved, state, fresh.dx, fresh.dx + fresh.du)
     fresh.load_state_dict(state)
     waiting = saved["warm_up.waiting"]
+    state["_trust_region.exempt"].fill_(True)
     if len(members := (~waiting).nonzero()[:, 0]):
         _resume(saved, fresh, members)
     size = state["policy_stage._cost_model.start"].abs()

@@ -10,34 +10,32 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostProbe
+from ..._linalg import largest
 from ..base import Transition
 from ..learner import Assessment, Outcome
-from .actuators import Actuators, CostWithMoves
-from .common import Beat, Known, Setup
+from .acting import Acting, Decision
+from .actuators import CostWithMoves
+from .common import Beat, Known, at_rest
 from .diagnosis import Diagnosis
-from .exploration import ExplorationStage, stake
+from .exploration import stake
 from .exploration.scales import Scales
 from .exploration.warm_up import WATCH
-from .model import Fit, ModelStage, Round
-from .planner import Plan, PlannerStage, at_knots
-from .policy import Design, Forecast, PolicyStage
-from .released import ReleasedNames
-from .safety import SafetyStage, Screened
+from .model import Fit, Round
+from .planner import Plan, at_knots
+from .policy import Design, Forecast
+from .safety import Payment, Screened
 
 LOOK_BACK = WATCH + 3  # the round with two moves since the first readings, to judge those by
 
+NEAR_AIM = 20.0  # deviations of the noise, which a loop that has settled does not reach
+# A cost that is not finite at a point this many typical sizes from the plant, or this near to
+# overflowing when it is squared, is not at fault. The controller should not have asked about it.
+ASTRAY, NEAR_OVERFLOW = 1e6, 1e-4
 
-class Steps(ReleasedNames):
+
+class Steps(Acting):
     clock: Tensor
-    setup: Setup
-    model_stage: ModelStage
-    policy_stage: PolicyStage
-    planner_stage: PlannerStage
-    exploration_stage: ExplorationStage
-    safety_stage: SafetyStage
-    _actuators: Actuators
     _diagnosis: Diagnosis
-    _known: Known
     _clock: int
 
     def _rounds(self) -> Tensor:
@@ -46,21 +44,6 @@ class Steps(ReleasedNames):
     def _report_gradient(self, broken: Tensor) -> None:
         self._diagnosis.note("bad_gradient", broken, self._rounds() + 1, self._rounds())
         self._diagnosis.warn(self.batched)
-
-    def _own_action(self, inputs: Tensor) -> Tensor:
-        return self.planner_stage.action(self.policy_stage.action(inputs), inputs)
-
-    def _act(self, inputs: Tensor, offered: bool = False) -> Tensor:
-        safety = self.safety_stage
-        known = safety.handover.stand_in(self._known) if offered else self._known
-        action = self.exploration_stage.confine(self._own_action(inputs), inputs, known)
-        action = safety.guard(action, inputs, self.model_stage.blind, offered, known)
-        if self._limited:  # before the probe, or an action far past a limit would never be probed
-            action.clamp_(self._low, self._high)
-        action.add_(self.exploration_stage.probe)
-        if self._known.rate_limited and (window := self.model_stage.window) is not None:
-            self._actuators.limit_rate(action, window.action, self.dtype)
-        return action
 
     def _screen(
         self, step: Transition, missing: Tensor | None
@@ -104,11 +87,26 @@ class Steps(ReleasedNames):
             known = safety.handover.stand_in(known)
         now, screened, suspect = self._screen(step, missing)
         forecast = policy.forecast(self.clock, now.step, known)
-        points = torch.cat([now.step.z.unsqueeze(0), forecast.points])
-        values, slopes = self._with_moves(cost).gradients(points)
+        reached = torch.cat([now.step.x_next, now.step.z[:, self.dx :]], -1)
+        points = [now.step.z.unsqueeze(0), forecast.points, self._trust_region.points(reached)]
+        values, slopes = self._with_moves(cost).gradients(torch.cat(points))
+        simulated = slice(1, 1 + len(forecast.points))
+        decision = self._decide(torch.cat([now.step.x, now.step.context], -1), offered)
+        overridden = self._overridden(step.u, decision.action)
+        obeyed = ~overridden.any(-1)
         plan = None if coming is None else self._plan(now, coming, forecasts)
         scales = self.exploration_stage.survey(now.step, cost, known)
         level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
+        read = values if plan is None else torch.cat([values, plan.values])
+        overflowed = self._overflowed(now.step.z, forecast, plan, read)
+        read = read.where(~overflowed, values[0])
+        values, slopes = read[: len(values)], slopes.where(~overflowed.unsqueeze(-1), 0.0)
+        payment = Payment(
+            z=reached,
+            costs=(values[simulated.stop :] - values.amin(0)).T,
+            demand=decision.demand,
+            judged=obeyed & safety.trusted & safety.handover.leading,
+        )
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
@@ -117,33 +115,56 @@ class Steps(ReleasedNames):
             if offered and beat.reviewing:
                 self._weigh_fallback(now, known)
             self._take_readings(step, screened, any_member.get("watchful", False))
-            self._observe(beat, now, screened, forecast, values[1:], slopes[1:])
+            self._observe(beat, now, screened, forecast, values[simulated], slopes[simulated])
+            self._actuators.observe(overridden)
+            self._trust_region.advance(payment, self.model_stage.rounds)
             self._follow(plan)
             if any_member["costly"]:
                 self._judge(level, known)
             if any_member["costly"] or any_member["due"]:
                 refitted = self.model_stage.due.clone()
             if beat.reviewing:
-                switched = self._review(beat, now, forecast, level, values[0], plan is not None)
+                switched = self._review(beat, now, forecast, level, values[0], plan, decision)
             if refitted is not None:
                 self._refit(refitted.nonzero()[:, 0], now.state, slopes[0], known)
+            if any_member["overflowed"]:
+                self._start_afresh(overflowed.nonzero()[:, 0])
             self._prepare_policy()
             self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
                 self._warm_up(now.step, scales, known)
             if offered:
-                self._hand_over(step.u, values[0], known)
+                self._hand_over(step.u, values[0], obeyed, known)
             return Outcome(None, switched, refitted, safety.holding)
 
         questions = {
             "due": self.model_stage.due,
             "costly": safety.costly(level) | self.model_stage.changed,
+            "overflowed": overflowed,
             "news": self._diagnosis.news | safety.diverging,
         }
         if screened is not None:
             questions["watchful"] = safety.readings.needs_watching(screened)
-        read = values if plan is None else torch.cat([values, plan.values])
         return Assessment(read, questions, commit, suspect)
+
+    def _overflowed(self, z: Tensor, forecast: Forecast, plan: Plan | None, read: Tensor) -> Tensor:
+        """Whose cost is finite at the real `z`, and was `read` as infinite only because the
+        controller's own simulation has run away."""
+        reach = largest(forecast.points, 0)
+        if plan is not None:
+            reach = reach.maximum(largest(plan.z, 1))
+        typical = z.abs() + at_rest(self.exploration_stage.scale, self.setup.dz, self.du)
+        sound = (ASTRAY * typical).clamp(max=NEAR_OVERFLOW * torch.finfo(self.dtype).max ** 0.5)
+        return read[0].isfinite() & ~largest(read, 0).isfinite() & ~(reach < sound).all(-1)
+
+    def _start_afresh(self, members: Tensor) -> None:
+        """Keep these members' data, and play the baseline until a new warm-up has led to a fit."""
+        for stage in (self.policy_stage, self.planner_stage, self.exploration_stage):
+            stage._start_afresh(members)
+        self.safety_stage._distrust(members)
+        self.model_stage._postpone_refit(members)
+        rounds = self._rounds()[members]
+        self._diagnosis.note("overflow", rounds > 0, rounds, rounds, members=members)
 
     def _with_moves(self, cost: CostProbe) -> CostProbe | CostWithMoves:
         return CostWithMoves(cost, self._known.move_weight) if self.setup.windowed else cost
@@ -194,8 +215,9 @@ class Steps(ReleasedNames):
         safety = self.safety_stage
         safety.handover.review(ours, self.model_stage.leverage(now), safety.trusted, known)
 
-    def _hand_over(self, u: Tensor, cost: Tensor, known: Known) -> None:
-        excess = self.safety_stage.handover.advance(u, cost, self.safety_stage.trusted, known)
+    def _hand_over(self, u: Tensor, cost: Tensor, obeyed: Tensor, known: Known) -> None:
+        safety = self.safety_stage
+        excess = safety.handover.advance(u, cost, safety.trusted, known, obeyed)
         self._diagnosis.note("worse_than_fallback", excess > 0, excess, self._rounds())
 
     def _judge(self, level: Tensor, known: Known) -> None:
@@ -211,24 +233,36 @@ class Steps(ReleasedNames):
         forecast: Forecast,
         level: Tensor,
         cost: Tensor,
-        planning: bool,
+        plan: Plan | None,
+        decision: Decision,
     ) -> Tensor:
         model, policy, step = self.model_stage, self.policy_stage, now.step
         model.review(beat.on_grid, policy.stale)
         if self._limited or not self.safety_stage.all_trusted:
             size = self.exploration_stage.scale[:, self.dx :]
-            pinned = self._actuators.review(step.u, size, self._known)
+            pinned = self._actuators.review(decision.unprobed, size, self._known)
             model.doubt_load(pinned | self.safety_stage.holding)
             model.request_refit(self.exploration_stage.wants_a_look(pinned, model.rounds))
-        switched = policy.review(forecast, now.state, model.drift(), planning, self._known)
-        target = step.z if planning else policy.leading(forecast.positions.target)
+        switched = policy.review(forecast, now.state, model.drift(), plan is not None, self._known)
+        target = self._operating_point(step.z, forecast, plan)
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
         self.safety_stage.readings.review(step.x_next)
         model.request_refit(freed)
+        rounds = self._rounds()
+        self._diagnosis.review(rounds, self._actuators.overridden, self._trust_region.strikes)
         if beat.checking:
-            rounds = self._rounds()
             self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
         return switched
+
+    def _operating_point(self, z: Tensor, forecast: Forecast, plan: Plan | None) -> Tensor:
+        """The z for the baseline to follow, or NaN if it is to stay.
+
+        That is where the policy or the plan would settle. If the real `z` is nowhere near, nothing
+        has shown that such an action serves, and the real one stands in.
+        """
+        aim = self.policy_stage.leading(forecast.positions.target) if plan is None else plan.settled
+        near = ((aim - z).abs() < NEAR_AIM * self.policy_stage.width).all(-1, keepdim=True)
+        return aim.where(near, z).where(self._trust_region.serving.unsqueeze(-1), torch.nan)
 
     def _refit(self, members: Tensor, state: Tensor, slope: Tensor, known: Known) -> None:
         """Begin a new epoch for `members`, at `state`, near which the cost has this `slope`."""
@@ -261,8 +295,10 @@ class Steps(ReleasedNames):
         models.adopt(members, fit)
         self.policy_stage.adopt(members, model, design, state, models.drift(), known)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
-        gap = state[members, : self.dx] - self.policy_stage.preferred_point(members)[:, : self.dx]
+        gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])
+        probe_size = self.exploration_stage.scale[members, self.dx :]
+        self._trust_region.begin(members, probe_size, known)
         self.exploration_stage.adopt(
             members,
             model,

@@ -110,6 +110,27 @@ KINDS = {
         "you want",
         EVENT,
     ),
+    "overridden": Kind(
+        "action {channel} is not being applied as asked, so these rounds are only learned from",
+        "for {value:.0f} rounds",
+        "That is as it should be in manual, in a trip or in a trial run. Otherwise give the "
+        "controller the actuator's true limits and rate limits",
+        0,
+    ),
+    "held_back": Kind(
+        "the model keeps raising the cost, so actions are kept near your gain or fallback",
+        "it was above the baseline's in {value:.0f} recent rounds",
+        "The model may be wrong, or the limits too tight. It widens again as the cost allows. Look "
+        "at the other findings",
+        EVENT,
+    ),
+    "overflow": Kind(
+        "the controller's own numbers overflowed, so its policy has been started afresh",
+        "last in round {value:.0f}",
+        "Your fallback, gain or last good action plays meanwhile. Look at the other findings for "
+        "what misled the model",
+        EVENT,
+    ),
 }
 
 

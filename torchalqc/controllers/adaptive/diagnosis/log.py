@@ -9,6 +9,7 @@ from ....nn.part import EVERYONE, Members, Part
 from ..common import Setup
 from ..model import Model
 from ..safety import Screened
+from ..safety.readings import OUTAGE
 from .findings import EVENT, KINDS, Finding, describe
 
 CODES = list(KINDS)
@@ -16,7 +17,8 @@ CODES = list(KINDS)
 SEARCHED, IDLE, WAITED = 64, 500, 400
 PINNED = 100  # rounds at a limit, which is longer than most setpoints take
 SPIKES = 2.5  # wild readings within about EVENT rounds. One or two may be kicks.
-OUTAGE = 32  # rounds without a reading
+OVERRIDDEN = 3  # rounds in a row, since one or two may be a slow actuator catching up
+STRIKES = 100.0  # recent rounds in which the trust region was failing: more than a few upsets bring
 MATURE = 100  # rounds, before which a model is expected to be corrected
 NAMED = 8  # members in one warning
 
@@ -74,6 +76,11 @@ class Diagnosis(Part):
         idle = (rounds - self._unproven).where(~waited, rounds)
         serious = waited | (idle.minimum(stranded) >= SEARCHED)
         self.note("no_effect", serious | (idle >= IDLE), idle, rounds, serious)
+
+    def review(self, rounds: Tensor, overridden: Tensor, strikes: Tensor) -> None:
+        """Every REVIEW rounds: say whose actions are `overridden`, or held back."""
+        self.note("overridden", overridden >= OVERRIDDEN, overridden, rounds, serious=False)
+        self.note("held_back", strikes > STRIKES, strikes, rounds)
 
     def adopt(self, members: Tensor, model: Model, stranded: Tensor, rounds: Tensor) -> None:
         """Take in a new model. `stranded` is who is far from where the cost is least."""

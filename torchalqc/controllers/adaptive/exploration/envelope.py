@@ -1,4 +1,6 @@
-"""A trust region on the first actions that a model chooses, about the given gain's action."""
+"""A trust region on the first actions that a model chooses, where the user gave no gain
+and no fallback. Where they did, `safety/trust_region.py` does this job.
+"""
 
 from torch import Tensor
 
@@ -37,7 +39,7 @@ class Envelope(Part):
         self, members: Tensor, size: Tensor, played: Tensor, pole: Tensor, known: Known
     ) -> None:
         self.radius[members], self.began[members, 0] = FIRST * size, played.double()
-        self.left[members] = ROUNDS
+        self.left[members, 0] = ROUNDS * (~known.aided[members]).double()
 
     def widen(self, u: Tensor, known: Known) -> None:
         played = self.began + ROUNDS - self.left

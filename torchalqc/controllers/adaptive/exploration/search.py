@@ -16,9 +16,13 @@ from ..policy import Design
 STRANDED = 25.0  # times the noise's cost, from which a distance from the target is no chance
 SHARE = 0.1  # of what is at stake, which these probes may cost
 HELD = 16  # rounds for which each is held, if the plant may be slow to answer
-# An action at a limit may well belong there. It is tried only if the stake has not fallen below
-# this share since the last look, in a short burst, and the looks come ever further apart.
+# An action at a limit may well belong there. It is tried only if its effect is in doubt, and the
+# stake has not fallen below this share since the last look. It is tried in a short burst, and the
+# looks come ever further apart.
 STALLED, BURST, FIRST_GAP, LONGEST_GAP = 0.95, 16, 32, 1024
+# The χ² from which an effect is well known. It is far above chance, since feedback and a load can
+# fake an effect of some hundreds.
+WELL_KNOWN = 1000.0
 
 
 def stake(design: Design, gap: Tensor, slope: Tensor) -> Tensor:
@@ -44,7 +48,13 @@ class Search(Part):
         """The size of each action that the stake would pay for."""
         return (SHARE * at_stake / diagonal(design.weights)[:, -du:]).sqrt()
 
-    def stalled(self, members: Tensor, at_stake: Tensor, pinned: Tensor, played: Tensor) -> Tensor:
+    def well_known(self, model: Model) -> Tensor:
+        """Which actions' effects leave no real chance that coming off a limit would help."""
+        return model.effects > WELL_KNOWN
+
+    def stalled(
+        self, members: Tensor, model: Model, at_stake: Tensor, pinned: Tensor, played: Tensor
+    ) -> Tensor:
         """Which `pinned` actions are to be tried now."""
         before, gap = self._stake[members], self._gap[members]
         looking = pinned.any(-1, keepdim=True) & (played >= self.next_look[members])
@@ -53,7 +63,7 @@ class Search(Part):
         self.next_look[members] = (played + gap).where(looking, self.next_look[members])
         gap = (2 * gap).clamp(max=LONGEST_GAP).where(stalled, gap)
         self._gap[members] = gap.where(at_stake > 0, FIRST_GAP)
-        return stalled & pinned
+        return stalled & pinned & ~self.well_known(model)
 
     def pattern(self, model: Model, stalled: Tensor, draws: Tensor) -> Tensor:
         """An epoch's probes of size 1: random for an unproven action, a square wave for a burst."""

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...._gradients import CostProbe
-from ....nn.part import Part
+from ....nn.part import Part, restore
 from ....nn.streams import RandomStream
 from ...base import Transition
 from ..common import LONGEST_EPOCH, Known, Progress, Setup
@@ -32,7 +32,7 @@ class ExplorationStage(Part):
         super().__init__(setup.batch)
         self._warm_up = (HeldWarmUp if setup.bins else QuickWarmUp)(self.batch, setup.dx, setup.du)
         self._envelope = (Envelope if setup.bins else StateEnvelope)(self.batch, setup.du)
-        self._search = Search(setup)
+        self._search, self._setup = Search(setup), setup
         self._stream = RandomStream(self.batch, setup.seed)
         self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
         self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
@@ -89,6 +89,7 @@ class ExplorationStage(Part):
             # An action with a linear price has a size but no curvature.
             curvature[:, :dx] = share / scales.length[:, :dx].square()
             self._refresh()
+        warm_up.cap(known.probe_limit)
         active = warm_up.waiting & warm_up.sized
         members = active.nonzero()[:, 0]
         draws = self._stream.uniform(self.probe.shape[-1], members=members)
@@ -129,17 +130,25 @@ class ExplorationStage(Part):
         playing = torch.arange(LONGEST_EPOCH, device=root.device) < OVERRUN * epoch[:, None]
         draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
         search, du = self._search, root.shape[-1]
-        stalled = search.stalled(members, at_stake, pinned, played.unsqueeze(-1))
+        stalled = search.stalled(members, model, at_stake, pinned, played.unsqueeze(-1))
         worth = search.worth(design, at_stake, du).where(model.unproven | stalled, 0.0)
         size = self._warm_up.resume(members, worth, stalled, known).unsqueeze(1)
         searching = size * search.pattern(model, stalled, draws)
-        self._probes[members, :-1] = draws @ root.mT * playing.unsqueeze(-1) + searching
+        left_alone = (pinned & search.well_known(model)).unsqueeze(1)
+        ordinary = draws @ root.mT * (playing.unsqueeze(-1) & ~left_alone)
+        self._probes[members, :-1] = ordinary + searching
         self._next[members] = 0
         waited = (self.waiting & ~self._warm_up.logged)[members]
         first, pole = members[waited], self._warm_up.pole
         self._envelope.begin(first, self.scale[first, -du:], played[waited], pole[first], known)
         self._envelope._refresh()
         self._warm_up.waiting[members] = False
+        self._refresh()
+
+    def _start_afresh(self, members: Tensor) -> None:
+        """Send these members back to the warm-up."""
+        fresh = ExplorationStage(self._setup._replace(batch=1))
+        restore(self, fresh, members, keep=("_stream.", "_horizon"))
         self._refresh()
 
     def wants_a_look(self, pinned: Tensor, played: Tensor) -> Tensor:

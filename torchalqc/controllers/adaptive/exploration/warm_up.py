@@ -63,6 +63,14 @@ class WarmUp(Part):
         self.sized.logical_or_(fresh)
         return fresh
 
+    def cap(self, limit: Tensor) -> None:
+        """Stop the ramp at the user's `limit`. At 0 no probe is played, and the size is only a
+        typical action's."""
+        limit = limit.where(limit > 0, self.ceiling.where(self.ceiling < UNBOUNDED, SMALLEST))
+        sized, size = self.sized.unsqueeze(-1), self.scale[:, self.dx :]
+        self.ceiling.copy_(self.ceiling.minimum(limit).where(sized, self.ceiling))
+        size.copy_(size.minimum(limit).where(sized, size))
+
     def reading_width(self) -> Tensor:
         """Where to read the cost. To the first, tiny probes a kink at rest looks like a wall."""
         action = self.ceiling.where(self.ceiling < UNBOUNDED, self.scale[:, self.dx :])

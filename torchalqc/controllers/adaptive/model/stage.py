@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY, apply, invert_lower
-from ....nn.part import Part
+from ....nn.part import EVERYONE, Members, Part
 from ...base import Transition
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
 from .fit import Model
@@ -218,11 +218,16 @@ class ModelStage(Part):
             found = self.fit(members, signals.mean(1), size.where(size > 0, 1.0)).to_noise
             self._estimate[members] = found.where(found.isfinite(), self._estimate[members])
 
-    def reset(self) -> None:
+    def reset(self, members: Members = EVERYONE) -> None:
         """Forget the recent past."""
-        self._moments.recent.zero_()
+        self._moments.recent[members] = 0
         if self.window is not None:
-            self.window.reset()
+            self.window.reset(members)
+
+    def _take_over(self, members: Tensor, action: Tensor) -> None:
+        """Count `action` as the last one that these `members` applied."""
+        if self.window is not None:
+            self.window.action[members] = action
 
     def retract(self, chosen: Tensor) -> None:
         """Take back the `chosen` members' first rounds, unless a log outweighs them."""
@@ -248,6 +253,10 @@ class ModelStage(Part):
     def request_refit(self, chosen: Tensor) -> None:
         """End the `chosen` members' epoch in the next round."""
         self.due.logical_or_(chosen)
+
+    def _postpone_refit(self, members: Tensor) -> None:
+        """No epoch of these members ends until the warm-up asks for it."""
+        self._began[members], self.due[members] = 0, False
 
     def keep_up(self, members: Tensor, lacking: Tensor) -> None:
         """A plant `lacking` a gain cannot wait, so its young fit is redone in every round."""

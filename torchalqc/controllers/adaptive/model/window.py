@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._linalg import eye_like, kron
-from ....nn.part import Part
+from ....nn.part import EVERYONE, Members, Part
 from ..common import Setup
 
 
@@ -73,9 +73,9 @@ class Window(Part):
             carry, reach = carry @ carry, 2 * reach
         return found.mT
 
-    def reset(self) -> None:
-        self.rows[:, 1:] = 0
-        self.empty.fill_(True)
+    def reset(self, members: Members = EVERYONE) -> None:
+        self.rows[members, 1:] = 0
+        self.empty[members] = True
         self.any_empty = True
 
     def features(self) -> Tensor:

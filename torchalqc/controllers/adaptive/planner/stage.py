@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...._checks import require_room
 from ...._linalg import apply, diagonal
-from ....nn.part import Part
+from ....nn.part import EVERYONE, Members, Part, restore
 from ..clouds import whitened_draws
 from ..common import Known, Setup, visible
 from ..model import Model
@@ -29,6 +29,11 @@ class Plan(NamedTuple):
     damping: Tensor  # of the same shape
     inputs: Tensor  # the next x and context that it assumes
     values: Tensor  # the cost about the last plan: (points, batch)
+
+    @property
+    def settled(self) -> Tensor:
+        """The z that it comes to rest at. The last knots are left out, as nothing follows them."""
+        return self.z[:, -3]
 
 
 class PlannerStage(Part):
@@ -154,10 +159,14 @@ class PlannerStage(Part):
         first = plan.z[:, 0, -self._setup.du :] + answer
         torch.sub(first, apply(self._feedback, plan.inputs), out=self._bias)
 
-    def stop(self) -> None:
-        self.active.zero_()
-        self._damping.zero_()
-        self.any_active = False
+    def stop(self, members: Members = EVERYONE) -> None:
+        self.active[members], self._damping[members] = False, 0
+        self.any_active = members is not EVERYONE and self.any_active
+
+    def _start_afresh(self, members: Tensor) -> None:
+        """Drop the plan and its model, until the next fit."""
+        restore(self, PlannerStage(self._setup._replace(batch=1)), members)
+        self._refresh()
 
     def adopt(self, members: Tensor, model: Model, design: Design, width: Tensor) -> None:
         """Plan with a new model from the next round on. `width` is the noise's spread in z."""

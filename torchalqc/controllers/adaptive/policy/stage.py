@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...._linalg import TINY, apply, inner
 from ....nn import ClosedLoopStateMap, DisturbanceActionPolicy, NewtonExperts, TrackingBFPL
-from ....nn.part import EVERYONE, Members, Part
+from ....nn.part import EVERYONE, Members, Part, restore
 from ....nn.streams import RandomStream
 from ...base import Transition
 from ..common import Beat, Known, Progress, Setup, at_rest, present, visible
@@ -66,7 +66,7 @@ class PolicyStage(Part):
         super().__init__(setup.batch)
         batch, dx, du, signals, memory = setup[:5]
         self._dx, self._du, self._signals, count, dz = dx, du, signals, len(rates), setup.dz
-        self._dz, self._windowed = dz, setup.windowed
+        self._dz, self._windowed, self._setup, self._rates = dz, setup.windowed, setup, rates
         modes = min(setup.states, MOST_MODES * (2 if setup.bins else 1))
         self.state_map = ClosedLoopStateMap(dx, du, dz, memory, modes=modes, batch=batch)
         self.experts = NewtonExperts(self.state_map, rates, 1 + signals)
@@ -257,12 +257,24 @@ class PolicyStage(Part):
             self._offset.sub_(apply(F[..., 1:], paths.reference))
         torch.cat([paths.gain[..., : self._dx], F[..., 1:]], -1, out=self._feedback)
 
+    def _start_afresh(self, members: Tensor) -> None:
+        """Drop these members' gain and experts, until the next fit."""
+        fresh = PolicyStage(self._setup._replace(batch=1), self._rates)
+        restore(self, fresh, members, keep=("selector.", "_stream.", "_optimism"))
+        for tensor in self.selector.buffers():  # it may be the user's own, so it is only mended
+            tensor[members] = tensor[members].nan_to_num(0, 0, 0)
+        self._refresh()
+
     # Every epoch
 
     def preferred_point(self, members: Tensor) -> Tensor:
         """The (x, u) at which the cost has lately been least."""
         z = self._cost_model.minimum(members, self._width[members, 0])
         return present(z, self._dx, self._du)
+
+    def _setpoint(self, members: Tensor) -> Tensor:
+        """The x at which the cost of the last few rounds is least."""
+        return self._cost_model.minimum(members, self.width[members], latest=True)[:, : self._dx]
 
     def design(self, members: Tensor, model: Model, known: Known) -> Design:
         """Choose the base gain for `model`."""

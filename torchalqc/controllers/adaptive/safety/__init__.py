@@ -1,4 +1,5 @@
 from .readings import Screened
 from .stage import SafetyStage
+from .trust_region import Payment, TrustRegion
 
-__all__ = ["SafetyStage", "Screened"]
+__all__ = ["Payment", "SafetyStage", "Screened", "TrustRegion"]

@@ -94,9 +94,15 @@ class Handover(Part):
     def _mean(self) -> Tensor:
         return self._block[:, 0] / self._block[:, 1].clamp(min=1)
 
-    def advance(self, u: Tensor, cost: Tensor, trusted: Tensor, known: Known) -> Tensor:
-        """End a round that played `u`. Returns how much worse a trial has just shown us to be."""
-        self._block.add_(torch.stack([cost, torch.ones_like(cost)], -1) * self.offered)
+    def advance(
+        self, u: Tensor, cost: Tensor, trusted: Tensor, known: Known, obeyed: Tensor | None = None
+    ) -> Tensor:
+        """End a round that played `u`. Returns how much worse a trial has just shown us to be.
+
+        The cost counts only where the action was `obeyed`.
+        """
+        counted = self.offered if obeyed is None else self.offered & obeyed.unsqueeze(-1)
+        self._block.add_(torch.stack([cost, torch.ones_like(cost)], -1) * counted)
         leading, excess = self.share > 0, self._compare(self.share[:, 0] > 0)
         keeps = (trusted & (self._barred == 0)).unsqueeze(-1)
         back = leading & ~keeps & self.offered

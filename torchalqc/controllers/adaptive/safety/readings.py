@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY
-from ....nn.part import Part
+from ....nn.part import EVERYONE, Members, Part
 from ..model import Model
 
 WILD = 8.0  # deviations of the prediction, which even heavy-tailed noise seldom reaches
@@ -36,6 +36,7 @@ FINEST, SPAN = 1e-6, 100.0
 # Past moves count for less by this factor a round: slowly while they are all that sizes the gate.
 EARLY_MOVES, LATER_MOVES = 0.9, 0.5
 UNJUDGED = 3  # first rounds, in which there are too few moves to hold a reading against
+OUTAGE = 32  # rounds without a reading, which is about as long as a loop takes to settle
 WATCH = 64  # rounds for which every reading is screened in full after a doubt
 
 
@@ -89,6 +90,12 @@ class Readings(Part):
     def _refresh(self) -> None:
         self.doubts = Doubts(*self._doubts.unbind(1))
         self.watchful = bool(self.doubts.watch.any() | ~self._modelled.all())
+
+    @property
+    def all_out(self) -> Tensor:
+        """Who has had no reading to believe from any sensor, for so long that predictions are no
+        longer worth acting on."""
+        return (self.doubts.age >= OUTAGE).all(-1)
 
     def resolve(self, x: Tensor) -> Tensor:
         """`x`, with the estimate in place of a reading that was doubted when it came."""
@@ -245,9 +252,9 @@ class Readings(Part):
         torch.minimum(x, self._lowest, out=self._lowest)
         torch.maximum(x, self._highest, out=self._highest)
 
-    def reset(self) -> None:
+    def reset(self, members: Members = EVERYONE) -> None:
         for field in self.doubts[2 : Doubts._fields.index("runs")]:
-            field.zero_()
+            field[members] = 0
 
     def adopt(self, members: Tensor, model: Model) -> None:
         noise = model.noise_root.norm(dim=-1)

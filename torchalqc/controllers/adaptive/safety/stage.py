@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY, apply, inner, largest
-from ....nn.part import Part
+from ....nn.part import EVERYONE, Members, Part
 from ..common import REVIEW, Known, Setup
 from ..model import UNSTEADY, Model, Surprise
 from ..policy import Design
@@ -62,6 +62,7 @@ class SafetyStage(Part):
         self._hold = self.keep("_hold")  # rounds left
         self._alarms = self.keep("_alarms")  # recent ones
         self._shift = self.keep("_shift", setup.du)  # of the fallback, from the initial action
+        self._point = self.keep("_point", setup.dx)  # the x about which the given gain plays
         self._milestone = self.keep("_milestone", 2)  # the cost and the move at the last climb
         self._climbed = self.keep("_climbed")
         self._refresh()
@@ -79,13 +80,31 @@ class SafetyStage(Part):
         """
         if self.all_trusted and blind is None and not offered:
             return action
-        x = inputs[:, : known.gain.shape[-1]]
-        fallback = apply(known.gain, x).add_(known.action).add_(self._shift)
+        fallback = self._baseline(inputs[:, : known.gain.shape[-1]], known)
         trusted = self.trusted if blind is None else self.trusted & ~blind
         guarded = action.where(trusted.unsqueeze(-1), fallback)
         if not offered:
             return guarded
         return self.handover.blend(action, guarded, trusted.unsqueeze(-1), known)
+
+    def _baseline(self, x: Tensor, known: Known) -> Tensor:
+        """The given gain's action about the operating point, or the user's fallback."""
+        return apply(known.gain, x) + known.action + self._shift * ~self.handover.offered
+
+    def _strain(self, x: Tensor, known: Known) -> Tensor:
+        """The share of its way to a limit that the given gain's feedback takes at `x`."""
+        rest, feedback = self._baseline(self._point, known), apply(known.gain, x - self._point)
+        way = torch.where(feedback > 0, known.high - rest, rest - known.low)
+        return (feedback.abs() / way.clamp(min=TINY)).amax(-1)
+
+    def _take_over(self, members: Tensor, gain: Tensor) -> None:
+        """At the operating point, the baseline of these members is now the initial action."""
+        self._shift[members] = -apply(gain[members], self._point[members])
+
+    def _distrust(self, members: Tensor) -> None:
+        """Play the baseline until the next fit."""
+        self.trusted[members], self._value[members], self._usual[members] = False, 0, 1
+        self._refresh()
 
     def level(self, deviation: Tensor) -> Tensor:
         """The cost to go from a `deviation` of the state, over its forecast."""
@@ -121,14 +140,17 @@ class SafetyStage(Part):
     ) -> Tensor:
         """Every REVIEW rounds: follow what is usual. Returns whose hold is over.
 
-        `move` is this round's change of state, and `target` the z that the policy aims at.
+        `move` is this round's change of state, and `target` the z that the policy aims at. The
+        baseline's operating point follows it, unless it is NaN.
         """
         rate, dx = REVIEW / USUAL_WINDOW, move.shape[-1]
         self._usual.lerp_(level.fmin(OUTLIER * self._usual), rate).clamp_(min=1)
         shift = target[:, -known.gain.shape[1] :] - apply(known.gain, target[:, :dx]).add_(
             known.action
         )
-        self._shift.lerp_(shift, self.trusted.unsqueeze(-1).double().mul_(REVIEW / POINT_WINDOW))
+        following = self.trusted.unsqueeze(-1) & target.isfinite().all(-1, keepdim=True)
+        for slow, latest in ((self._shift, shift), (self._point, target[:, :dx])):
+            slow.copy_(slow.lerp(latest, REVIEW / POINT_WINDOW).where(following, slow))
         self._alarms.mul_(0.5 ** (REVIEW / ALARM_HALF_LIFE))
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
         return self.holding & (self._hold.sub_(REVIEW) <= 0)
@@ -137,7 +159,9 @@ class SafetyStage(Part):
         """Count how far the cost and the state's moves have climbed together."""
         unset = self._milestone.amin(-1) == 0
         cost, move = (now / self._milestone).log2_().unbind(-1)
-        climbing = (cost > SMALLEST_CLIMB) & (move > 0) & ~unset
+        # A new setpoint raises the cost but not the moves. A quadratic cost climbs twice as fast.
+        cost = cost.minimum(2 * move)
+        climbing = (cost > SMALLEST_CLIMB) & ~unset
         self._climbed.mul_(FADING).add_(cost.clamp_(max=LARGEST_CLIMB).where(climbing, 0.0))
         renewed = (climbing | unset).unsqueeze(-1)
         torch.where(renewed, now, self._milestone * FADING, out=self._milestone)
@@ -147,11 +171,10 @@ class SafetyStage(Part):
         """The factor by which the cost has climbed."""
         return self._climbed.clamp(max=LARGEST_EXPONENT).exp2()
 
-    def reset(self) -> None:
+    def reset(self, members: Members = EVERYONE) -> None:
         """A new episode is no part of a climb."""
-        self._climbed.zero_()
-        self.diverging.zero_()
-        self.readings.reset()
+        self._climbed[members], self.diverging[members] = 0, False
+        self.readings.reset(members)
 
     def adopt(
         self, members: Tensor, model: Model, design: Design, played: Tensor, known: Known

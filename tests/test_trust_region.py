@@ -1,0 +1,113 @@
+"""The trust region about a gain: it holds whatever the model believes, and opens for a good one."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import PLANT, curves, fixed_costs, make, play, quadratic, run
+from scorecard import problems
+
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
+from torchalqc.controllers import FixedGain, StateModel
+from torchalqc.plants import GaussianNoise
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+QUIET = {"regret": False, "progress": False}
+# Times the largest state under the gain alone, as docs/field.md states: typically, and at worst
+TYPICAL, MOST = 4, 60
+
+
+def believing(change):
+    """A model stage that reports `change(B)` for B, however much it has seen."""
+
+    class Wrong(StateModel):
+        def fit(self, members, preferred, scale):
+            model = super().fit(members, preferred, scale).model
+            A, B = model.dynamics.split([self._setup.dx, self._setup.du], -1)
+            return self._fit_of(model._replace(dynamics=torch.cat([A, change(B)], -1)))
+
+    return Wrong
+
+
+def random_plants(radius, count=12):
+    """Each with a gentle gain."""
+    random, plants = np.random.default_rng(0), []
+    for _ in range(count):
+        A = random.normal(size=(2, 2))
+        plant = LinearSystem(radius * A / abs(np.linalg.eigvals(A)).max(), random.normal(size=2))
+        plants.append(plant.replace(gain=plant.lqr(1, 30)))
+    return problems.stacked(plants)
+
+
+def peaks_over_the_gains(plant, controller, gain, rounds=300):
+    fixed = FixedGain(plant.dy, plant.du, gain=gain, batch=controller.batch)
+    runs = (
+        simulate(plant, each, costs.Quadratic(1, 0.01), rounds, **QUIET)
+        for each in (controller, fixed)
+    )
+    ours, theirs = (each.states[..., : plant.dy].abs().amax((0, 2)) for each in runs)
+    return ours / theirs
+
+
+@pytest.mark.parametrize("radius", [0.9, 1.2], ids=["stable", "unstable"])
+@pytest.mark.parametrize("factor", [-1, 0.1], ids=["wrong sign", "a tenth of the gain"])
+def test_a_wrong_model_cannot_take_the_state_far(radius, factor):
+    plant = random_plants(radius)
+    controller = AdaptiveController(2, 1, gain=plant.gain, batch=plant.batch, seed=0)
+    controller.model_stage = believing(lambda B: factor * B)(controller.setup, torch.zeros(12, 1))
+    peaks = peaks_over_the_gains(plant, controller, plant.gain)
+    told = {finding.member for finding in controller.diagnose() if finding.serious}
+    assert peaks.median() < TYPICAL and peaks.max() < MOST
+    assert {member for member, peak in enumerate(peaks) if peak > 3} <= told
+
+
+@pytest.mark.parametrize("pole", [0.95, 1.05], ids=["stable", "unstable"])
+@pytest.mark.slow
+def test_nor_can_a_hidden_delay(pole):
+    plant = LinearSystem([[pole]], [[1.0]], gain=[[-0.15]], dead_time=3)
+    controller = AdaptiveController(1, 1, gain=plant.gain, batch=12, seed=0)
+    peaks = peaks_over_the_gains(plant, controller, plant.gain)
+    assert peaks.median() < TYPICAL and peaks.max() < MOST
+    assert len({finding.member for finding in controller.diagnose() if finding.serious}) == 12
+
+
+def test_an_unstable_plant_that_needs_its_whole_actuator_is_not_lost():
+    plant, limited = problems.published("batch_reactor"), {"limits": (-8, 8), "batch": 16}
+    ours = run(plant, quadratic, 300, **limited)[1].costs.sum(0)
+    theirs = fixed_costs(plant, plant.gain, quadratic, 300, **limited).sum(0)
+    held = theirs < 10 * theirs.median()
+    assert held.sum() >= 12 and (ours / theirs)[held].max() < 1.5
+
+
+def test_a_new_setpoint_is_not_held_against_it():
+    motor = load_plant("dc_motor")
+    motor = motor.replace(gain=motor.lqr(1, 30), noise=GaussianNoise(0.01))
+    steps = costs.Setpoints(costs.Quadratic([1, 0], 1e-3), np.repeat([[0, 0], [5, 0]], 100, 0))
+    controller, result = run(motor, steps, 200, batch=4)
+    assert (result.states[-20:, :, 0] - 5).abs().max() < 0.1 and not controller.diagnose()
+
+
+def test_the_radius_is_logged(tmp_path):
+    controller = make("adaptive")
+    simulate(PLANT, controller, quadratic, 100, logdir=tmp_path, **QUIET)
+    radius = curves(tmp_path)["trust_radius/0"]
+    assert min(radius) > 4 and radius[100] > radius[min(radius)] > 0
+
+
+@pytest.mark.parametrize("ahead", [None, [quadratic]], ids=["following", "planning"])
+@pytest.mark.parametrize(("part", "ruin"), [("F", 1e30), ("M", torch.nan)])
+def test_an_overflow_inside_is_not_blamed_on_the_cost(ahead, part, ruin):
+    controller, noise = make("adaptive", batch=2), PLANT.sample_noise(160, batch=2)
+    twin = make("adaptive", batch=2)
+    x, _ = (play(each, noise[:60])[1] for each in (controller, twin))
+    getattr(controller.experts, part)[0] = ruin
+    seen = [x, x]
+    for w in noise[60:]:
+        for index, each in enumerate((controller, twin)):
+            u = each(seen[index])
+            before, seen[index] = seen[index], PLANT.step(seen[index], u, w)
+            assert not each.update(before, u, seen[index], quadratic, ahead=ahead).skipped.any()
+        assert seen[0].abs().max() < 30
+    assert [(each.code, each.member) for each in controller.diagnose()] == [("overflow", 0)]
+    torch.testing.assert_close(seen[0][1], seen[1][1], atol=1e-4, rtol=0)
+    torch.testing.assert_close(controller.gain, twin.gain, atol=0.4, rtol=0)
+    make("adaptive", batch=2).load_state_dict(controller.state_dict())  # which refuses any NaN

@@ -1,0 +1,73 @@
+"""How the default controller puts its action together. Nothing here changes any state."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .actuators import Actuators
+from .common import Known, Setup
+from .exploration import ExplorationStage
+from .model import ModelStage
+from .planner import PlannerStage
+from .policy import PolicyStage
+from .released import ReleasedNames
+from .safety import SafetyStage, TrustRegion
+
+OBEYED = 0.25  # of a typical move: an action that is applied this nearly as asked was only rounded
+
+
+class Decision(NamedTuple):
+    action: Tensor
+    unprobed: Tensor  # what was wanted before the probe, within the limits
+    demand: Tensor  # how far from the baseline it would be, but for the trust region
+
+
+class Acting(ReleasedNames):
+    setup: Setup
+    model_stage: ModelStage
+    policy_stage: PolicyStage
+    planner_stage: PlannerStage
+    exploration_stage: ExplorationStage
+    safety_stage: SafetyStage
+    _actuators: Actuators
+    _trust_region: TrustRegion
+    _known: Known
+
+    def _own_action(self, inputs: Tensor) -> Tensor:
+        return self.planner_stage.action(self.policy_stage.action(inputs), inputs)
+
+    def _act(self, inputs: Tensor, offered: bool = False) -> Tensor:
+        return self._decide(inputs, offered).action
+
+    def _decide(self, inputs: Tensor, offered: bool) -> Decision:
+        """u = baseline + clip(learned action + probe − baseline, ±radius), within the limits."""
+        safety, actuators = self.safety_stage, self._actuators
+        known = safety.handover.stand_in(self._known) if offered else self._known
+        baseline = safety._baseline(inputs[:, : self.dx], known).clamp_(self._low, self._high)
+        strain = safety._strain(inputs[:, : self.dx], known)
+        learned = self.exploration_stage.confine(self._own_action(inputs), inputs, known)
+        learned = learned.where(learned.isfinite(), baseline)
+        probe = self.exploration_stage.probe.clamp(-known.probe_limit, known.probe_limit)
+        blind = self.model_stage.blind
+        if actuators.any_restarting or safety.readings.watchful:
+            idle = self._leaves_it_to_the_baseline(offered)
+            blind, probe = idle if blind is None else blind | idle, probe * ~idle.unsqueeze(-1)
+        # The limits come before the probe, or an action far past one would never be probed.
+        wanted = safety.guard(learned, inputs, blind, offered, known).clamp(self._low, self._high)
+        action = self._trust_region.bound(wanted + probe, baseline, strain)
+        if known.rate_limited and (window := self.model_stage.window) is not None:
+            actuators.limit_rate(action, window.action, self.dtype)
+        return Decision(action.clamp_(self._low, self._high), wanted, wanted + probe - baseline)
+
+    def _leaves_it_to_the_baseline(self, offered: bool) -> Tensor:
+        """Who has lost every sensor, or is in the first round after a restart that knows the
+        action in force."""
+        safety, actuators = self.safety_stage, self._actuators
+        from_fallback = actuators.restarting & safety.handover.offered[:, 0] & offered
+        return safety.readings.all_out | actuators.told | from_fallback
+
+    def _overridden(self, applied: Tensor, asked: Tensor) -> Tensor:
+        """Which actions something else has set, such as an operator or an interlock."""
+        rounding = self._known.resolution * asked.abs()
+        typical = self.exploration_stage.scale[:, self.dx :]
+        return (applied - asked).abs() > rounding + OBEYED * typical
