@@ -29,8 +29,8 @@ ALLOWED = 1.4  # times the baseline's cost, which leaves room for the error of i
 RATE = 0.3  # so the radius grows by an eighth a round at the baseline's cost
 NARROWING = 0.35  # the most in one round, of the logarithm, so that one kick counts for little
 # The same for the widening, where there is a `history`. An action's harm may then take 25 rounds of
-# dead time and a slow lag to show, and the radius must not have run far ahead by then. A model that has
-# seen more than so many rounds is less of a risk, and the limit rises in proportion.
+# dead time and a slow lag to show, and the radius must not have run far ahead by then. Once the
+# model is no longer young, in rounds, that limit rises in proportion to its age.
 LATE_WIDENING, YOUNG = 0.015, 100
 SLACK = 2.0  # once it fails, the radius drops at once to this many times what the model asks for
 OUTLIER = 8.0  # no round counts for more than this many times the baseline's cost
