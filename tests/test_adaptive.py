@@ -167,6 +167,7 @@ def test_tracks_a_stepping_target_from_context():
     assert np.sqrt(np.mean(error[7:, 4:] ** 2)) < 0.1
 
 
+@pytest.mark.slow
 def test_the_model_uses_context_to_cancel_a_known_disturbance():
     known = torch.randn(600, 1, generator=torch.Generator().manual_seed(0)).double()
     plant = LinearSystem([[0.8]], [[1.0]])

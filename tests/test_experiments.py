@@ -102,6 +102,7 @@ def test_the_baselines_learn(build):
     assert (paid - best) / (bare - best) < 0.2
 
 
+@pytest.mark.slow
 def test_compare_shares_noise_tunes_rivals_and_says_so(tmp_path):
     comparison = compare(PLANT, quadratic, 150, logdir=tmp_path, progress=False)
     assert len(comparison.results) == 7 == len(list(tmp_path.iterdir()))

@@ -127,6 +127,7 @@ def test_a_sensor_that_was_never_read_skips_the_round_and_infinity_is_still_refu
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_healthy_loop_learns_and_then_has_nothing_to_report():
     controller = make("adaptive", batch=32)
     assert {finding.code for finding in controller.diagnose()} == {"learning"}
@@ -146,6 +147,7 @@ def test_a_serious_finding_reaches_tensorboard_and_the_result(tmp_path):
     assert any(b"arrives late" in text.tensor_proto.string_val[0] for text in texts)
 
 
+@pytest.mark.slow
 def test_the_command_starts_without_a_gain_only_if_asked_and_says_what_it_found(tmp_path, capsys):
     path = tmp_path / "plant.json"
     path.write_text('{"A": [[1.05]], "B": [[1, 0]]}')

@@ -146,6 +146,7 @@ def test_an_adversary_is_not_chased():
 
 
 @pytest.mark.parametrize(("history", "ahead"), [(None, 0), (None, 1), (4, 0), (4, 1)])
+@pytest.mark.slow
 def test_no_action_breaks_a_limit_and_moves_are_charged(history, ahead):
     plant, rate = LinearSystem([[0.9]], [[0.2]], noise=GaussianNoise(0.01)), 0.07
     options = {"limits": (0.1, 0.9), "initial_action": 0.3, "rate_limits": rate, "move_weight": 2}
@@ -167,6 +168,7 @@ def test_the_rate_counts_from_the_action_that_was_applied():
 
 
 @pytest.mark.parametrize("pause", [3, 22, 50])
+@pytest.mark.slow
 def test_a_checkpoint_resumes_bit_for_bit(pause):
     options = {"history": 6, "rate_limits": 1, "batch": 2}
     first, second = controller_for(LAG, **options), controller_for(LAG, seed=5, **options)
