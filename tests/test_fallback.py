@@ -58,15 +58,18 @@ def test_hands_back_on_an_alarm_without_a_bump():
 
 
 @pytest.mark.slow
-def test_a_fallback_that_really_does_better_is_given_the_loop_back():
+def test_a_fallback_that_really_does_better_keeps_its_cost():
     class Misled(AdaptiveController):
         def _own_action(self, inputs):
             return super()._own_action(inputs) + 0.4
 
     controller = Misled(1, 1, limits=(0, 1), batch=SEEDS, seed=0)
+    tuning = {"kp": 0.5, "ki": 0.03, "tracking": 0.2}
     with pytest.warns(RuntimeWarning, match="worse_than_fallback"):
-        leading = beside_a_pi(550, controller, kp=0.5, ki=0.03, tracking=0.2)[3]
-    assert leading[100:250].any(0).all() and not leading[-50:].any()
+        paid, _, _, leading = beside_a_pi(550, controller, **tuning)
+    alone = beside_a_pi(550, None, **tuning)[0]
+    assert leading[:250].any(0).all() and leading[250:].mean() < 0.3
+    assert paid[250:].mean() < 2 * alone[250:].mean()
     assert sum(finding.code == "worse_than_fallback" for finding in controller.diagnose()) == SEEDS
 
 

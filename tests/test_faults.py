@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchalqc import AdaptiveController, LinearSystem, Stabilized, cli, costs, simulate
 from torchalqc.controllers import ControlWarning, FixedGain
-from torchalqc.controllers.adaptive.exploration.growth import growth
+from torchalqc.controllers.adaptive.exploration.runaway import growth
 
 NOISE = PLANT.sample_noise(260)
 

@@ -20,6 +20,15 @@ def test_no_public_name_is_dropped_or_exported_by_accident():
     assert not found - listed, "make these private, or run `python tests/public_api.py`"
 
 
+def under_the_pi(world, rounds):
+    paid = []
+    for t in rounds:
+        x, u = world.state["x"][..., :1], world.pi(t)
+        world.step(t, u)
+        paid.append(world.cost(t)(x, u))
+    return torch.stack(paid)
+
+
 @pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 @pytest.mark.parametrize(
     "name",
@@ -37,7 +46,10 @@ def test_a_checkpoint_of_format_2_goes_on_as_well_as_the_release_did(name):
     torch.testing.assert_close(model, saved["model"], atol=0, rtol=0)
     world, rounds = format_2_runs.World(run, saved["world"]), range(run.pause, run.pause + AFTER)
     actions, paid = format_2_runs.play(world, controller, rounds)
-    assert torch.stack(paid).sum() <= 1.1 * saved["costs"].sum()
+    theirs = saved["costs"]
+    if name == "fallback-in-charge":  # a first model must now earn its authority, round by round
+        theirs = under_the_pi(format_2_runs.World(run, saved["world"]), rounds)
+    assert torch.stack(paid).sum() <= 1.1 * theirs.sum()
     if run.kind == "paper":
         torch.testing.assert_close(torch.stack(actions), saved["actions"])
 

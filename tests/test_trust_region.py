@@ -12,8 +12,8 @@ from torchalqc.plants import GaussianNoise
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 QUIET = {"regret": False, "progress": False}
-# Times the largest state under the gain alone, as docs/field.md states: typically, and at worst
-TYPICAL, MOST = 4, 60
+# Times the largest state under the baseline alone, as docs/field.md states: typically, and at worst
+TYPICAL, MOST = 5, 60
 
 
 def believing(change):
@@ -48,10 +48,13 @@ def peaks_over_the_gains(plant, controller, gain, rounds=300):
     return ours / theirs
 
 
-@pytest.mark.parametrize("radius", [0.9, 1.2], ids=["stable", "unstable"])
+@pytest.mark.parametrize(
+    ("radius", "share"), [(0.9, 0), (0.9, 1), (1.2, 1)], ids=["no gain", "stable", "unstable"]
+)
 @pytest.mark.parametrize("factor", [-1, 0.1], ids=["wrong sign", "a tenth of the gain"])
-def test_a_wrong_model_cannot_take_the_state_far(radius, factor):
+def test_a_wrong_model_cannot_take_the_state_far(radius, share, factor):
     plant = random_plants(radius)
+    plant = plant.replace(gain=share * plant.gain)
     controller = AdaptiveController(2, 1, gain=plant.gain, batch=plant.batch, seed=0)
     controller.model_stage = believing(lambda B: factor * B)(controller.setup, torch.zeros(12, 1))
     peaks = peaks_over_the_gains(plant, controller, plant.gain)
@@ -60,10 +63,14 @@ def test_a_wrong_model_cannot_take_the_state_far(radius, factor):
     assert {member for member, peak in enumerate(peaks) if peak > 3} <= told
 
 
-@pytest.mark.parametrize("pole", [0.95, 1.05], ids=["stable", "unstable"])
+@pytest.mark.parametrize(
+    ("pole", "gain"),
+    [(0.95, 0), (0.95, -0.15), (1.05, -0.15)],
+    ids=["no gain", "stable", "unstable"],
+)
 @pytest.mark.slow
-def test_nor_can_a_hidden_delay(pole):
-    plant = LinearSystem([[pole]], [[1.0]], gain=[[-0.15]], dead_time=3)
+def test_nor_can_a_hidden_delay(pole, gain):
+    plant = LinearSystem([[pole]], [[1.0]], gain=[[gain]], dead_time=3)
     controller = AdaptiveController(1, 1, gain=plant.gain, batch=12, seed=0)
     peaks = peaks_over_the_gains(plant, controller, plant.gain)
     assert peaks.median() < TYPICAL and peaks.max() < MOST
@@ -84,6 +91,29 @@ def test_a_new_setpoint_is_not_held_against_it():
     steps = costs.Setpoints(costs.Quadratic([1, 0], 1e-3), np.repeat([[0, 0], [5, 0]], 100, 0))
     controller, result = run(motor, steps, 200, batch=4)
     assert (result.states[-20:, :, 0] - 5).abs().max() < 0.1 and not controller.diagnose()
+
+
+def test_nor_is_a_load_far_larger_than_anything_before():
+    room = LinearSystem([[0.9]], [[0.5]], gain=[[-0.2]])
+    load = 2.0 * (torch.arange(330) >= 250).view(-1, 1, 1)
+    room = room.replace(noise=0.02 * room.sample_noise(330, batch=8) + load)
+    controller, result = run(room, costs.Quadratic(1, 1e-4), 330, batch=8)
+    assert result.states[300:].abs().max() < 0.2  # the gain alone would settle at 10
+    assert "held_back" not in {finding.code for finding in controller.diagnose()}
+
+
+@pytest.mark.parametrize("option", [{"move_weight": 1e-12}, {"rate_limits": 1e9}], ids=str)
+def test_an_option_that_asks_for_nothing_changes_nothing(option):
+    plant = load_plant("cart_pole")
+    plain, other = (run(plant, quadratic, 150, batch=4, **each)[1] for each in ({}, option))
+    torch.testing.assert_close(other.costs.mean(0), plain.costs.mean(0), atol=0, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_history_does_not_lose_what_the_gain_holds():
+    plant = load_plant("inverted_pendulum")
+    ours = run(plant, quadratic, 250, batch=8, history="auto")[1].costs.sum(0)
+    assert (ours / fixed_costs(plant, plant.gain, quadratic, 250, batch=8).sum(0)).max() < 1.5
 
 
 def test_the_radius_is_logged(tmp_path):

@@ -11,7 +11,7 @@ from .model import ModelStage
 from .planner import PlannerStage
 from .policy import PolicyStage
 from .released import ReleasedNames
-from .safety import SafetyStage, TrustRegion
+from .safety import Baseline, SafetyStage, TrustRegion
 
 OBEYED = 0.25  # of a typical move: an action that is applied this nearly as asked was only rounded
 
@@ -19,7 +19,8 @@ OBEYED = 0.25  # of a typical move: an action that is applied this nearly as ask
 class Decision(NamedTuple):
     action: Tensor
     unprobed: Tensor  # what was wanted before the probe, within the limits
-    demand: Tensor  # how far from the baseline it would be, but for the trust region
+    baseline: Tensor
+    demand: Tensor  # the radius that the trust region would need, to let it through
 
 
 class Acting(ReleasedNames):
@@ -30,21 +31,24 @@ class Acting(ReleasedNames):
     exploration_stage: ExplorationStage
     safety_stage: SafetyStage
     _actuators: Actuators
-    _trust_region: TrustRegion
     _known: Known
+
+    @property
+    def _baseline(self) -> Baseline:
+        return self.safety_stage.handover
+
+    @property
+    def _trust_region(self) -> TrustRegion:
+        return self.safety_stage._region
 
     def _own_action(self, inputs: Tensor) -> Tensor:
         return self.planner_stage.action(self.policy_stage.action(inputs), inputs)
 
-    def _act(self, inputs: Tensor, offered: bool = False) -> Tensor:
-        return self._decide(inputs, offered).action
-
     def _decide(self, inputs: Tensor, offered: bool) -> Decision:
         """u = baseline + clip(learned action + probe − baseline, ±radius), within the limits."""
         safety, actuators = self.safety_stage, self._actuators
-        known = safety.handover.stand_in(self._known) if offered else self._known
-        baseline = safety._baseline(inputs[:, : self.dx], known).clamp_(self._low, self._high)
-        strain = safety._strain(inputs[:, : self.dx], known)
+        known = self._baseline.stand_in(self._known) if offered else self._known
+        baseline = self._baseline.action(inputs[:, : self.dx], offered, known)
         learned = self.exploration_stage.confine(self._own_action(inputs), inputs, known)
         learned = learned.where(learned.isfinite(), baseline)
         probe = self.exploration_stage.probe.clamp(-known.probe_limit, known.probe_limit)
@@ -54,16 +58,23 @@ class Acting(ReleasedNames):
             blind, probe = idle if blind is None else blind | idle, probe * ~idle.unsqueeze(-1)
         # The limits come before the probe, or an action far past one would never be probed.
         wanted = safety.guard(learned, inputs, blind, offered, known).clamp(self._low, self._high)
-        action = self._trust_region.bound(wanted + probe, baseline, strain)
+        bounded = self._trust_region.bound(
+            wanted + probe - baseline,
+            trusted=safety.trusted,
+            probe_size=self.exploration_stage.scale[:, self.dx :],
+            strain=self._baseline.strain(baseline, known),
+            drag=self._baseline.drag(baseline) if offered else None,
+        )
+        action = baseline + bounded.deviation
         if known.rate_limited and (window := self.model_stage.window) is not None:
             actuators.limit_rate(action, window.action, self.dtype)
-        return Decision(action.clamp_(self._low, self._high), wanted, wanted + probe - baseline)
+        return Decision(action.clamp_(self._low, self._high), wanted, baseline, bounded.demand)
 
     def _leaves_it_to_the_baseline(self, offered: bool) -> Tensor:
         """Who has lost every sensor, or is in the first round after a restart that knows the
         action in force."""
         safety, actuators = self.safety_stage, self._actuators
-        from_fallback = actuators.restarting & safety.handover.offered[:, 0] & offered
+        from_fallback = actuators.restarting & self._baseline.offered[:, 0] & offered
         return safety.readings.all_out | actuators.told | from_fallback
 
     def _overridden(self, applied: Tensor, asked: Tensor) -> Tensor:

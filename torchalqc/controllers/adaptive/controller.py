@@ -29,7 +29,7 @@ from .model import HistoryModel, Log, StateModel
 from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
 from .planner import PlannerStage, Preview
 from .policy import PolicyStage
-from .safety import SafetyStage, TrustRegion
+from .safety import SafetyStage
 from .steps import Steps
 
 
@@ -151,7 +151,6 @@ class AdaptiveController(Steps):
         self.planner_stage = PlannerStage(setup)
         self.exploration_stage = ExplorationStage(setup)
         self.safety_stage = SafetyStage(setup)
-        self._trust_region = TrustRegion(setup)
         self._diagnosis = Diagnosis(setup)
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
@@ -186,8 +185,7 @@ class AdaptiveController(Steps):
     def in_charge(self) -> Tensor:
         """Whether the next action is our own, and not the fallback's: a bool, or (batch,)."""
         safety = self.safety_stage
-        leading = safety.trusted & safety.handover.leading
-        leading &= ~(safety.readings.all_out | self._trust_region.closed)
+        leading = safety.trusted & ~safety.readings.all_out
         return leading if self.batched else leading[0]
 
     def forward(self, x: Any, context: Any = None, *, fallback: Any = None) -> Tensor:
@@ -210,7 +208,7 @@ class AdaptiveController(Steps):
         if fallback is not None:
             with self._internal():
                 self._offer(self._vector("fallback", fallback, self.du))
-        action = self._act(inputs, fallback is not None)
+        action = self._decide(inputs, fallback is not None).action
         return self._output(action.detach() if action.requires_grad else action)
 
     def _filled(self, x: Tensor) -> Tensor:
@@ -221,15 +219,14 @@ class AdaptiveController(Steps):
         if not self.batched:
             require_usable("fallback", fallback[0])
         usable, actuators = largest(fallback) < LARGEST_INPUT, self._actuators
-        self.safety_stage.handover.offer(fallback, usable.unsqueeze(-1))
+        self._baseline.offer(fallback, usable.unsqueeze(-1))
         if actuators.any_restarting:  # the fallback has had the loop, so its action is in force
             members = actuators.restarting & ~actuators.told & usable
             self.model_stage._take_over(members, fallback.clamp(self._low, self._high)[members])
 
     def diagnose(self) -> list[Finding]:
         """What seems wrong with the loop, the serious findings first. Empty if all is well."""
-        safety = self.safety_stage
-        learning = self.exploration_stage.waiting | safety.trusted & ~safety.handover.leading
+        learning = self.exploration_stage.waiting | ~self._trust_region.begun
         return self._diagnosis.findings(self._rounds(), learning, self.batched)
 
     def update(
@@ -337,8 +334,7 @@ class AdaptiveController(Steps):
             self._actuators.restart(chosen, in_force)
             if in_force is not None:
                 self.model_stage._take_over(chosen, in_force)
-                self.safety_stage._take_over(chosen, self.given.gain)
-                self._trust_region.exempt[chosen] = False
+                self._baseline.take_over(chosen, self.given.gain, in_force)
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -393,7 +389,7 @@ class AdaptiveController(Steps):
 
     def _latest(self) -> dict[str, Tensor]:
         region = self._trust_region
-        radius = region.radius.where(region.smallest > 0, torch.nan)
+        radius = region.radius.where(region.begun.unsqueeze(-1), torch.nan)
         return super()._latest() | {"trust_radius": radius}
 
     def _prediction_errors(self, step: Transition) -> Tensor:

@@ -8,23 +8,28 @@ from torch import Tensor
 
 from ..._linalg import apply, kron
 from ..base import UNLIMITED
+from ..checkpoints import CheckpointError
 from .common import REVIEW
 from .diagnosis.findings import KINDS
+from .exploration import ExplorationStage
+from .exploration.ramp import PROMPT, SHORTEST_HOLD, UNBOUNDED
 from .model import StateModel
 from .policy.loop import Loop
-from .safety import TrustRegion
+from .safety import SafetyStage
+from .safety.trust_region import MOST_CREDIT, SMALLEST
 
 if TYPE_CHECKING:
     from .controller import AdaptiveController
 
 Saved = Mapping[str, Tensor]
-_MOMENTS, _WARM_UP = "model_stage._moments.", "exploration_stage._warm_up."
-_WARM_UP_FIELDS = ("waiting", "sized", "ramping", "probed", "setbacks", "stepped_back", "calm")
-_RENAMED = {
+_MOMENTS, _RAMP = "model_stage._moments.", "exploration_stage._ramp."
+_REGION, _BASELINE = "safety_stage._region.", "safety_stage.handover."
+_RAMP_FIELDS = ("waiting", "sized", "probed", "setbacks", "stepped_back", "calm")
+_RENAMED_SINCE_FORMAT_1 = {
     **{name: name for name in ("clock", "given.gain", "given.low", "given.high")},
     **{f"experience.{name}": _MOMENTS + name for name in ("replay", "rows", "decay")},
-    **{f"warm_up.{name}": _WARM_UP + name for name in (*_WARM_UP_FIELDS, "ceiling")},
-    "warm_up.unit": _WARM_UP + "scale",
+    **{f"warm_up.{name}": _RAMP + name for name in _RAMP_FIELDS},
+    "warm_up.unit": _RAMP + "scale",
     "epochs.horizon": "exploration_stage._horizon",
     "stream.position": "exploration_stage._stream.position",
     "disturbance.mean": "model_stage._mean",
@@ -33,33 +38,94 @@ _RENAMED = {
     "working.optimism": "policy_stage._optimism",
     "working.spread": "policy_stage._width",
     "watchdog.usual": "safety_stage._usual",
-    "watchdog.strikes": "safety_stage._alarms",
+    "watchdog.strikes": _REGION + "closings",
 }
+
+_WARM_UP = "exploration_stage._warm_up."  # in format 2
+_RENAMED_SINCE_FORMAT_2 = {
+    **{
+        _WARM_UP + name: _RAMP + name
+        for name in (*_RAMP_FIELDS, "rounds", "seen", "moves", "scale", "signs", "left")
+    },
+    **{_WARM_UP + name: f"{_RAMP}runaway.{name}" for name in ("pole", "first", "shown", "rushed")},
+    _WARM_UP + "waited": _RAMP + "probed",
+    _BASELINE + "action": _BASELINE + "fallback",
+    _BASELINE + "_bump": _BASELINE + "bump",
+    "safety_stage._shift": _BASELINE + "shift",
+    "safety_stage._hold": _REGION + "rest",
+    "safety_stage._alarms": _REGION + "closings",
+}
+# What format 2 kept for mechanisms that the trust region and the ramp have replaced
+_DROPPED = (_WARM_UP, _BASELINE, "exploration_stage._envelope.", "exploration_stage._search.")
+_NEW = (
+    _RAMP,
+    _REGION,
+    _BASELINE,
+    *(f"exploration_stage.{name}" for name in ("_fitted", "_effects", "_confirmed", "_stake")),
+)
 _CODES_IN_FORMAT_2 = 12  # kinds of finding
 _ADDED_IN_FORMAT_3 = {
     "_actuators.probe_limit": UNLIMITED,
     "_actuators.overridden": 0,
     "_actuators.restarting": False,
     "_actuators.told": False,
-    "safety_stage._point": 0,
 }
 
 
 def from_format_2(saved: Saved, own: Saved, controller: "AdaptiveController") -> Saved:
-    """Format 3 only adds to format 2. `own` is the `controller`'s checkpoint, for its shapes."""
+    """Today's checkpoint for `saved`. `own` is the `controller`'s checkpoint, for its shapes."""
     if "policy_stage._paths.states" not in saved:  # it is partial, or of another kind
         return saved
-    region = TrustRegion(controller.setup).state_dict()
-    added = {f"_trust_region.{key}": value for key, value in region.items()}
-    for key, fill in _ADDED_IN_FORMAT_3.items():
-        added[key] = torch.full_like(own[key], fill)
-    added["_trust_region.exempt"] = torch.ones_like(region["exempt"])
+    state = {key: torch.full_like(own[key], fill) for key, fill in _ADDED_IN_FORMAT_3.items()}
+    for name, stage in (("exploration_stage", ExplorationStage), ("safety_stage", SafetyStage)):
+        fresh = stage(controller.setup).state_dict(prefix=f"{name}.")
+        state |= {key: value for key, value in fresh.items() if key.startswith(_NEW)}
+    for key, value in saved.items():
+        key = _RENAMED_SINCE_FORMAT_2.get(key, key)
+        if key in own or not key.startswith(_DROPPED):
+            state[key] = value
     for key in ("_until", "_value", "_serious", "_told"):
         if isinstance(old := saved.get(f"_diagnosis.{key}"), Tensor) and old.ndim == 3:
             new_codes = torch.full_like(old[:, :1], -1 if key == "_until" else 0)
             count = len(KINDS) - _CODES_IN_FORMAT_2
-            added[f"_diagnosis.{key}"] = torch.cat([old, *[new_codes] * count], 1)
-    return {**saved, **added}
+            state[f"_diagnosis.{key}"] = torch.cat([old, *[new_codes] * count], 1)
+    try:
+        state |= _derived_from_format_2(saved, controller.dx)
+    except (KeyError, IndexError, AttributeError, TypeError, RuntimeError) as error:
+        raise CheckpointError(
+            f"the checkpoint is not a whole AdaptiveController: {error!r}"
+        ) from error
+    return state
+
+
+def _derived_from_format_2(saved: Saved, dx: int) -> dict[str, Tensor]:
+    if (affordable := saved.get(_WARM_UP + "affordable")) is None:
+        affordable = saved[_WARM_UP + "ceiling"] / PROMPT.modest
+    # A model that had not yet been let in beside a fallback opens its region at the next fit.
+    standing_by = saved[_BASELINE + "_ever"] & (saved[_BASELINE + "share"][:, 0] == 0)
+    earned = ~saved[_WARM_UP + "waiting"] & ~standing_by
+    usual = saved[_WARM_UP + "seen"][..., dx:].mean(1)
+    signs = saved.get(_WARM_UP + "signs", torch.zeros_like(affordable))
+    # Held probes kept no record of the moves, without which the ramp would step back at once.
+    no_record = UNBOUNDED * saved[_WARM_UP + "sized"].double()
+    return {
+        _RAMP + "calm": saved.get(_WARM_UP + "calm", no_record),
+        _RAMP + "owed": SHORTEST_HOLD * signs.abs(),  # so the sign flips next, as it would have
+        _RAMP + "affordable": affordable.where(affordable > 0, UNBOUNDED),
+        _BASELINE + "usual": usual,
+        "safety_stage.trusted": saved["safety_stage.trusted"] & earned,
+        **_wide_region(earned, saved[_WARM_UP + "scale"][:, dx:]),
+    }
+
+
+def _wide_region(members: Tensor, probe_size: Tensor) -> dict[str, Tensor]:
+    """These `members`, a mask, were in charge without a trust region. It begins wide open."""
+    chosen = members.double()
+    return {
+        _REGION + "radius": UNLIMITED * chosen.unsqueeze(-1).expand_as(probe_size),
+        _REGION + "smallest": SMALLEST * probe_size * chosen.unsqueeze(-1),
+        _REGION + "credit": MOST_CREDIT * chosen,
+    }
 
 
 def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor]:
@@ -69,12 +135,14 @@ def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor
     begins an epoch with that model and its gain. Every expert starts from the policy that played.
     """
     state = fresh.state_dict()
-    for old, new in _RENAMED.items():
+    for old, new in _RENAMED_SINCE_FORMAT_1.items():
         state[new].copy_(saved[old].reshape(state[new].shape))
     _copy_data(saved, state, fresh.dx, fresh.dx + fresh.du)
+    state[_RAMP + "affordable"].copy_(saved["warm_up.ceiling"] / PROMPT.modest)
     fresh.load_state_dict(state)
     waiting = saved["warm_up.waiting"]
-    state["_trust_region.exempt"].fill_(True)
+    for key, value in _wide_region(~waiting, saved["warm_up.unit"][:, fresh.dx :]).items():
+        state[key].copy_(value)
     if len(members := (~waiting).nonzero()[:, 0]):
         _resume(saved, fresh, members)
     size = state["policy_stage._cost_model.start"].abs()
@@ -82,6 +150,10 @@ def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor
     # The next action is the one that the release would have played.
     state["policy_stage._bias"].copy_(saved["working.offset"])
     state["exploration_stage.probe"].copy_(saved["working.probe"])
+    baseline = fresh._baseline
+    baseline.usual.copy_(
+        baseline.action(saved["experience.recent"][:, 0, -fresh.dx :], False, fresh._known)
+    )
     state["model_stage.due"].copy_(saved["epochs.due"])
     return state
 
@@ -95,13 +167,13 @@ def _copy_data(saved: Saved, state: dict[str, Tensor], dx: int, dz: int) -> None
         order = torch.arange(max(rows - replay.shape[1], 0), rows)
         played[member, order % played.shape[1]] = replay[member, order % replay.shape[1], dx:dz]
     state["model_stage._logged"].copy_(saved["experience.rows"] - rounds)
-    state["safety_stage._hold"].copy_((saved["watchdog.hold"] - saved["epochs.age"]).clamp(min=0))
+    state[_REGION + "rest"].copy_((saved["watchdog.hold"] - saved["epochs.age"]).clamp(min=0))
 
     recent = recent.where(recent[..., dz, None] > 0, recent[:, :1])  # rows not yet seen are zero
-    seen, moves = state[_WARM_UP + "seen"], state[_WARM_UP + "moves"]
+    seen, moves = state[_RAMP + "seen"], state[_RAMP + "moves"]
     seen.copy_(torch.cat([recent[..., -dx:], recent[..., dx:dz]], -1)[:, : seen.shape[1]])
     moves.copy_((recent[..., -dx:] - recent[..., :dx])[:, : moves.shape[1]])
-    state[_WARM_UP + "rounds"].copy_(rounds)
+    state[_RAMP + "rounds"].copy_(rounds)
 
     # The cost is taken to be least where the release was aiming.
     x = saved["feedforward.nominal"][..., 0]
@@ -125,7 +197,7 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
     drive[..., 0] += apply(signals, point) - point[:, :dx]
     model = model._replace(dynamics=coefficients[..., :dz], drive=drive)
     design = policy.design(members, model, known)
-    design = design._replace(loop=Loop.close(model, gain, design.weights))
+    design = design._replace(loop=Loop.close(model, gain, design.weights, design.weights, False))
     assert isinstance(controller.model_stage, StateModel)
     fit = controller.model_stage._fit_of(model)
     state = saved["feedforward.nominal"][..., 0]
@@ -148,6 +220,6 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
         paths.jacobians[members] = kron(paths.steady[members], features).unsqueeze(1)
     size = policy._cost_model.start[members].abs()
     policy._take_up(members, size, known)
-    controller.safety_stage._shift[members] = F[..., 0] + apply(
+    controller._baseline.shift[members] = F[..., 0] + apply(
         gain - known.gain[members], nominal[..., 0]
     )

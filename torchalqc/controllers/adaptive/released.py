@@ -20,7 +20,7 @@ class ReleasedNames(Controller):
     feedforward = saturation = _alias("policy_stage._paths")
     experience = _alias("model_stage._moments")
     disturbance = epochs = _alias("model_stage")
-    warm_up = _alias("exploration_stage._warm_up")
+    warm_up = _alias("exploration_stage._ramp")
     stream = _alias("exploration_stage._stream")
     working = _alias("exploration_stage")
     watchdog = _alias("safety_stage")

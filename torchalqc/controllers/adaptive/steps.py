@@ -18,8 +18,8 @@ from .actuators import CostWithMoves
 from .common import Beat, Known, at_rest
 from .diagnosis import Diagnosis
 from .exploration import stake
+from .exploration.ramp import WATCH
 from .exploration.scales import Scales
-from .exploration.warm_up import WATCH
 from .model import Fit, Round
 from .planner import Plan, at_knots
 from .policy import Design, Forecast
@@ -83,12 +83,13 @@ class Steps(Acting):
         """
         beat = Beat.at(self._clock, self.context_dim > 0)
         policy, safety, known = self.policy_stage, self.safety_stage, self._known
-        if offered := safety.handover.any_offered:
-            known = safety.handover.stand_in(known)
+        if offered := self._baseline.any_offered:
+            known = self._baseline.stand_in(known)
         now, screened, suspect = self._screen(step, missing)
         forecast = policy.forecast(self.clock, now.step, known)
         reached = torch.cat([now.step.x_next, now.step.z[:, self.dx :]], -1)
-        points = [now.step.z.unsqueeze(0), forecast.points, self._trust_region.points(reached)]
+        compared = self._trust_region.yardstick.points(reached)
+        points = [now.step.z.unsqueeze(0), forecast.points, compared]
         values, slopes = self._with_moves(cost).gradients(torch.cat(points))
         simulated = slice(1, 1 + len(forecast.points))
         decision = self._decide(torch.cat([now.step.x, now.step.context], -1), offered)
@@ -101,23 +102,25 @@ class Steps(Acting):
         overflowed = self._overflowed(now.step.z, forecast, plan, read)
         read = read.where(~overflowed, values[0])
         values, slopes = read[: len(values)], slopes.where(~overflowed.unsqueeze(-1), 0.0)
+        bare = torch.cat([now.step.x_next, decision.baseline], -1)
         payment = Payment(
             z=reached,
+            bare=at_rest(bare, self.setup.dz, self.du),
+            played=step.u - decision.baseline,
             costs=(values[simulated.stop :] - values.amin(0)).T,
             demand=decision.demand,
-            judged=obeyed & safety.trusted & safety.handover.leading,
+            obeyed=obeyed,
         )
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
             if any_member["news"]:  # first, since a filter may turn a warning into an error
                 self._warn()
-            if offered and beat.reviewing:
-                self._weigh_fallback(now, known)
+            led = safety.trusted.clone()
             self._take_readings(step, screened, any_member.get("watchful", False))
             self._observe(beat, now, screened, forecast, values[simulated], slopes[simulated])
             self._actuators.observe(overridden)
-            self._trust_region.advance(payment, self.model_stage.rounds)
+            self._trust_region.advance(payment, led, known, self.model_stage.rounds)
             self._follow(plan)
             if any_member["costly"]:
                 self._judge(level, known)
@@ -132,9 +135,11 @@ class Steps(Acting):
             self._prepare_policy()
             self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
-                self._warm_up(now.step, scales, known)
+                self._warm_up(now.step, scales, obeyed, known)
             if offered:
-                self._hand_over(step.u, values[0], obeyed, known)
+                self._baseline.hand_back(led & ~safety.trusted, step.u)
+            steady = ~led | self._trust_region.doing_well
+            self._baseline.end_round(decision.baseline, steady, self.model_stage.rounds)
             return Outcome(None, switched, refitted, safety.holding)
 
         questions = {
@@ -159,9 +164,9 @@ class Steps(Acting):
 
     def _start_afresh(self, members: Tensor) -> None:
         """Keep these members' data, and play the baseline until a new warm-up has led to a fit."""
-        for stage in (self.policy_stage, self.planner_stage, self.exploration_stage):
+        stages = self.policy_stage, self.planner_stage, self.exploration_stage, self.safety_stage
+        for stage in stages:
             stage._start_afresh(members)
-        self.safety_stage._distrust(members)
         self.model_stage._postpone_refit(members)
         rounds = self._rounds()[members]
         self._diagnosis.note("overflow", rounds > 0, rounds, rounds, members=members)
@@ -210,16 +215,6 @@ class Steps(Acting):
         elif self.planner_stage.any_active:
             self.planner_stage.stop()
 
-    def _weigh_fallback(self, now: Round, known: Known) -> None:
-        ours = self._own_action(torch.cat([now.step.x, now.step.context], -1))
-        safety = self.safety_stage
-        safety.handover.review(ours, self.model_stage.leverage(now), safety.trusted, known)
-
-    def _hand_over(self, u: Tensor, cost: Tensor, obeyed: Tensor, known: Known) -> None:
-        safety = self.safety_stage
-        excess = safety.handover.advance(u, cost, safety.trusted, known, obeyed)
-        self._diagnosis.note("worse_than_fallback", excess > 0, excess, self._rounds())
-
     def _judge(self, level: Tensor, known: Known) -> None:
         model = self.model_stage
         verdict = self.safety_stage.judge(level, model.surprise(), model.changed, known)
@@ -238,31 +233,31 @@ class Steps(Acting):
     ) -> Tensor:
         model, policy, step = self.model_stage, self.policy_stage, now.step
         model.review(beat.on_grid, policy.stale)
-        if self._limited or not self.safety_stage.all_trusted:
-            size = self.exploration_stage.scale[:, self.dx :]
-            pinned = self._actuators.review(decision.unprobed, size, self._known)
-            model.doubt_load(pinned | self.safety_stage.holding)
-            model.request_refit(self.exploration_stage.wants_a_look(pinned, model.rounds))
+        size = self.exploration_stage.scale[:, self.dx :]
+        pinned = self._actuators.review(decision.unprobed, size, self._known)
+        model.doubt_load(pinned | self.safety_stage.holding)
+        model.request_refit(self.exploration_stage.wants_a_look(pinned, model.rounds))
         switched = policy.review(forecast, now.state, model.drift(), plan is not None, self._known)
         target = self._operating_point(step.z, forecast, plan)
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
         self.safety_stage.readings.review(step.x_next)
         model.request_refit(freed)
         rounds = self._rounds()
-        self._diagnosis.review(rounds, self._actuators.overridden, self._trust_region.strikes)
+        closings, offered = self._trust_region.closings, self._baseline.offered[:, 0]
+        self._diagnosis.review(rounds, self._actuators.overridden, closings, offered)
         if beat.checking:
             self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
         return switched
 
     def _operating_point(self, z: Tensor, forecast: Forecast, plan: Plan | None) -> Tensor:
-        """The z for the baseline to follow, or NaN if it is to stay.
+        """The z for the baseline to follow.
 
         That is where the policy or the plan would settle. If the real `z` is nowhere near, nothing
         has shown that such an action serves, and the real one stands in.
         """
         aim = self.policy_stage.leading(forecast.positions.target) if plan is None else plan.settled
         near = ((aim - z).abs() < NEAR_AIM * self.policy_stage.width).all(-1, keepdim=True)
-        return aim.where(near, z).where(self._trust_region.serving.unsqueeze(-1), torch.nan)
+        return aim.where(near, z)
 
     def _refit(self, members: Tensor, state: Tensor, slope: Tensor, known: Known) -> None:
         """Begin a new epoch for `members`, at `state`, near which the cost has this `slope`."""
@@ -297,11 +292,11 @@ class Steps(Acting):
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])
-        probe_size = self.exploration_stage.scale[members, self.dx :]
-        self._trust_region.begin(members, probe_size, known)
+        # If the cost keeps refuting a model, its actions are probed as if nothing were known.
+        effects = model.effects * ~self._trust_region.refuted[members, None]
         self.exploration_stage.adopt(
             members,
-            model,
+            model._replace(effects=effects),
             design,
             played=models.rounds[members],
             remembered=models.remembered[members],
@@ -312,15 +307,18 @@ class Steps(Acting):
         )
         self.safety_stage.adopt(members, model, design, models.rounds[members], known)
         self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
-        models.keep_up(members, design.lacking)
+        models.keep_up(members, design.lacking & ~known.aided[members])
 
     def _prepare_policy(self) -> None:
         window = self.model_stage.window
         self.policy_stage.prepare(self.model_stage.noise(), None if window is None else window.rows)
 
-    def _warm_up(self, step: Transition, scales: Scales | None, known: Known) -> None:
+    def _warm_up(
+        self, step: Transition, scales: Scales | None, obeyed: Tensor, known: Known
+    ) -> None:
         evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
-        blind = self.safety_stage.readings.doubts.age.any(-1)
+        blind = self.safety_stage.readings.doubts.age.any(-1) | ~obeyed
+        blind |= self._trust_region.too_dear(known.aided)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
         if self._clock == LOOK_BACK:
             moves = self.exploration_stage.last_moves

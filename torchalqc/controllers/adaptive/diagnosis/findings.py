@@ -105,7 +105,7 @@ KINDS = {
     "bad_gradient": Kind(BAD_GRADIENT, "last in round {value:.0f}", GRADIENT_ADVICE, EVENT),
     "worse_than_fallback": Kind(
         "the controller did worse than the fallback, and has handed back to it",
-        "it paid {value:.3g} more a round",
+        "that has happened {value:.0f} times lately",
         "It will try again later. Look at the other findings, and check that the cost says what "
         "you want",
         EVENT,
@@ -118,8 +118,8 @@ KINDS = {
         0,
     ),
     "held_back": Kind(
-        "the model keeps raising the cost, so actions are kept near your gain or fallback",
-        "it was above the baseline's in {value:.0f} recent rounds",
+        "the model keeps raising the cost, so your gain or the last good action plays",
+        "the trust region has closed {value:.0f} times lately",
         "The model may be wrong, or the limits too tight. It widens again as the cost allows. Look "
         "at the other findings",
         EVENT,

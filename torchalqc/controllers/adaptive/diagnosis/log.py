@@ -18,7 +18,7 @@ SEARCHED, IDLE, WAITED = 64, 500, 400
 PINNED = 100  # rounds at a limit, which is longer than most setpoints take
 SPIKES = 2.5  # wild readings within about EVENT rounds. One or two may be kicks.
 OVERRIDDEN = 3  # rounds in a row, since one or two may be a slow actuator catching up
-STRIKES = 100.0  # recent rounds in which the trust region was failing: more than a few upsets bring
+CLOSINGS = 2.5  # of the trust region lately. One or two may be a changed plant or a poor sample.
 MATURE = 100  # rounds, before which a model is expected to be corrected
 NAMED = 8  # members in one warning
 
@@ -77,10 +77,11 @@ class Diagnosis(Part):
         serious = waited | (idle.minimum(stranded) >= SEARCHED)
         self.note("no_effect", serious | (idle >= IDLE), idle, rounds, serious)
 
-    def review(self, rounds: Tensor, overridden: Tensor, strikes: Tensor) -> None:
+    def review(self, rounds: Tensor, overridden: Tensor, closings: Tensor, offered: Tensor) -> None:
         """Every REVIEW rounds: say whose actions are `overridden`, or held back."""
         self.note("overridden", overridden >= OVERRIDDEN, overridden, rounds, serious=False)
-        self.note("held_back", strikes > STRIKES, strikes, rounds)
+        self.note("held_back", (closings > CLOSINGS) & ~offered, closings, rounds)
+        self.note("worse_than_fallback", (closings > CLOSINGS) & offered, closings, rounds)
 
     def adopt(self, members: Tensor, model: Model, stranded: Tensor, rounds: Tensor) -> None:
         """Take in a new model. `stranded` is who is far from where the cost is least."""

@@ -1,4 +1,4 @@
-from .search import stake
+from .budget import stake
 from .stage import ExplorationStage
 
 __all__ = ["ExplorationStage", "stake"]

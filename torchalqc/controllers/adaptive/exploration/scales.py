@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...._gradients import CostProbe
+from ...._linalg import TINY
 
 OCTAVES = 40  # sizes from 2^−40 to 2^40 are tried, two to an octave
 FAR = 8.0  # deviations at which the cost is read, so that a deadband does not hide it
@@ -15,6 +16,7 @@ class Scales(NamedTuple):
     cost: Tensor  # (batch,): how much the cost varies around here, or could fall
     length: Tensor  # (batch, dz): the move in each coordinate that costs its share of that
     std: Tensor  # (batch, dx): of the states seen so far
+    fall: Tensor  # (batch,): the share of `cost` by which it could fall
 
 
 def measure_scales(cost: CostProbe, seen: Tensor, low: Tensor, high: Tensor) -> Scales:
@@ -29,7 +31,7 @@ def measure_scales(cost: CostProbe, seen: Tensor, low: Tensor, high: Tensor) -> 
     exponents = torch.arange(-2 * OCTAVES, 2 * OCTAVES + 1, device=seen.device)
     ladder = 2 ** (exponents.double() / 2)
     both_ways = torch.cat([ladder, -ladder]).unsqueeze(-1)
-    changes = []
+    changes, fall = [], torch.zeros_like(variation)
     for axis in range(dz):
         points = centre.repeat(len(both_ways), 1, 1)
         points[..., axis] += both_ways
@@ -42,7 +44,9 @@ def measure_scales(cost: CostProbe, seen: Tensor, low: Tensor, high: Tensor) -> 
         lowest, where = change.amin(0).min(0)
         # A cost that falls without end has no scale of its own: take a unit step's.
         lowest = lowest.where(where < len(ladder) - 1, change[:, 2 * OCTAVES].amin(0))
-        variation = variation.maximum(-lowest)
+        fall = fall.maximum(-lowest)
+    variation = variation.maximum(fall)
     within = (torch.stack(changes, -1) <= (variation / dz)[:, None]).sum(0)
     length = ladder[(within - 1).clamp(min=0)] / FAR
-    return Scales(variation / FAR, length.where(within < len(ladder), torch.inf), std)
+    length = length.where(within < len(ladder), torch.inf)
+    return Scales(variation / FAR, length, std, fall / (variation + TINY))

@@ -1,4 +1,8 @@
-"""The exploration stage: the warm-up, and the probes that follow it."""
+"""The exploration stage. Probes spend a share of the cost being paid, while they can still teach.
+
+Until an action's effect has shown, its probes follow a ramp (`ramp.py`). From then on they are
+white noise, as large as a better gain would pay back (`budget.py`).
+"""
 
 import torch
 from torch import Tensor
@@ -10,19 +14,19 @@ from ...base import Transition
 from ..common import LONGEST_EPOCH, Known, Progress, Setup
 from ..model import Evidence, Model
 from ..policy import Design
-from .envelope import Envelope, StateEnvelope
-from .held import HeldWarmUp
-from .probes import Outlook, probe_root, steady_probe_root
-from .quick import QuickWarmUp
+from . import budget
+from .budget import Outlook
+from .ramp import WATCH, Ramp
 from .scales import Scales, measure_scales
-from .search import Search
-from .warm_up import WATCH
 
 # Until the cost's curvature has been read, it is guessed at this share of what the scales suggest:
 # enough to design for where the cost is flat, and soon outweighed where it is not.
 GUESSED_CURVATURE = 0.1
 READINGS = 4  # rounds in which the cost is read at the right scale, even after a log
 OVERRUN = 2  # probes stop when an epoch has lasted this many times longer than they were sized for
+# An action at a limit may well belong there. It is looked at after so many rounds, and counts as
+# stuck if the cost of the distance from the target has not fallen below this share since.
+LOOK, STUCK = 32, 0.95
 
 
 class ExplorationStage(Part):
@@ -30,41 +34,46 @@ class ExplorationStage(Part):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
-        self._warm_up = (HeldWarmUp if setup.bins else QuickWarmUp)(self.batch, setup.dx, setup.du)
-        self._envelope = (Envelope if setup.bins else StateEnvelope)(self.batch, setup.du)
-        self._search, self._setup = Search(setup), setup
+        self._setup, self._ramp = setup, Ramp(setup)
         self._stream = RandomStream(self.batch, setup.seed)
         self._horizon = self.keep("_horizon", fill=setup.horizon or 0)
         self._probes = self.keep("_probes", LONGEST_EPOCH + 1, setup.du)  # the last stays zero
         self._next = self.keep("_next", dtype=torch.int64)
+        self._fitted = self.keep("_fitted")  # the round of the last fit
+        self._effects = self.keep("_effects", setup.du)  # the χ² of each action's, then
+        self._confirmed = self.keep(
+            "_confirmed", setup.du, dtype=torch.bool
+        )  # by probes at a limit
+        self._stake = self.keep("_stake", 1)  # at the last fit
         self.probe = self.keep("probe", setup.du)
         self._refresh()
 
     def _refresh(self) -> None:
         self._everyone = torch.arange(self.batch, device=self.probe.device)
-        self.warming_up = bool(self._warm_up.waiting.any())
-        self._all_sized = bool(self._warm_up.sized.all())
+        self.warming_up = bool(self._ramp.waiting.any())
+        self._reading_due = bool(self._ramp.reading_due.any())
+        self._doubtful = self._ramp.share.any(-1).nonzero()[:, 0]
 
     @property
     def waiting(self) -> Tensor:
         """Who has no model yet."""
-        return self._warm_up.waiting
+        return self._ramp.waiting
 
     @property
     def scale(self) -> Tensor:
         """A typical size of each of (x, u)."""
-        return self._warm_up.scale
+        return self._ramp.scale
 
     @property
     def last_moves(self) -> Tensor:
         """Of x, in the last two rounds of the warm-up."""
-        return self._warm_up.seen[:, :3, : self._warm_up.dx].diff(dim=1)
+        return self._ramp.seen[:, :3, : self._ramp.dx].diff(dim=1)
 
     def survey(self, step: Transition, cost: CostProbe, known: Known) -> Scales | None:
-        """Read the scales from the cost, while any member lacks them. Changes nothing."""
-        if self._all_sized:
+        """Read the scales from the cost, if any member is due to. Changes nothing."""
+        if not self._reading_due:
             return None
-        seen = self._warm_up.with_round(step.u, step.x_next)
+        seen = self._ramp.with_round(step.u, step.x_next)
         return measure_scales(cost, seen, known.low, known.high)
 
     def warm_up(
@@ -79,33 +88,33 @@ class ExplorationStage(Part):
 
         The probes of those who are `blind` to their effect stay as they are.
         """
-        warm_up, dx = self._warm_up, step.x.shape[-1]
-        warm_up.observe(step.x, step.u, step.x_next)
-        warm_up.advance(warm_up.waiting & warm_up.sized & ~blind, evidence)
-        fresh, curvature = torch.zeros_like(warm_up.waiting), torch.zeros_like(self.scale)
+        ramp, dx, due = self._ramp, step.x.shape[-1], self._ramp.reading_due
+        ramp.observe(step.x, step.u, step.x_next)
+        fresh, curvature = torch.zeros_like(ramp.waiting), torch.zeros_like(self.scale)
         if scales is not None:
-            fresh = warm_up.begin(scales, known)
+            ramp.read(scales, due, known)
+            fresh = ramp.begin(scales, known)
             share = GUESSED_CURVATURE * scales.cost[:, None] / curvature.shape[-1]
             # An action with a linear price has a size but no curvature.
             curvature[:, :dx] = share / scales.length[:, :dx].square()
-            self._refresh()
-        warm_up.cap(known.probe_limit)
-        active = warm_up.waiting & warm_up.sized
+        active = ramp.waiting & ramp.sized
+        ramp.advance(active & ~blind, fresh, evidence, known)
         members = active.nonzero()[:, 0]
+        self.probe[members] = self._ramp_probe(members, known)
+        self._refresh()
+        ready = evidence.logged & (ramp.rounds >= WATCH + READINGS)
+        finished = active & (ramp.finished(evidence, blind) | ready)
+        return Progress(active, ramp.reading_width(known), fresh, curvature, finished)
+
+    def _ramp_probe(self, members: Tensor, known: Known) -> Tensor:
         draws = self._stream.uniform(self.probe.shape[-1], members=members)
-        self.probe[members] = warm_up.probe(members, draws, known)
-        warm_up.logged.copy_(evidence.logged)
-        ready = evidence.logged & (warm_up.rounds >= WATCH + READINGS)
-        finished = active & (warm_up.finished(evidence) | ready)
-        return Progress(active, warm_up.reading_width(), fresh, curvature, finished)
+        return self._ramp.probe(members, draws, known)
 
     def probe_root(
         self, members: Tensor, model: Model, design: Design, outlook: Outlook, known: Known
     ) -> Tensor:
         """R, of shape (members, du, du): the epoch's probes are R · N(0, I)."""
-        if design.prospect is None:
-            return steady_probe_root(design.loop, outlook, known.room[members])
-        return probe_root(design.prospect, outlook, known.room[members])
+        return budget.probe_root(design.prospect, outlook, known.room[members])
 
     def adopt(
         self,
@@ -129,20 +138,20 @@ class ExplorationStage(Part):
         root = self.probe_root(members, model, design, outlook, known)
         playing = torch.arange(LONGEST_EPOCH, device=root.device) < OVERRUN * epoch[:, None]
         draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
-        search, du = self._search, root.shape[-1]
-        stalled = search.stalled(members, model, at_stake, pinned, played.unsqueeze(-1))
-        worth = search.worth(design, at_stake, du).where(model.unproven | stalled, 0.0)
-        size = self._warm_up.resume(members, worth, stalled, known).unsqueeze(1)
-        searching = size * search.pattern(model, stalled, draws)
-        left_alone = (pinned & search.well_known(model)).unsqueeze(1)
-        ordinary = draws @ root.mT * (playing.unsqueeze(-1) & ~left_alone)
-        self._probes[members, :-1] = ordinary + searching
+        # Off a limit is the wrong way for all that the fit knows, so only doubt justifies it.
+        self._probes[members, :-1] = draws @ root.mT * (playing[..., None] & ~pinned[:, None])
         self._next[members] = 0
-        waited = (self.waiting & ~self._warm_up.logged)[members]
-        first, pole = members[waited], self._warm_up.pole
-        self._envelope.begin(first, self.scale[first, -du:], played[waited], pole[first], known)
-        self._envelope._refresh()
-        self._warm_up.waiting[members] = False
+
+        before = self._stake[members]
+        stuck = pinned & (before > 0) & (at_stake > STUCK * before)
+        # Probes that have made a proven effect plainer still have nothing more to teach.
+        plainer = (self._ramp.share[members] > 0) & (model.effects > self._effects[members])
+        confirmed = (self._confirmed[members] | plainer) & pinned & ~model.unproven
+        self._confirmed[members], self._effects[members] = confirmed, model.effects
+        doubt = budget.doubt(model, stuck & ~confirmed)
+        elapsed = (played - self._fitted[members]).unsqueeze(-1)
+        self._ramp.resume(members, budget.affordable(design, at_stake), doubt, elapsed, known)
+        self._stake[members], self._fitted[members] = at_stake, played.double()
         self._refresh()
 
     def _start_afresh(self, members: Tensor) -> None:
@@ -153,17 +162,16 @@ class ExplorationStage(Part):
 
     def wants_a_look(self, pinned: Tensor, played: Tensor) -> Tensor:
         """Who has had an action `pinned` for so long that it may be time to try it."""
-        return pinned & (played >= self._search.next_look[:, 0]) & ~self.waiting
+        unsure = ((self._effects < budget.WELL_KNOWN) & ~self._confirmed).any(-1)
+        return pinned & unsure & (played >= self._fitted + LOOK)
 
     def confine(self, action: Tensor, inputs: Tensor, known: Known) -> Tensor:
-        """Keep a young model's `action` near those that were tried."""
-        if not self._envelope.active:
-            return action
-        return self._envelope.confine(action, inputs[:, : known.gain.shape[-1]], known)
+        """`action` as it is. The trust region keeps a young model near the actions tried."""
+        return action
 
     def prepare(self, u: Tensor, known: Known) -> None:
         """Move on to the epoch's next probe, after a round that played `u`."""
         self.probe.copy_(self._probes[self._everyone, self._next])
         self._next.add_(1).clamp_(max=LONGEST_EPOCH)
-        if self._envelope.active:
-            self._envelope.widen(u, known)
+        if len(self._doubtful):
+            self.probe[self._doubtful] += self._ramp_probe(self._doubtful, known)

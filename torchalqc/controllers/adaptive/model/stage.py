@@ -259,9 +259,13 @@ class ModelStage(Part):
         self._began[members], self.due[members] = 0, False
 
     def keep_up(self, members: Tensor, lacking: Tensor) -> None:
-        """A plant `lacking` a gain cannot wait, so its young fit is redone in every round."""
+        """A plant `lacking` a gain cannot wait, so its young fit is redone in every round.
+
+        With a `history` that would be hundreds of dear fits, each hardly better than the last.
+        """
         count = self._moments.products[members, -1, self._moments.one, self._moments.one]
-        self.due[members] = lacking & (count < YOUNG_ROWS * self._moments.inputs)
+        young = count < YOUNG_ROWS * self._moments.inputs
+        self.due[members] = lacking & young & (not self._setup.bins)
 
     # Every epoch
 

@@ -1,40 +1,32 @@
-"""The choice of the base gain, once an epoch.
+"""The choice of the base gain, once an epoch, for a state or for a window on the past.
 
-A short memory cannot undo a poor K0, so the gain moves toward the Riccati gain of the fitted
-plant. It moves only if that beats K0 on plausible models, and only as far as the data support.
+A short memory cannot undo a poor K0, so the gain moves toward that of the fitted plant:
+
+1. Cautious control. Error in the fit acts like more noise, of size (ξ, u)ᵀ V⁻¹ (ξ, u). The Riccati
+   gain for the cost plus λ times that stays near what the data have seen, and less so as they grow.
+2. Shrinkage. K0 is kept along each axis where that gain differs from it by no more than chance.
+3. K0 itself plays, unless the result is cheaper by more than the fit's error can explain.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...._linalg import (
-    TINY,
-    conditioned,
-    diagonal,
-    inner,
-    outer,
-    riccati_gain,
-    spectral_radius,
-    symmetric,
-    with_gain,
-)
+from ...._linalg import TINY, diagonal, eye_like, inner, riccati_gain, spectral_radius, with_gain
+from ..common import Setup, visible
 from ..model import Model
 from .gain_error import GainError
 from .loop import DOUBLINGS, Loop
+from .weights import Weights, detune
 
-CONDITION = 1e4  # of the cost's weights at most, so that the Riccati gain is defined and moderate
-PLAUSIBLE_MODELS = 32  # in mirrored pairs: enough to meet a risk of one in ten
-# Each epoch is another chance for a bad gain to pass by luck. So the models spread wider as the
-# looks add up: their variance grows by the logarithm of the rounds, counted in units of this.
-LOOKS = 300.0
-TRIAL_DOUBLINGS = 7  # a gain is tried for twice 2⁷ rounds, the longest epoch
-RUIN = 1e3  # the cost over K0's that a diverging trial counts for
-UNSTABLE_BELIEF = 1e-3  # K0 is known to stabilise, so a model where it does not counts this little
-# A saving is counted on only if this share of the plausible models show it, and up to a multiple
-# of a round's cost, since it pays for probes.
-ASSURED, LARGEST_SAVING = 0.75, 3.0
+# λ over the cost of a round's noise. It would be 1 for independent errors, but a model's error is
+# the same in every round, so it adds up.
+CAUTION, STATE_CAUTION = 2.0, 1.0
+MOST_FEEDBACK = 0.9  # of error through the loop into more error, where λ is capped
+FIRST_CAUTION = 10.0  # λ over the typical cost: a guess, which a first pass corrects
+IDLE = 1e-12  # of the typical cost: the weight of an entry of ξ that nothing else weighs
 RUINOUS = 10.0  # times the best gain's cost, from which having no gain is no safe choice
 # Times one round's noise: a best cost past this means that no action reaches the unstable mode.
 # Trying ever harder would only wreck the rest of the plant.
@@ -42,7 +34,12 @@ HOPELESS = 1e5
 # The fit of a random walk passes a radius of 1 by this over the rounds once in 200 (Dickey and
 # Fuller). Short of that, an action that has shown no effect gets only a cheap and short trial.
 UNIT_ROOT, CHEAP, TRIAL_ROUNDS = 3.0, 30.0, 50
-DETUNING = 2.0  # times its dead time, which a loop is given to settle
+SETTLES = 14.0  # and it falls short of 1 by this over the rounds once in 20
+# Standard errors of the fit by which K0 is favoured: when it is judged how good K0 is, since a
+# small error can make a slow loop look ruinous, and when it is judged whether a gain beats K0.
+KINDEST, ASSURED = 2.0, 1.5
+RISK = 0.5  # a gain whose cost has a larger relative standard error may well be unstable
+LARGEST_SAVING = 3.0  # times a round's cost, that is counted on to pay for probes
 
 
 class Prospect(NamedTuple):
@@ -61,123 +58,140 @@ class Design(NamedTuple):
     weights: Tensor  # W, of the cost's quadratic model zᵀ W z
     rest_weights: Tensor  # the same for choosing where to settle
     caution: Tensor  # C, such that error in the model costs ‖C (ξ, u)‖² a round
-    price: Tensor  # what a cautious design hands on to the next
-    prospect: Prospect | None  # which a cautious design lacks
+    price: Tensor  # the next design's λ, over the typical cost
+    prospect: Prospect
     lacking: Tensor  # no gain was given, and the fitted plant needs one
     unstable: Tensor  # without one it even diverges
+    pole: Tensor  # its largest without one, if it may never settle, or else 0
 
     @property
     def sound(self) -> Tensor:
         """Whose design is made of finite numbers."""
-        error = 0 if self.prospect is None else self.prospect.error.sensitivity.sum(-1)
-        return (self.loop.cost + self.price + error).isfinite()
+        return (self.loop.cost + self.price + self.prospect.error.sensitivity.sum(-1)).isfinite()
 
 
-def design(model: Model, weights: Tensor, given: Tensor, draws: Tensor) -> Design:
-    """`draws` are standard normal, one matrix for each pair of plausible models."""
-    detuned = detune(weights, model)
-    riccati = _riccati(model, detuned, given)
-    given, lacking, unstable = _stand_in(model, detuned, riccati, given)
-    safe, ratios = _try_on_plausible_models(riccati, given, model, weights, draws)
-    base = Loop.close(model, given, weights)
-    best = Loop.close(model, riccati.where(safe[:, None, None], given), weights)
-    error = GainError.of(model, best)
+def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution: Tensor) -> Design:
+    """`given` is K0. `caution` is λ over the typical cost, from the last design, or else zero."""
+    given, caution = pad(given, (0, setup.states - setup.dx)), caution.clone()
+    if len(first := (caution == 0).nonzero()[:, 0]):
+        guess = torch.full_like(caution[first], FIRST_CAUTION)
+        problem = Problem(setup, _of(model, first), _of(weights, first), guess)
+        caution[first] = problem.next_caution(problem.best(given[first]))
+    problem = Problem(setup, model, weights, caution)
+    best = problem.best(given)
 
-    # The worse the given gain is overall, the less it says about any one axis. But a small error
-    # in the fit can make a slow loop look ruinous, so the kindest plausible model is the judge.
-    trust = ratios.amax(-1).maximum(best.cost / base.cost).clamp(max=1) ** 2
-    loop = Loop.close(model, error.shrink(best.gain, given, trust, best.cost), weights)
-    loop = loop.where(loop.cost < base.cost, base)
-    assured = (1 / ratios.quantile(ASSURED, -1) - 1).clamp(0, LARGEST_SAVING) * best.cost
-    saving = (base.cost - loop.cost).minimum(assured)
-    # Error in the model acts as noise of size zᵀ V⁻¹ z, which keeps a weak action moderate.
-    caution = loop.cost.sqrt()[:, None, None] * model.error_root
+    absent, error = ~given.flatten(1).any(-1), GainError.of(model, best)
+    if setup.bins and absent.all():  # then the rest would come to this, at three times the work
+        base = loop = best
+    else:
+        # A model of changes takes every load to last, so doing nothing is no candidate for it.
+        base = problem.close(given).where(~(absent & bool(setup.bins)), best)
+        # The worse K0 is overall, the less it says about any one axis.
+        trust = (best.cost / _least_cost(model, base, best, KINDEST)).clamp(max=1) ** 2
+        loop = problem.close(error.shrink(best.gain, base.gain, trust, best.cost))
+    saving = _least_cost(model, base, loop, ASSURED) - loop.cost
+    safe = (saving > 0) & (torch.linalg.matrix_norm(_cost_error(model, loop)) < RISK)
+    lacking, unstable, pole = _needs_a_gain(problem, best, base, absent)
+    loop = loop.where(safe, base).where(~lacking, best)
+    saving = saving.minimum(LARGEST_SAVING * best.cost).where(safe, 0.0)
+    at_rest = _at_rest(setup, problem.error_root)
     return Design(
         loop=loop,
-        weights=weights,
-        rest_weights=weights + caution.mT @ caution,
-        caution=caution,
-        price=torch.zeros_like(saving),
+        weights=weights.matrix,
+        rest_weights=weights.matrix + at_rest.mT @ at_rest,
+        caution=problem.error_root,
+        price=problem.next_caution(best),
         prospect=Prospect(error, best.cost, saving, (loop.cost - best.cost).clamp(min=0)),
         lacking=lacking,
+        pole=pole,
         unstable=unstable,
     )
 
 
-def _riccati(model: Model, weights: Tensor, otherwise: Tensor) -> Tensor:
-    gain = riccati_gain(model.dynamics, weights, DOUBLINGS)
-    solved = gain.isfinite().flatten(1).all(-1)  # no gain may stabilise the fitted plant
-    return gain.where(solved[:, None, None], otherwise)
+class Problem:
+    """The fitted plant, with the cost and the model's error as quadratic forms in (ξ, u)."""
+
+    def __init__(self, setup: Setup, model: Model, weights: Weights, caution: Tensor) -> None:
+        self.model, self._typical, self.lasting = model, weights.typical, bool(setup.bins)
+        pick = visible(eye_like(model.dynamics), setup.dz, setup.du)
+        self.task = pick @ weights.matrix @ pick.mT
+        self.error_root = (caution * weights.typical).sqrt().view(-1, 1, 1) * model.error_root
+        self.total = self.task + self.error_root.mT @ self.error_root
+        diagonal(self.total).add_(IDLE * weights.typical[:, None] / _sizes(setup, model).square())
+
+    def close(self, gain: Tensor) -> Loop:
+        return Loop.close(self.model, gain, self.task, self.total, self.lasting)
+
+    def best(self, otherwise: Tensor) -> Loop:
+        """Under the Riccati gain, unless no gain stabilises the fitted plant."""
+        gain = riccati_gain(self.model.dynamics, detune(self.total, self.model), DOUBLINGS)
+        solved = gain.isfinite().flatten(1).all(-1)
+        return self.close(gain.where(solved.view(-1, 1, 1), otherwise))
+
+    def next_caution(self, loop: Loop) -> Tensor:
+        """The model's error spreads the state, which makes for more error: a geometric series."""
+        if not self.lasting:
+            return STATE_CAUTION * loop.cost / self._typical
+        error = self.model.error_root @ with_gain(loop.gain)
+        feedback = inner(error @ loop.covariance, error).clamp(max=MOST_FEEDBACK)
+        return CAUTION * loop.cost / self._typical / (1 - feedback)
 
 
-def _stand_in(model: Model, weights: Tensor, riccati: Tensor, given: Tensor) -> tuple[Tensor, ...]:
-    """The gain that is safe to keep, who is `lacking` one, and whose plant is `unstable`.
+def _cost_error(model: Model, loop: Loop) -> Tensor:
+    """G, such that the fit's error changes the logarithm of the loop's cost by ⟨G, N(0, 1)⟩.
 
-    Where no gain was given and none will not do, a cautious Riccati gain stands in for K0.
+    A change D of the closed loop M changes its cost by 2 tr(Dᵀ P M Σ), to first order.
     """
-    lacking = ~given.flatten(1).any(-1)
-    if not lacking.any():
-        return given, lacking, lacking
-    best, idle = (Loop.close(model, gain, weights).cost for gain in (riccati, given))
-    dx, error = given.shape[-1], best[:, None, None] * model.error_root.mT @ model.error_root
-    radius = spectral_radius(model.dynamics[..., :dx])
-    evident = ~model.unproven.all(-1) | (radius > 1 + UNIT_ROOT / model.rounds)
-    price = best / inner(weights[:, :dx, :dx], model.noise_root @ model.noise_root.mT)
-    worth = torch.where(evident, price < HOPELESS, (price < CHEAP) & (model.rounds < TRIAL_ROUNDS))
-    unstable = lacking & (radius >= 1) & (evident | worth)
-    needed = (unstable | lacking & (idle > RUINOUS * best)) & worth
-    if needed.any():
-        given = _riccati(model, weights + error, given).where(needed[:, None, None], given)
-    return given, needed | unstable, unstable
-
-
-def detune(weights: Tensor, model: Model) -> Tensor:
-    """Raise the price of each action that arrives late, so that the loop is slower than its delay.
-
-    On an integrator the loop then takes DETUNING times the delay, as the SIMC rule has it.
-    """
-    dx, du = model.noise_root.shape[-1], model.dead_time.shape[-1]
-    B = model.dynamics[:, :dx, -du:] * (DETUNING * model.dead_time).unsqueeze(1)
-    weights = weights.clone()
-    weights[:, -du:, -du:] += B.mT @ weights[:, :dx, :dx] @ B
-    return weights
-
-
-def positive_weights(hessian: Tensor, width: Tensor, model: Model) -> Tensor:
-    """Half the `hessian`, made positive definite in units of the `width` that it was read over."""
     dx = model.noise_root.shape[-1]
-    # An action that has hardly been used would be priced out by the floor, so it is measured at
-    # the size that moves the state or costs as much as the state does.
-    moving = 1 / (model.dynamics[..., dx:] / width[:, :dx, None]).norm(dim=1)
-    stiffness = diagonal(hessian).abs()
-    states = (stiffness * width.square())[:, :dx].sum(-1, keepdim=True)
-    useful = moving.minimum((states / (stiffness[:, dx:] + TINY)).sqrt())
-    unit = outer(torch.cat([width[:, :dx], width[:, dx:].maximum(useful)], -1))
-    return conditioned(symmetric(hessian) * unit, CONDITION)[0] / (2 * unit)
+    slope = model.noise_root.mT @ loop.value[:, :dx] @ loop.matrix @ loop.covariance
+    spread = model.error_root @ with_gain(loop.gain)
+    total = inner(loop.value[:, :dx, :dx], model.noise_root @ model.noise_root.mT) + TINY
+    return 2 * slope @ spread.mT / total.view(-1, 1, 1)
 
 
-def _try_on_plausible_models(
-    gain: Tensor, given: Tensor, model: Model, weights: Tensor, draws: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Whether `gain` beats the `given` one on average, and its cost over theirs on each model."""
-    spread = (1 + (model.rounds / LOOKS).log1p()).sqrt().view(-1, 1, 1, 1)
-    errors = spread * model.noise_root.unsqueeze(1) @ draws @ model.error_root.unsqueeze(1)
-    models = model.dynamics.unsqueeze(1) + torch.cat([errors, -errors], 1)
-    noise = model.noise_root @ model.noise_root.mT
-    costs, settles = _trial(models, torch.stack([gain, given]), noise, weights)
-    ratios = (costs[0] + TINY) / (costs[1] + TINY)
-    belief = settles[1] + UNSTABLE_BELIEF
-    return (belief * (ratios.clamp(max=RUIN) - 1)).sum(-1) < 0, ratios
+def _least_cost(model: Model, loop: Loop, rival: Loop, deviations: float) -> Tensor:
+    """The loop's cost beside the `rival`'s, if the fit errs in its favour by these `deviations`."""
+    error = torch.linalg.matrix_norm(_cost_error(model, loop) - _cost_error(model, rival))
+    return loop.cost / (1 + deviations * error)
 
 
-def _trial(models: Tensor, gains: Tensor, noise: Tensor, weights: Tensor) -> tuple[Tensor, ...]:
-    """Each gain's cost on each model at the trial's end, and whether it had stopped growing."""
-    lift = with_gain(gains)
-    price = (lift.mT @ weights @ lift).unsqueeze(2)
-    loop = (models.flatten(1, 2) @ lift).unflatten(2, models.shape[1:3])
-    state = noise.unsqueeze(1).expand_as(loop)
-    for _ in range(TRIAL_DOUBLINGS):
-        state, loop = state + loop @ state @ loop.mT, loop @ loop
-    early, late = inner(price, state), inner(price, loop @ state @ loop.mT)
-    cost = (early + late).abs()
-    return cost.where(cost.isfinite(), 1 / TINY**2), late < early  # an unstable loop overflows
+def _needs_a_gain(problem: Problem, best: Loop, idle: Loop, absent: Tensor) -> tuple[Tensor, ...]:
+    """Of those whose gain is `absent`: who is `lacking` one, who is `unstable`, and the `pole`."""
+    if not absent.any():
+        return absent, absent, torch.zeros_like(best.cost)
+    model = problem.model
+    states, dx = model.dynamics.shape[1], model.noise_root.shape[-1]
+    radius = spectral_radius(model.dynamics[..., :states])
+    evident = ~model.unproven.all(-1) | (radius > 1 + UNIT_ROOT / model.rounds)
+    price = best.cost / inner(problem.task[:, :dx, :dx], model.noise_root @ model.noise_root.mT)
+    worth = torch.where(evident, price < HOPELESS, (price < CHEAP) & (model.rounds < TRIAL_ROUNDS))
+    # A model of changes always has a radius of 1, which stands for its loads.
+    edge = 1 + UNIT_ROOT / model.rounds if problem.lasting else 1
+    unstable = absent & (radius >= edge) & (evident | worth)
+    lacking = (unstable | absent & (idle.cost > RUINOUS * best.cost)) & worth
+    unsteered = lacking | absent & model.unproven.any(-1)
+    adrift = unstable | unsteered & (radius > 1 - SETTLES / model.rounds)
+    return lacking, unstable, radius * adrift
+
+
+def _at_rest(setup: Setup, rows: Tensor) -> Tensor:
+    """`rows` over (ξ, u), as rows over z for a plant whose x has not moved."""
+    found = visible(rows, setup.dz, setup.du).clone()
+    if setup.windowed:  # the window's first row has the previous u, and then the previous x
+        found[..., : setup.dx] += rows[..., setup.dx + setup.du :][..., : setup.dx]
+    return found
+
+
+def _sizes(setup: Setup, model: Model) -> Tensor:
+    """A typical size of each of (ξ, u)."""
+    x, u, context = (
+        model.scale[:, : setup.dx],
+        model.scale[:, -setup.du :],
+        model.std[:, setup.dz :],
+    )
+    signals = torch.cat([u, x, context.where(context > 0, 1.0)], -1)
+    return torch.cat([x, signals.repeat(1, (setup.states - setup.dx) // signals.shape[-1]), u], -1)
+
+
+def _of(fields: Any, members: Tensor) -> Any:
+    return type(fields)(*(field[members] for field in fields))

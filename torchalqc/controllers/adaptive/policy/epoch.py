@@ -48,7 +48,7 @@ def reading_width(model: Model, design: Design, covariance: Tensor, room: Tensor
     # An action is useful at the size that may show above the noise, unless it costs a round sooner.
     effect = (design.loop.B[:, :dx] / model.noise_root.norm(dim=-1, keepdim=True)).norm(dim=1)
     showing = 1 / effect.hypot(diagonal(model.action_error).sqrt())
-    cost = design.loop.cost if design.prospect is None else design.prospect.cost
+    cost = design.prospect.cost
     affordable = (cost[:, None] / diagonal(design.weights)[:, -du:]).sqrt()
     action = showing.minimum(affordable).minimum(room).maximum(model.scale[:, -du:])
     floor = torch.cat([STATE_WIDTH * model.scale[:, :dx], ACTION_WIDTH * action], -1)

@@ -36,17 +36,17 @@ class GainError(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, loop: Loop) -> "GainError":
-        dx, unknown = loop.gain.shape[-1], model.action_error
+        dx, unknown = model.noise_root.shape[-1], model.action_error
         price = loop.action_price + CAUTION * loop.cost[:, None, None] * unknown
         covariance = loop.covariance.clone()
         for matrix in (price, covariance):
             diagonal(matrix).mul_(1 + JITTER)
         actions, states = invert_lower(root(price)).mT, root(covariance)
         variance, turn = eigh(actions.mT @ unknown @ actions)
-        lever = model.noise_root.mT @ loop.value @ loop.matrix @ states
+        lever = model.noise_root.mT @ loop.value[:, :dx] @ loop.matrix @ states
         sensitivity, state_turn = eigh(lever.mT @ lever)
         actions, variance = actions @ turn, variance.clamp(min=TINY)
-        effect = (invert_lower(model.noise_root) @ loop.B @ actions).square().sum(1)
+        effect = (invert_lower(model.noise_root) @ loop.B[:, :dx] @ actions).square().sum(1)
         # The prior may credit an action with what the plant does by itself, so it has no say here.
         unaided = (model.unaided_error @ actions * actions).sum(1).maximum(variance)
         evidence = (effect / unaided - dx).clamp(min=1)  # less what chance gives

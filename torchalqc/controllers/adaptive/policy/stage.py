@@ -16,13 +16,13 @@ from ....nn.streams import RandomStream
 from ...base import Transition
 from ..common import Beat, Known, Progress, Setup, at_rest, present, visible
 from ..model import Model
-from . import cautious, epoch
-from . import design as gains
+from . import epoch
 from .cost_model import CostModel
-from .design import Design
+from .design import Design, design
 from .paths import Paths, Positions
 from .restraint import Restraint
 from .surrogate import UNKNOWN_WIDTH, Readings, Surrogate
+from .weights import Weights
 
 # The share of each expert's memory that a step replaces. They remember all rounds, and about 130,
 # 20 and 4: a cost with any other pace is followed nearly as well by a neighbour.
@@ -66,7 +66,7 @@ class PolicyStage(Part):
         super().__init__(setup.batch)
         batch, dx, du, signals, memory = setup[:5]
         self._dx, self._du, self._signals, count, dz = dx, du, signals, len(rates), setup.dz
-        self._dz, self._windowed, self._setup, self._rates = dz, setup.windowed, setup, rates
+        self._dz, self._setup, self._rates = dz, setup, rates
         modes = min(setup.states, MOST_MODES * (2 if setup.bins else 1))
         self.state_map = ClosedLoopStateMap(dx, du, dz, memory, modes=modes, batch=batch)
         self.experts = NewtonExperts(self.state_map, rates, 1 + signals)
@@ -280,12 +280,8 @@ class PolicyStage(Part):
         """Choose the base gain for `model`."""
         width = self.leading(self._reading_width())[members]
         hessian = self._cost_model.hessian(members)
-        if self._windowed:
-            return cautious.design(model, hessian, width, self._price[members], known.rate[members])
-        weights = gains.positive_weights(hessian, width, model)
-        shape = model.dynamics.shape[1:]
-        draws = self._stream.normal(gains.PLAUSIBLE_MODELS // 2, *shape, members=members)
-        return gains.design(model, weights, known.gain[members], draws)
+        weights = Weights.of(self._setup, model, hessian, width, known.rate[members])
+        return design(self._setup, model, weights, known.gain[members], self._price[members])
 
     def adopt(
         self,

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, apply, inner, largest
+from ...._linalg import TINY, inner, largest
 from ....nn.part import EVERYONE, Members, Part
 from ..common import REVIEW, Known, Setup
 from ..model import UNSTEADY, Model, Surprise
 from ..policy import Design
-from .handover import Handover
+from .baseline import Baseline
 from .readings import Readings
+from .trust_region import TrustRegion
 
 ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
 MISS = 9.0  # a round's squared noise over its usual size, three deviations out, counts as a miss
@@ -19,15 +20,11 @@ MISS = 9.0  # a round's squared noise over its usual size, three deviations out,
 # to show in full.
 STATE_MISSES, HISTORY_MISSES = (2, 3), (8, 9)
 USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
-POINT_WINDOW = 50  # and the operating point: long enough to outlast the rounds before an alarm
 OUTLIER = 4.0  # no round counts for more than this many times the usual in that average
-# Rounds on the fallback after an alarm. They double with each recent alarm, up to a limit, and an
-# alarm is half forgotten after some rounds.
-SHORTEST_HOLD, MOST_DOUBLINGS, ALARM_HALF_LIFE = 16, 5, 500
 # Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
 # many, so that one jump counts for little. A climb is forgotten over about a thousand rounds.
 DIVERGED, SMALLEST_CLIMB, LARGEST_CLIMB, FADING = 20.0, 2.0, 8.0, 0.997
-PROVEN_STABLE = 100  # rounds
+PROVEN_STABLE = 100  # rounds, after which a fit that seems unstable does not reopen the region
 LARGEST_EXPONENT = 1000  # of 2, in a float64
 
 
@@ -40,71 +37,55 @@ class Verdict(NamedTuple):
 
 
 class SafetyStage(Part):
-    """Owns the doubtful readings, the alarms and the fallback.
+    """Owns the doubtful readings, the alarms, the baseline and the trust region about it.
 
-    The fallback is the user's own, or else the given gain about the last good operating point. It
-    plays until there is a model, and while `holding` after an alarm.
+    The baseline is the user's fallback, or else the given gain about the last good operating point.
+    It plays until there is a model, and while `holding`, which is while the region is closed.
     """
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
-        self._misses, self._rounds = HISTORY_MISSES if setup.bins else STATE_MISSES
+        self._late = bool(setup.bins)
+        self._misses, self._rounds = HISTORY_MISSES if self._late else STATE_MISSES
         self.readings = Readings(setup.batch, setup.dx)
-        self.handover = Handover(setup.batch, setup.du)
+        self.handover = Baseline(setup.batch, setup.dx, setup.du)
+        self._region = TrustRegion(setup)
         self.trusted = self.keep("trusted", dtype=torch.bool)
         self.holding = self.keep("holding", dtype=torch.bool)
         self.diverging = self.keep("diverging", dtype=torch.bool)
-        self._value = self.keep(
-            "_value", setup.states, setup.states
-        )  # the cost to go, over its forecast
+        # The cost to go, over its forecast
+        self._value = self.keep("_value", setup.states, setup.states)
         self._usual = self.keep("_usual", fill=1)  # its recent level
-        self._unstable = self.keep("_unstable", dtype=torch.bool)
-        self._hold = self.keep("_hold")  # rounds left
-        self._alarms = self.keep("_alarms")  # recent ones
-        self._shift = self.keep("_shift", setup.du)  # of the fallback, from the initial action
-        self._point = self.keep("_point", setup.dx)  # the x about which the given gain plays
+        self._unstable = self.keep("_unstable", dtype=torch.bool)  # with no baseline to hold it
         self._milestone = self.keep("_milestone", 2)  # the cost and the move at the last climb
         self._climbed = self.keep("_climbed")
-        self._refresh()
 
-    def _refresh(self) -> None:
-        self.all_trusted = bool(self.trusted.all())
+    @property
+    def all_trusted(self) -> bool:
+        return bool(self.trusted.all())
 
     def guard(
         self, action: Tensor, inputs: Tensor, blind: Tensor | None, offered: bool, known: Known
     ) -> Tensor:
-        """`action` for the members whose model is trusted, and the fallback's for the others.
+        """`action` for the members whose model is trusted, and the baseline's for the others.
 
-        It also plays for those who are `blind`, since they have no past to act on. If the user has
-        `offered` an action, that is the fallback, and plays until the model has earned its place.
+        That also plays for those who are `blind`, since they have no past to act on. If the user
+        has `offered` a fallback, that is the baseline.
         """
-        if self.all_trusted and blind is None and not offered:
-            return action
-        fallback = self._baseline(inputs[:, : known.gain.shape[-1]], known)
+        baseline = self.handover.action(inputs[:, : known.gain.shape[-1]], offered, known)
         trusted = self.trusted if blind is None else self.trusted & ~blind
-        guarded = action.where(trusted.unsqueeze(-1), fallback)
-        if not offered:
-            return guarded
-        return self.handover.blend(action, guarded, trusted.unsqueeze(-1), known)
+        return action.where(trusted.unsqueeze(-1), baseline)
 
-    def _baseline(self, x: Tensor, known: Known) -> Tensor:
-        """The given gain's action about the operating point, or the user's fallback."""
-        return apply(known.gain, x) + known.action + self._shift * ~self.handover.offered
+    def _close(self, chosen: Tensor) -> None:
+        self._region.close(chosen)
+        self.holding.logical_or_(chosen)
+        self.trusted.logical_and_(~chosen)
 
-    def _strain(self, x: Tensor, known: Known) -> Tensor:
-        """The share of its way to a limit that the given gain's feedback takes at `x`."""
-        rest, feedback = self._baseline(self._point, known), apply(known.gain, x - self._point)
-        way = torch.where(feedback > 0, known.high - rest, rest - known.low)
-        return (feedback.abs() / way.clamp(min=TINY)).amax(-1)
-
-    def _take_over(self, members: Tensor, gain: Tensor) -> None:
-        """At the operating point, the baseline of these members is now the initial action."""
-        self._shift[members] = -apply(gain[members], self._point[members])
-
-    def _distrust(self, members: Tensor) -> None:
-        """Play the baseline until the next fit."""
+    def _start_afresh(self, members: Tensor) -> None:
+        """Play the baseline until the next fit, and begin the region again then."""
         self.trusted[members], self._value[members], self._usual[members] = False, 0, 1
-        self._refresh()
+        self.holding[members] = False
+        self._region.radius[members], self._region.smallest[members] = 0, 0
 
     def level(self, deviation: Tensor) -> Tensor:
         """The cost to go from a `deviation` of the state, over its forecast."""
@@ -119,41 +100,33 @@ class SafetyStage(Part):
         """Raise an alarm for whoever is costly because the model is wrong."""
         costly, (size, leverage, unsteady) = self.costly(level), surprise
         # A kick raises the cost too, but is one miss. A new load is many, but they are all alike.
-        misses = (size > MISS * (1 + leverage))[:, -self._rounds :].sum(-1)
+        missed = size > MISS * (1 + leverage)
+        misses = missed[:, -self._rounds :].sum(-1)
         alarmed = (
             costly & ((misses >= self._misses) & (unsteady > UNSTEADY) | changed) & self.trusted
         )
         misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
-        verdict = Verdict(alarmed, self._alarms > 0.5, misled)
-        hold = SHORTEST_HOLD * 2 ** self._alarms.clamp(max=MOST_DOUBLINGS)
-        # With nothing to fall back on, only a new fit can help.
-        held = alarmed & (known.aided | ~self._unstable)
-        self._hold.copy_(hold.where(held, self._hold))
-        self._alarms.add_(alarmed)
-        self.holding.logical_or_(held)
-        self.trusted.logical_and_(~held)
-        self._refresh()
+        verdict = Verdict(alarmed, self._region.discredited, misled)
+        self._region.correct(costly & missed[:, -1] & ~self._unstable | alarmed)
+        self._close(alarmed)
         return verdict
 
     def review(
         self, level: Tensor, cost: Tensor, move: Tensor, target: Tensor, known: Known
     ) -> Tensor:
-        """Every REVIEW rounds: follow what is usual. Returns whose hold is over.
+        """Every REVIEW rounds: follow what is usual. Returns whose model is to be refitted,
+        since their hold is over, or has begun again.
 
         `move` is this round's change of state, and `target` the z that the policy aims at. The
-        baseline's operating point follows it, unless it is NaN.
+        baseline's operating point follows it while that serves.
         """
-        rate, dx = REVIEW / USUAL_WINDOW, move.shape[-1]
-        self._usual.lerp_(level.fmin(OUTLIER * self._usual), rate).clamp_(min=1)
-        shift = target[:, -known.gain.shape[1] :] - apply(known.gain, target[:, :dx]).add_(
-            known.action
-        )
-        following = self.trusted.unsqueeze(-1) & target.isfinite().all(-1, keepdim=True)
-        for slow, latest in ((self._shift, shift), (self._point, target[:, :dx])):
-            slow.copy_(slow.lerp(latest, REVIEW / POINT_WINDOW).where(following, slow))
-        self._alarms.mul_(0.5 ** (REVIEW / ALARM_HALF_LIFE))
+        region = self._region
+        self._usual.lerp_(level.fmin(OUTLIER * self._usual), REVIEW / USUAL_WINDOW).clamp_(min=1)
+        following = self.trusted & region.serving(known.aided)
+        self.handover.follow(target, following, region.radius, known)
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
-        return self.holding & (self._hold.sub_(REVIEW) <= 0)
+        self._close(closing := region.review())
+        return self.holding & (region.rest == 0) | closing & region.refuted
 
     def _count_climb(self, now: Tensor) -> None:
         """Count how far the cost and the state's moves have climbed together."""
@@ -175,19 +148,35 @@ class SafetyStage(Part):
         """A new episode is no part of a climb."""
         self._climbed[members], self.diverging[members] = 0, False
         self.readings.reset(members)
+        self._region.yardstick.start_from_here(members)
 
     def adopt(
         self, members: Tensor, model: Model, design: Design, played: Tensor, known: Known
     ) -> None:
-        """Expect what `design` forecasts, and trust it unless a hold is still running."""
-        loop = design.loop
+        """Expect what `design` forecasts, and trust it unless the region is still closed."""
+        loop, region, aided = design.loop, self._region, known.aided[members]
         self.readings.adopt(members, model)
-        self.handover.adopt(members, model, design)
         forecast = inner(loop.value, loop.covariance) + TINY
         self._value[members] = loop.value / forecast[:, None, None]
-        # A hold ends if the plant needs a gain, unless it has long done without.
-        self._hold[members] *= known.aided[members] | ~design.unstable | (played > PROVEN_STABLE)
-        self._unstable[members] = design.unstable & (self._hold[members] <= 0)
-        free = self._hold[members] <= 0
-        self.trusted[members], self.holding[members] = free, ~free
-        self._refresh()
+
+        # A plant that needs a gain cannot wait for the region, unless it has long done without.
+        proven = self.holding[members] & (region.rest[members] > 0) & (played > PROVEN_STABLE)
+        self._unstable[members] = unstable = design.unstable & ~aided & ~proven
+        region.rest[members] *= ~unstable
+        region.pole[members] = design.pole * ~aided
+        self.holding[members] = holding = region.rest[members] > 0
+        self.trusted[members] = trusted = ~holding & self._fit_to_play(members, model, aided)
+        du, dz = loop.gain.shape[1], design.weights.shape[-1]
+        # With no feedback of the user's, all of an action's spread in the data was a trial of it.
+        size = model.scale[:, -du:].maximum(model.std[:, dz - du : dz] * ~aided.unsqueeze(-1))
+        first = trusted & ~region.begun[members]
+        region.open(members[first], size[first], aided[first])
+        if not self._late:  # a young model of a long window forecasts nothing of use
+            region.yardstick.expect(members, design.prospect.cost)
+
+    def _fit_to_play(self, members: Tensor, model: Model, aided: Tensor) -> Tensor:
+        """Whether `model` knows enough to relieve the user's gain or fallback."""
+        clueless = self.handover.offered[members, 0] & model.unproven.all(-1)
+        # A fit of a long window is mostly its prior until it has a row for each coefficient.
+        unripe = (model.rounds < model.error_root.shape[-2]) & ~self._region.begun[members]
+        return ~clueless & ~(unripe & aided & self._late)

@@ -1,131 +1,252 @@
-"""A trust region about the user's own feedback, which bounds every action.
+"""A trust region about the baseline, which bounds every action.
 
     u = baseline + clip(learned action + probe − baseline, ±radius)
     log radius ← log radius + RATE · (ALLOWED − cost paid / the baseline's cost)
 
 A bounded term cannot destabilise a loop that the baseline holds, whatever the model believes. So
-the radius answers only to the cost that is really paid.
+the radius answers to the cost that is really paid.
 
-The baseline's cost is this round's cost function, read at a sample of the points that the baseline
-has led to. A new setpoint or new weights raise both costs alike, and so are not held against the
-controller. If the plant has become harder for everyone, the region closes, the baseline is sampled
-again, and the region opens on the new comparison.
+A new load raises the cost for a while too. So the controller earns credit in rounds that go well,
+and the region narrows only once that is spent. An oscillation spends it quickly. In debt, or on an
+alarm, the region closes: the baseline plays with probes alone, and its cost is sampled anew.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY
 from ....nn.part import Part
 from ...base import UNLIMITED
-from ..common import Known, Setup
+from ..common import REVIEW, Known, Setup
+from .yardstick import SPACING, Yardstick
 
-SAMPLES, SPACING = 16, 2  # of the baseline's points, and the rounds between new ones
-FIRST = 3.0  # the first radius over the last probes, since the model has seen no larger actions
-CLOSED = 0.04  # of the first radius: the smallest, at which the baseline as good as plays alone
-ALLOWED = 1.4  # times the baseline's cost, which leaves room for the error of its sample
+# Radii, over the size of the warm-up's last probes. The first is small, since the model has seen no
+# larger actions, and smaller still if harm may be slow to show while a baseline is doing the job.
+FIRST, WARY_FIRST = 3.0, 0.4
+SMALLEST = 0.1  # at which the baseline as good as plays alone
+CLOSED = 2.0  # a probe's whole swing, where it is played off a limit
+
+# Ratios of the cost paid to the baseline's
+ALLOWED = 1.4  # which leaves room for the error of its sample
+OUTLIER = 8.0  # no round counts for more
+CLEARLY_BETTER, CLEARLY_WORSE = 0.4, 3.0  # which luck seldom brings to the recent average
+TOO_DEAR = 2.0  # from which on the warm-up's probes stop growing
+# Below this the controller's own rounds join the sample, one in so many. Otherwise a baseline that
+# was once very poor would excuse any later fault.
+FAR_BETTER, TIGHTENING = 0.1, 16
+RECENT = 8  # rounds over which the ratio is averaged
+
 RATE = 0.3  # so the radius grows by an eighth a round at the baseline's cost
 NARROWING = 0.35  # the most in one round, of the logarithm, so that one kick counts for little
-# The same for the widening, where there is a `history`. An action's harm may then take 25 rounds of
-# dead time and a slow lag to show, and the radius must not have run far ahead by then. Once the
-# model is no longer young, in rounds, that limit rises in proportion to its age.
-LATE_WIDENING, YOUNG = 0.015, 100
-SLACK = 2.0  # once it fails, the radius drops at once to this many times what the model asks for
-OUTLIER = 8.0  # no round counts for more than this many times the baseline's cost
+SLACK = 2.0  # about a gain or a fallback, it widens to at most this many times what is asked for
 NEAR_LIMIT = 0.4  # of the baseline's way to a limit, from which on the region shrinks toward it
-CENTRE_WINDOW = 8  # rounds in which the sample follows the plant to a new setpoint
-CLEARLY_BETTER = 0.4  # of the baseline's cost, which luck seldom brings
-RECENT = 8  # rounds over which the ratio of the costs is averaged
-STRIKE_HALF_LIFE = 200  # rounds
+APPROACHING = 2.0  # the growth a round on the way to a far target, if the whole state is measured
+# On an unstable plant with no baseline, waiting is the greater danger. The radius is then kept at
+# URGENT · pole^POLE_POWER times the last action's distance, or at pole² times once the model has
+# failed. A young fit's pole counts only up to a limit.
+URGENT, POLE_POWER, LARGEST_POLE = 4.0, 4.0, 2.0
+# With a `history` an action's harm may take 25 rounds of dead time and a slow lag to show, and the
+# radius must not have run far ahead by then. This limit on a round's widening, of the logarithm,
+# rises in proportion past so many rounds for each signal, and by a factor while it clearly pays.
+LATE_WIDENING, YOUNG, HASTE = 0.015, 50, 3.0
+# If nothing else steers the plant, the radius grows as this power of the rounds, since a quick
+# warm-up rules out a long dead time, and by at least this much: twofold over 25 rounds.
+UNAIDED_POWER, UNAIDED_WIDENING = 3.0, 0.03
+
+MOST_CREDIT = 256.0  # rounds, in which even a slow plant recovers from a load
+SWING_COST = MOST_CREDIT / 4  # for each swing of an oscillation
+# With this much credit a model may move a gain's operating point, and with this much it may ask for
+# more than ever before, as it must after a new load.
+FOLLOWED, PROVEN = 32.0, 64.0
+MOST_DEBT = 16.0  # rounds of narrowing, after which it is more use to sample the baseline again
+# Rounds for which it closes. They double with each recent closing, up to a limit, and a closing is
+# half forgotten after some rounds.
+SHORTEST_REST, MOST_DOUBLINGS, CLOSING_HALF_LIFE = 16, 5, 500
 
 
 class Payment(NamedTuple):
-    """What a round really cost, beside the baseline's cost. Each field leads with the batch."""
+    """What a round really cost. Each field leads with the batch."""
 
     z: Tensor  # where the round has led: the next state, with this round's action
-    costs: Tensor  # at the region's `points`, over the least of all that were read in this round
-    demand: Tensor  # how far from the baseline the model wanted to act: (batch, du)
-    judged: Tensor  # whether the controller answers for this round
+    bare: Tensor  # the same with the baseline's action
+    costs: Tensor  # at the yardstick's points, over the least of all that were read in this round
+    demand: Tensor  # the radius that the controller's action would have needed: (batch, du)
+    played: Tensor  # how far from the baseline it acted
+    obeyed: Tensor  # whether its action was applied, so that it answers for this round
+
+
+class Bounded(NamedTuple):
+    deviation: Tensor  # from the baseline, within the region
+    demand: Tensor  # the radius that would have let all of it through
 
 
 class TrustRegion(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
-        dz, du = setup.dz, setup.du
         self._late = bool(setup.bins)
-        self.radius = self.keep("radius", du, fill=UNLIMITED)
-        self.smallest = self.keep("smallest", du)  # 0 until it has begun
-        # Who comes from a checkpoint that had no region, and goes on as it would have
-        self.exempt = self.keep("exempt", dtype=torch.bool)
-        self.centre = self.keep("centre", dz)  # of the sample
-        self.sample = self.keep("sample", SAMPLES, dz)  # deviations from that, newest first
-        self.sampled = self.keep("sampled")
-        self.recent = self.keep("recent")  # the cost paid over the baseline's
-        self.strikes = self.keep("strikes")  # a fading count of the rounds in which it was failing
+        self._young = YOUNG * (setup.dx + setup.du)
+        self.yardstick = Yardstick(setup.batch, setup.dz)
+        self.radius = self.keep("radius", setup.du)  # 0 until there is a model
+        self.smallest = self.keep("smallest", setup.du)
+        self.pole = self.keep("pole")  # of a plant with no baseline, if it may never settle
+        self.recent = self.keep("recent", fill=1)  # the cost paid over the baseline's
+        self.credit = self.keep("credit")
+        self.allowance = self.keep("allowance")  # the credit with which it opens
+        self.swing = self.keep("swing", setup.du)  # the largest move since the cost became too high
+        self.rest = self.keep("rest")  # rounds for which it stays closed
+        self.closings = self.keep("closings")  # a fading count
 
     @property
-    def serving(self) -> Tensor:
-        """Who has lately paid so much less than the baseline that it may adopt their aim."""
-        return self.recent < CLEARLY_BETTER
+    def begun(self) -> Tensor:
+        return self.radius[:, 0] > 0
 
     @property
-    def closed(self) -> Tensor:
-        """Whose baseline as good as plays alone."""
-        return (self.radius <= 2 * self.smallest).all(-1)
+    def adrift(self) -> Tensor:
+        """Who has nothing safe to shrink to. A model that has failed must be sure of that."""
+        return self.pole > self.discredited.double()
 
-    def bound(self, action: Tensor, baseline: Tensor, strain: Tensor) -> Tensor:
-        """`strain` is the share of its way to a limit that the baseline's feedback takes.
+    @property
+    def discredited(self) -> Tensor:
+        """Whose region has closed lately."""
+        return self.closings > 0.5
 
-        A plant that needs nearly all of its actuator can be lost by any detour. That does not hold
-        on the way to a new setpoint, where the cost is far below the baseline's.
+    @property
+    def refuted(self) -> Tensor:
+        """Whose region is closed now, and not for the first time lately."""
+        return (self.rest > 0) & (self.closings > 1.5)
+
+    @property
+    def doing_well(self) -> Tensor:
+        return self.recent < ALLOWED
+
+    @property
+    def _urgency(self) -> Tensor:
+        """A factor on the radius, which is 1 for whoever is not adrift."""
+        pole = self.pole.clamp(1, LARGEST_POLE)
+        return (URGENT * pole**POLE_POWER).where(self.adrift & ~self.discredited, pole**2)
+
+    def too_dear(self, aided: Tensor) -> Tensor:
+        """Whose held probes already cost much more than their gain or fallback does alone."""
+        return aided & (self.recent > TOO_DEAR) & self._late
+
+    def serving(self, aided: Tensor) -> Tensor:
+        """Whose recent actions the baseline may adopt. A gain asks for more evidence, and so
+        does a model that has failed."""
+        better = (self.recent < CLEARLY_BETTER) & (self.credit > FOLLOWED)
+        return better.where(aided | self.discredited, self.doing_well)
+
+    def bound(
+        self,
+        wanted: Tensor,
+        *,
+        trusted: Tensor,
+        probe_size: Tensor,
+        strain: Tensor,
+        drag: Tensor | None,
+    ) -> Bounded:
+        """Clip a `wanted` deviation from the baseline. Those not `trusted` may only probe.
+
+        `strain` is the share of its way to a limit that the baseline has gone. A plant that needs
+        nearly all of its actuator can be lost by any detour. That does not hold on the way to a new
+        setpoint, where the cost is far below the baseline's.
+
+        A PID that tracks the applied action is pulled along by it, and small deviations would add
+        up to any size. So its `drag` uses up the radius on that side.
         """
-        headroom = ((1 - strain) / (1 - NEAR_LIMIT)).maximum(self.serving).clamp(0, 1)
-        room = (action - baseline).abs() * headroom.unsqueeze(-1)
-        radius = self.radius.minimum(room).where(self.smallest > 0, self.radius)
-        return action.clamp(baseline - radius, baseline + radius)
+        trusted = trusted.unsqueeze(-1)
+        radius = self.radius.where(trusted, CLOSED * probe_size)
+        headroom = ((1 - strain) / (1 - NEAR_LIMIT)).maximum(self.recent < FAR_BETTER)
+        size, side = wanted.abs(), wanted.sign()
+        used = 0.0 if drag is None else (drag * side * trusted).clamp(min=0)
+        allowed = (size * headroom.clamp(0, 1).unsqueeze(-1)).minimum((radius - used).clamp(min=0))
+        return Bounded(side * allowed, size + used)
 
-    def points(self, z: Tensor) -> Tensor:
-        """Where to read the cost: at `z`, at the centre, and at the sample. (points, batch, dz)"""
-        centre = self.centre.where(self.sampled.unsqueeze(-1) > 0, z)
-        return torch.cat([torch.stack([z, centre]), centre + self.sample.transpose(0, 1)])
+    def open(self, members: Tensor, probe_size: Tensor, aided: Tensor) -> None:
+        """These `members` have their first model. Those who are `aided` have a gain or fallback."""
+        first = torch.where(aided & self._late, WARY_FIRST, FIRST)
+        first = self._urgency[members].where(self.adrift[members], first)
+        self.radius[members] = probe_size * first.unsqueeze(-1)
+        self.smallest[members] = SMALLEST * self.radius[members].minimum(probe_size)
+        self.recent[members], self.rest[members] = 1, 0
+        self.yardstick.start_from_here(members[~aided])  # with no feedback it may have drifted
+        # A slow loop with no feedback but ours is better served by patience than by closing.
+        self.allowance[members] = MOST_CREDIT * (~aided & self._late).double()
+        self.credit[members] = self.allowance[members]
 
-    def begin(self, members: Tensor, probe_size: Tensor, known: Known) -> None:
-        """With their first model, the region begins for those `members` who have a baseline."""
-        first = (self.smallest[members] == 0) & (known.aided & ~self.exempt)[members, None]
-        self.radius[members] = (FIRST * probe_size).where(first, self.radius[members])
-        self.recent[members] += first[:, 0]
-        self.smallest[members] += first * CLOSED * FIRST * probe_size
+    def close(self, chosen: Tensor) -> None:
+        """Rest the `chosen` members, a mask. They come back with half the radius."""
+        rest = SHORTEST_REST * 2 ** self.closings.clamp(max=MOST_DOUBLINGS)
+        self.rest.copy_(rest.where(chosen, self.rest))
+        self.closings.add_(chosen)
+        self.credit.copy_(self.allowance.where(chosen, self.credit))
+        radius = (self.radius / 2).maximum(self.smallest / SMALLEST)
+        self.radius.copy_(radius.where(chosen.unsqueeze(-1), self.radius))
 
-    def advance(self, payment: Payment, rounds: Tensor) -> None:
-        """Widen or narrow on one round, of so many `rounds` that each member has played."""
-        paid, at_centre, sampled = payment.costs[:, 0], payment.costs[:, 1], payment.costs[:, 2:]
-        taken = torch.arange(SAMPLES, device=paid.device) < self.sampled.unsqueeze(-1)
-        ratio = paid / ((sampled * taken).sum(-1) / self.sampled.clamp(min=1) + TINY)
-        judged = payment.judged & (self.smallest[:, 0] > 0) & (self.sampled > 0)
-        ratio = ratio.clamp(max=OUTLIER)
-        change = (RATE * (ALLOWED - ratio)).clamp(min=-NARROWING).where(judged, 0.0)
-        if self._late:
-            change = change.minimum(LATE_WIDENING * (rounds.double() / YOUNG).clamp(min=1))
-        failed = judged & (self.recent > ALLOWED)
-        self.recent.lerp_(ratio.where(judged, self.recent), 1 / RECENT)
-        change = change.clamp(min=0).where(self.recent < 1, change)  # savings pay for a bad round
+    def correct(self, missed: Tensor) -> None:
+        """Take back two rounds of urgent widening, where the model has `missed` a round."""
+        self.radius.div_(self._urgency.square().where(missed, 1.0).unsqueeze(-1))
 
-        in_use = self.radius.minimum(SLACK * payment.demand.abs())
-        radius = in_use.where(failed.unsqueeze(-1), self.radius) * change.exp().unsqueeze(-1)
-        radius = radius.clamp(max=UNLIMITED).maximum(self.smallest)
-        self.strikes.mul_(0.5 ** (1 / STRIKE_HALF_LIFE))
-        self.strikes.add_(failed)
-        self.radius.copy_(radius)
+    def review(self) -> Tensor:
+        """Every REVIEW rounds. Returns who is so far in debt that the region should close."""
+        self.closings.mul_(0.5 ** (REVIEW / CLOSING_HALF_LIFE))
+        self.rest.sub_(REVIEW).clamp_(min=0)
+        return self.credit < -MOST_DEBT
 
-        # The centre only moves to where the cost is lower, so it cannot follow a loop that worsens.
-        pull = torch.where(self.sampled > 0, (paid < at_centre) / CENTRE_WINDOW, 1.0)
-        self.centre.lerp_(payment.z, pull.double().unsqueeze(-1))
-        resampling = self.closed & payment.judged & (rounds % SPACING == 0)
-        self._add_sample(payment.z, (self.sampled < SAMPLES) | resampling)
+    def advance(self, payment: Payment, playing: Tensor, known: Known, rounds: Tensor) -> None:
+        """Widen or narrow on the last of so many `rounds`, if the model's action was `playing`."""
+        sampling = ~playing & (rounds % SPACING == 0)
+        sampling |= (self.recent < FAR_BETTER) & (rounds % TIGHTENING == 0)
+        sampling &= payment.obeyed
+        point = payment.z.where(playing.unsqueeze(-1), payment.bare)
+        ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
+        ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
+        self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
+        failing = judged & (self.recent > ALLOWED) & ~self.adrift
+        self._keep_accounts(payment, judged, failing)
 
-    def _add_sample(self, z: Tensor, chosen: Tensor) -> None:
-        shifted = torch.cat([(z - self.centre).unsqueeze(1), self.sample[:, :-1]], 1)
-        self.sample.copy_(shifted.where(chosen.view(-1, 1, 1), self.sample))
-        self.sampled.add_(chosen).clamp_(max=SAMPLES)
+        change = RATE * (ALLOWED - ratio)
+        change = self._widening(change, approaching, known, rounds).where(
+            ~failing | (self.credit > 0), change.clamp(-NARROWING, 0)
+        )
+        radius = self.radius * change.where(judged, 0.0).exp().unsqueeze(-1)
+        # What has not been used has not been earned. That matters where there is a safer choice.
+        used = self.radius.maximum(SLACK * payment.demand)
+        radius = radius.minimum(
+            used.where((known.aided | (not self._late)).unsqueeze(-1), UNLIMITED)
+        )
+        urgent = self._urgency.unsqueeze(-1) * payment.played.abs()
+        radius = radius.maximum(urgent * (judged & self.adrift).unsqueeze(-1))
+        narrowing = (failing & (self.credit <= 0)).unsqueeze(-1) & (self.swing != 0)
+        radius = radius.minimum(self.swing.abs()).where(narrowing, radius)
+        self.radius.copy_(radius.maximum(self.smallest))
+
+    def _keep_accounts(self, payment: Payment, judged: Tensor, failing: Tensor) -> None:
+        played = payment.played
+        # A swing is a move half as large as the last one, the other way.
+        swung = played * self.swing < -self.swing.square() / 2
+        larger = played.abs() > self.swing.abs()
+        self.swing.copy_(played.where(swung | larger, self.swing) * failing.unsqueeze(-1))
+        oscillating = failing & swung.any(-1) & (self.recent > CLEARLY_WORSE)
+        self.credit.sub_(oscillating * self.credit.clamp(0, SWING_COST))
+
+        # A round in which the region held the action back shows nothing of the model's own.
+        free = (payment.demand <= self.radius).all(-1)
+        earning = judged & ~failing & (free | (self.recent < 1) & (self.credit < 0))
+        self.credit.add_(earning.double() - failing.double()).clamp_(max=MOST_CREDIT)
+
+    def _widening(
+        self, change: Tensor, approaching: Tensor, known: Known, rounds: Tensor
+    ) -> Tensor:
+        """The `change` of the radius's logarithm, for those who need not narrow."""
+        change, aided = change.clamp(min=0) * self.doing_well, known.aided
+        # Unlike a gain, a fallback meets a new load by itself.
+        proven = (self.credit > PROVEN) & (known.gain.flatten(1).any(-1) | ~aided)
+        if not self._late:
+            return change.masked_fill(approaching | proven, math.log(APPROACHING))
+        rounds = rounds.double().clamp(min=1)
+        most = LATE_WIDENING * (rounds / self._young).clamp(min=1)
+        most = most * torch.where(self.recent < CLEARLY_BETTER, HASTE, 1.0)
+        unaided = (UNAIDED_POWER / rounds).clamp(min=UNAIDED_WIDENING)
+        return change.minimum(most).where(~(proven & aided), most).maximum(unaided * ~aided)

@@ -1,6 +1,9 @@
-"""How much to probe, once there is a model.
+"""What probes may spend once there is a model: a share of the cost, while they can still teach.
 
-Error in B costs s · tr(ΛV)⁻¹ a round, for s the gain's total sensitivity and Λ the price of an
+While an action's effect is in doubt, they are paid for by all that the plant's distance from its
+target costs. Once it is known, only the noise's cost is left to save.
+
+Then error in B costs s · tr(ΛV)⁻¹ a round, for s the gain's total sensitivity and Λ the price of an
 action. Probes cost tr(ΛV) in all. Over T rounds the sum is least at ΛV = √(s T) I, and probes make
 up what V lacks of that. Their size comes from the noise and the model, never from the states that
 probing produced, which would feed back.
@@ -10,8 +13,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ...._linalg import TINY, invert_lower, root
-from ..policy import Loop, Prospect
+from ...._linalg import TINY, apply, diagonal
+from ..model import Model
+from ..model.fit import PROVEN
+from ..policy import Design, Prospect
 
 EXPLORATION = 0.55  # of that optimum: the gain's own changes and the bonus explore too
 FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no horizon is given
@@ -24,9 +29,13 @@ WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times,
 # The prior can be confidently wrong, and only probes can show that. So the information that it
 # adds counts for at most this many rounds over those played, relative to the data's own.
 PRIOR_ROUNDS = 4000.0
-# With a window the sensitivity is not worked out. Probes then add this over √t to a round's cost.
-STEADY_SHARE = 0.5
 FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then shrink as 1/√t
+
+STRANDED = 25.0  # times the noise's cost, from which a distance from the target is no chance
+STAKE_SHARE = 0.1  # of what that distance costs, which probes of a doubtful action may spend
+# At a limit an action's own moves teach nothing, and feedback with a load can fake a χ² of some
+# hundreds. So there its effect is in doubt up to this χ², and less so the nearer it comes.
+WELL_KNOWN = 1000.0
 
 
 class Outlook(NamedTuple):
@@ -36,6 +45,32 @@ class Outlook(NamedTuple):
     horizon: Tensor  # 0 if unknown
     remembered: Tensor
     epoch: Tensor  # the expected length of the one that begins
+
+
+def stake(design: Design, gap: Tensor, slope: Tensor) -> Tensor:
+    """What it costs that x is a `gap` from where it should be, or 0 if noise could explain it.
+
+    The cost is convex, so its `slope` at x bounds that, also where it is far from quadratic.
+    """
+    dx = gap.shape[-1]
+    cost = (apply(design.weights[:, :dx, :dx], gap) * gap).sum(-1, keepdim=True)
+    cost = cost.minimum((slope * gap).sum(-1, keepdim=True))
+    return cost.where(cost > STRANDED * design.loop.cost.unsqueeze(-1), 0.0)
+
+
+def affordable(design: Design, at_stake: Tensor) -> Tensor:
+    """The size of each action that its share of what is `at_stake` would pay for."""
+    du = design.loop.gain.shape[1]
+    return (STAKE_SHARE * at_stake / diagonal(design.weights)[:, -du:]).sqrt()
+
+
+def doubt(model: Model, stuck: Tensor) -> Tensor:
+    """From 0 to 1: how much is still to be learned of whether each action works, and which way.
+
+    `stuck` marks those that stay at a limit and bring the cost no lower.
+    """
+    at_limit = (PROVEN / model.effects.clamp(min=PROVEN)) * (model.effects < WELL_KNOWN)
+    return (at_limit * stuck).masked_fill(model.unproven, 1)
 
 
 def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor) -> Tensor:
@@ -58,15 +93,6 @@ def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor) -> Tensor:
     spend = spend.minimum(ROUND_COST * prospect.cost[:, None] / du)
 
     return _within(error.action_axes * spend.sqrt().unsqueeze(-2), outlook, room)
-
-
-def steady_probe_root(loop: Loop, outlook: Outlook, room: Tensor) -> Tensor:
-    """The same for a cautious design."""
-    rounds = outlook.played.minimum(outlook.remembered).clamp(min=1)
-    spend = STEADY_SHARE * loop.cost / rounds.sqrt() / room.shape[-1]
-    return _within(
-        invert_lower(root(loop.action_price)).mT * spend.sqrt()[:, None, None], outlook, room
-    )
 
 
 def _within(size: Tensor, outlook: Outlook, room: Tensor) -> Tensor:

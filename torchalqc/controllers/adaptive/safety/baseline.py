@@ -1,0 +1,89 @@
+"""The baseline: what would be played without this controller.
+
+It is the user's `fallback`, or else their gain about the operating point. With no gain either, that
+comes to the last action that served.
+"""
+
+import torch
+from torch import Tensor
+
+from ...._linalg import TINY, apply
+from ....nn.part import Part
+from ..common import REVIEW, Known
+
+WINDOW = 50  # rounds over which the operating point is averaged: more than come before an alarm
+RELEASE = 0.8  # what each round leaves of the bump that handing back to a fallback would have made
+LEAST_WAY = 0.5  # of half the range: a baseline that rests at a limit is not straining there
+
+
+class Baseline(Part):
+    def __init__(self, batch: int, dx: int, du: int) -> None:
+        super().__init__(batch)
+        self.fallback = self.keep("fallback", du)  # in this round
+        self.offered = self.keep("offered", 1, dtype=torch.bool)
+        self.bump = self.keep("bump", du)
+        self.shift = self.keep("shift", du)  # from the initial action
+        self.point = self.keep("point", dx)  # the x about which the given gain plays
+        self.usual = self.keep("usual", du)  # the recent mean of its own action
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self.any_offered = bool(self.offered.any())
+
+    def offer(self, fallback: Tensor, usable: Tensor) -> None:
+        self.fallback.copy_(fallback.where(usable, 0.0))
+        self.offered.copy_(usable)
+        self.any_offered = True
+
+    def stand_in(self, known: Known) -> Known:
+        """`known`, with the fallback in place of the initial action and the gain."""
+        offered = self.offered
+        return known._replace(
+            action=self.fallback.clamp(known.low, known.high).where(offered, known.action),
+            gain=known.gain * ~offered.unsqueeze(-1),
+            aided=known.aided | offered[:, 0],
+        )
+
+    def action(self, x: Tensor, offered: bool, known: Known) -> Tensor:
+        """Within the limits. If a fallback was `offered`, `known` is its `stand_in`."""
+        offset = self.bump.where(self.offered, self.shift) if offered else self.shift
+        return (apply(known.gain, x) + known.action + offset).clamp_(known.low, known.high)
+
+    def strain(self, action: Tensor, known: Known) -> Tensor:
+        """The share of its usual way to a limit that the baseline's `action` has gone."""
+        feedback = action - self.usual
+        way = torch.where(feedback > 0, known.high - self.usual, self.usual - known.low)
+        return (feedback.abs() / way.maximum(LEAST_WAY * known.room + TINY)).amax(-1) * known.aided
+
+    def drag(self, action: Tensor) -> Tensor:
+        """How far a fallback's `action` has moved from its usual one."""
+        return (action - self.usual) * self.offered
+
+    def end_round(self, action: Tensor, steady: Tensor, rounds: Tensor) -> None:
+        """Note the baseline's `action` in the last of so many `rounds`, if the loop is `steady`."""
+        self.usual.lerp_(action, (steady / rounds.double().clamp(1, WINDOW)).unsqueeze(-1))
+        if self.any_offered:
+            self.bump.mul_(RELEASE)
+            self.offered.zero_()
+            self.any_offered = False
+
+    def hand_back(self, members: Tensor, u: Tensor) -> None:
+        """The fallback of these `members`, a mask, takes over from the action `u` with no bump."""
+        self.bump.copy_((u - self.fallback).where(members.unsqueeze(-1) & self.offered, self.bump))
+
+    def follow(self, target: Tensor, following: Tensor, radius: Tensor, known: Known) -> None:
+        """Every REVIEW rounds: move the operating point toward the z of `target`.
+
+        The target is the model's belief, so it counts only as far as the trust region's `radius`.
+        """
+        du, dx = known.gain.shape[1:]
+        u = target[:, -du:].clamp(known.low, known.high)
+        shift = u - apply(known.gain, target[:, :dx]) - known.action
+        shift = shift.clamp(self.shift - radius, self.shift + radius)
+        for slow, latest in ((self.shift, shift), (self.point, target[:, :dx])):
+            slow.copy_(slow.lerp(latest, REVIEW / WINDOW).where(following.unsqueeze(-1), slow))
+
+    def take_over(self, members: Tensor, gain: Tensor, action: Tensor) -> None:
+        """At the operating point, these members' baseline is now `action`, their initial one."""
+        self.usual[members] = action
+        self.shift[members] = -apply(gain[members], self.point[members])
