@@ -114,19 +114,20 @@ def variants():
     fixed_gain = constants("policy.gain_error.GainError", shrink=lambda _, __, given, *rest: given)
     no_prior = constants("model.prior", posterior=lambda fit, root, *_: (0 * fit, root.mT @ root))
     no_drift = constants("model.stage.ModelStage", drift=lambda self: 0 * self.noise()[:, :1])
-    no_trials = constants("policy.design", RUIN=0.0)
+    no_test = constants("policy.design", ASSURED=0.0, RISK=math.inf)
+    no_region = constants("safety.trust_region", FIRST=1e9, ALLOWED=1e9, NEAR_LIMIT=0.999)
     return {
         "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
         "all experts but the quickest": ("a target flips every 10", lone_expert(max(RATES))),
         "all experts but the slowest": ("a target flips every 60", lone_expert(min(RATES))),
         "optimism": ("an action becomes useful", constants("policy.stage", BONUS_COST=0.0)),
-        "probes": ("a weak second action", constants("exploration.probes", ROUND_COST=0.0)),
+        "probes": ("a weak second action", constants("exploration.budget", ROUND_COST=0.0)),
         "moving the base gain": ("a poor K0", fixed_gain + no_anchor),
         "refitting when the cost changes": (
             "an action becomes useful",
             constants("policy.cost_model", STIFFER=math.inf, SOFTER=math.inf),
         ),
-        "trials on plausible models": ("K0 is best, unstable", no_trials),
+        "testing the gain against the fit's error": ("K0 is best, unstable", no_test),
         "shrinking the gain to K0": (
             "K0 is best, very slow",
             constants("policy.gain_error", SCEPTICISM=0.0, UNPROVEN=0.0),
@@ -144,7 +145,7 @@ def variants():
             constants("model.load_step", FEWEST_BEFORE=STEPS),
         ),
         "damping": ("setpoints under |x|", constants("policy.restraint", KINK_REACH=1e9)),
-        "the trust region": (
+        "the bound on the experts' steps": (
             "setpoints under |x|",
             constants("policy.restraint", TRUST_RADIUS=1e9),
         ),
@@ -153,7 +154,8 @@ def variants():
             constants("policy.restraint", CONTEXT_PRIOR=0.0),
         ),
         "anti-windup": ("a setpoint past the limits", constants("policy.stage", OVERDRIVE=1e9)),
-        "the fallback": ("B changes sign", constants("safety.stage", ALARM=math.inf)),
+        "alarms": ("B changes sign", constants("safety.stage", ALARM=math.inf)),
+        "the trust region": ("K0 is best, unstable", no_region),
     }
 
 

@@ -241,7 +241,8 @@ class Steps(Acting):
         target = self._operating_point(step.z, forecast, plan)
         freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
         self.safety_stage.readings.review(step.x_next)
-        model.request_refit(freed)
+        # A model that has failed may hold stale data still, so it is refitted more often.
+        model.request_refit(freed | self._trust_region.discredited & beat.on_grid)
         rounds = self._rounds()
         closings, offered = self._trust_region.closings, self._baseline.offered[:, 0]
         self._diagnosis.review(rounds, self._actuators.overridden, closings, offered)
@@ -292,11 +293,9 @@ class Steps(Acting):
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])
-        # If the cost keeps refuting a model, its actions are probed as if nothing were known.
-        effects = model.effects * ~self._trust_region.refuted[members, None]
         self.exploration_stage.adopt(
             members,
-            model._replace(effects=effects),
+            model,
             design,
             played=models.rounds[members],
             remembered=models.remembered[members],
@@ -305,6 +304,9 @@ class Steps(Acting):
             pinned=self._actuators.at_limit[members],
             known=known,
         )
+        # A model that the cost keeps refuting is tested again, however sure of itself it is.
+        refuted = self._trust_region.refuted[members] & (at_stake[:, 0] > 0)
+        self.exploration_stage._test_again(members[refuted], known)
         self.safety_stage.adopt(members, model, design, models.rounds[members], known)
         self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
         models.keep_up(members, design.lacking & ~known.aided[members])
@@ -317,7 +319,9 @@ class Steps(Acting):
         self, step: Transition, scales: Scales | None, obeyed: Tensor, known: Known
     ) -> None:
         evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
-        blind = self.safety_stage.readings.doubts.age.any(-1) | ~obeyed
+        blind = self.safety_stage.readings.doubts.age.any(-1)
+        # Probes that are not applied do grow at first, since a relay may be rounding them away.
+        blind |= ~obeyed & self.exploration_stage._ramp.overspent
         blind |= self._trust_region.too_dear(known.aided)
         progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
         if self._clock == LOOK_BACK:

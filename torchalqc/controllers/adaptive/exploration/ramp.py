@@ -25,7 +25,9 @@ STILL = 1e-3  # a state that has moved less than this share of what its cost sug
 FREE = 10.0  # an action has as good as no price if this many times its range is affordable
 VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
 LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
-NOTHING_YET = 128  # rounds, longer than any dead time, after which probes may span the whole range
+# Probes may take this share of the way from the middle to a limit, and all of it after more rounds
+# than any dead time. Held probes beside a gain or a fallback, which is doing the job, take less.
+FIRST_ROOM, NOTHING_YET, AIDED_ROOM = 0.5, 128, 0.25
 PATIENCE = 16  # rounds to wait for the other actions, once one has shown its effect
 SHORTEST_HOLD, HOLD_SHARE = 4.0, 0.25  # a held probe's mean length: in rounds, and of those played
 STAGGER = 0.5  # each further action's probes are this much longer, so that no two go in step
@@ -82,6 +84,11 @@ class Ramp(Part):
         return self.scale[:, self.dx :]
 
     @property
+    def overspent(self) -> Tensor:
+        """Whose probes have crept past the affordable size."""
+        return (self.size >= self.affordable).any(-1)
+
+    @property
     def reading_due(self) -> Tensor:
         """Who is to read the cost's scales in the coming round, at one call for each signal."""
         period = max(2, (self.dx + self.du) // 4)
@@ -128,6 +135,8 @@ class Ramp(Part):
         size = (FEEDBACK_SHARE * feedback).minimum(modest).where(feedback > 0, size)
         self.scale.copy_(torch.cat([state, size], -1).where(fresh.unsqueeze(-1), self.scale))
         calm = self._roughness()[:, : WATCH - 1].mean(-1).clamp(min=LEAST_CALM)
+        if self._late:  # a slow plant may start to move by itself, which is little beside its error
+            calm = calm.maximum((costed / state).square().mean(-1))
         self.calm.copy_(calm.where(fresh, self.calm))
         self.sized.logical_or_(fresh)
         self.runaway.begin(fresh, self.moves[:, :WATCH])
@@ -138,7 +147,8 @@ class Ramp(Part):
 
     def _ceiling(self, known: Known) -> Tensor:
         """What the limits allow. With a `probe_limit` of 0 the size is only a typical action's."""
-        room = known.room * torch.where(self.rounds[:, None] > NOTHING_YET, 1, 0.5)
+        share = torch.where(self.rounds > NOTHING_YET, 1, FIRST_ROOM)
+        room = known.room * share.where(~(known.aided & self._late), AIDED_ROOM).unsqueeze(-1)
         idle = torch.full_like(room, SMALLEST).where(self._free(known) & (room >= UNBOUNDED), room)
         limit = known.probe_limit.where(known.probe_limit > 0, idle)
         return room.minimum(self._pace.reach * known.rate).minimum(limit).clamp(TINY, UNBOUNDED)
@@ -197,15 +207,12 @@ class Ramp(Part):
         self.setbacks.add_(confirmed)
         return ((self.setbacks < 2) & ~visible[:, 0]).double() - confirmed * (3 - self.setbacks)
 
-    def finished(self, evidence: Evidence, stalled: Tensor) -> Tensor:
-        """Who has enough for a first fit. With a `history` an effect must have shown.
-
-        The ramp of some is `stalled`, such as by an operator, whose own moves may do as well.
-        """
+    def finished(self, evidence: Evidence) -> Tensor:
+        """Who has enough for a first fit. With a `history` an effect must have shown."""
         shown = (evidence.effects > self._pace.evident).all(-1)
         if self._late:
             return (shown | (self.probed > PATIENCE)) & evidence.enough
-        shown &= (self.setbacks > 0) | (self.probed > 0) | stalled
+        shown &= (self.setbacks > 0) | (self.probed > 0)
         probed = shown | (self.probed >= 2 * self.du + WATCH)
         return probed & evidence.enough | self.runaway.finished(evidence)
 
@@ -229,6 +236,11 @@ class Ramp(Part):
         self.size[members] = size
         self.share[members] = (wanted / size).clamp(max=1)
         self.waiting[members] = False
+
+    def repeat(self, members: Tensor, known: Known) -> None:
+        """Play probes of at least the modest size, if they have reached it."""
+        modest = (self._modest(known) / self.size).clamp(max=1)
+        self.share[members] = self.share.maximum(modest)[members]
 
     def probe(self, members: Tensor, draws: Tensor, known: Known) -> Tensor:
         """The next probe, from `draws` that are uniform on (0, 1)."""

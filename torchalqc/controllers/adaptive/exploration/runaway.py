@@ -89,7 +89,8 @@ class Runaway(Part):
         leap = leap.where(modest < ceiling, UNPRICED_LEAP)
         leap = leap.where(self.rushed.unsqueeze(-1) == 0, self.pole**KEEPING_UP)
         size.copy_(wanted.minimum(leap * size).where(chosen.unsqueeze(-1) & ~self.shown, size))
-        self.rushed.add_(chosen & (self.shown | (UNPRICED_LEAP * size >= wanted)).all(-1))
+        large = (self.shown | (UNPRICED_LEAP * size >= wanted)).all(-1)
+        self.rushed.add_(chosen & (large | (self.rushed > 0)))
         return chosen
 
     def turns(self, members: Tensor, rounds: Tensor) -> Tensor:

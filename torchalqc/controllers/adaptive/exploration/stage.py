@@ -44,7 +44,7 @@ class ExplorationStage(Part):
         self._confirmed = self.keep(
             "_confirmed", setup.du, dtype=torch.bool
         )  # by probes at a limit
-        self._stake = self.keep("_stake", 1)  # at the last fit
+        self._stake = self.keep("_stake", 1)  # at the last fit, if an action was at a limit
         self.probe = self.keep("probe", setup.du)
         self._refresh()
 
@@ -103,7 +103,7 @@ class ExplorationStage(Part):
         self.probe[members] = self._ramp_probe(members, known)
         self._refresh()
         ready = evidence.logged & (ramp.rounds >= WATCH + READINGS)
-        finished = active & (ramp.finished(evidence, blind) | ready)
+        finished = active & (ramp.finished(evidence) | ready)
         return Progress(active, ramp.reading_width(known), fresh, curvature, finished)
 
     def _ramp_probe(self, members: Tensor, known: Known) -> Tensor:
@@ -151,7 +151,13 @@ class ExplorationStage(Part):
         doubt = budget.doubt(model, stuck & ~confirmed)
         elapsed = (played - self._fitted[members]).unsqueeze(-1)
         self._ramp.resume(members, budget.affordable(design, at_stake), doubt, elapsed, known)
-        self._stake[members], self._fitted[members] = at_stake, played.double()
+        self._stake[members] = at_stake * pinned.any(-1, keepdim=True)
+        self._fitted[members] = played.double()
+        self._refresh()
+
+    def _test_again(self, members: Tensor, known: Known) -> None:
+        """Play the ramp's probes in this epoch, whatever the model is sure of."""
+        self._ramp.repeat(members, known)
         self._refresh()
 
     def _start_afresh(self, members: Tensor) -> None:

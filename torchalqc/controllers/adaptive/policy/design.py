@@ -22,8 +22,9 @@ from .loop import DOUBLINGS, Loop
 from .weights import Weights, detune
 
 # λ over the cost of a round's noise. It would be 1 for independent errors, but a model's error is
-# the same in every round, so it adds up.
-CAUTION, STATE_CAUTION = 2.0, 1.0
+# the same in every round, so it adds up. A fit of the state has few coefficients, and steps 2 and 3
+# guard it well, so it needs far less.
+CAUTION, STATE_CAUTION = 2.0, 0.1
 MOST_FEEDBACK = 0.9  # of error through the loop into more error, where λ is capped
 FIRST_CAUTION = 10.0  # λ over the typical cost: a guess, which a first pass corrects
 IDLE = 1e-12  # of the typical cost: the weight of an entry of ξ that nothing else weighs
@@ -169,7 +170,7 @@ def _needs_a_gain(problem: Problem, best: Loop, idle: Loop, absent: Tensor) -> t
     edge = 1 + UNIT_ROOT / model.rounds if problem.lasting else 1
     unstable = absent & (radius >= edge) & (evident | worth)
     lacking = (unstable | absent & (idle.cost > RUINOUS * best.cost)) & worth
-    unsteered = lacking | absent & model.unproven.any(-1)
+    unsteered = (lacking | absent & model.unproven.any(-1)) & (not problem.lasting)
     adrift = unstable | unsteered & (radius > 1 - SETTLES / model.rounds)
     return lacking, unstable, radius * adrift
 

@@ -76,8 +76,8 @@ class SafetyStage(Part):
         trusted = self.trusted if blind is None else self.trusted & ~blind
         return action.where(trusted.unsqueeze(-1), baseline)
 
-    def _close(self, chosen: Tensor) -> None:
-        self._region.close(chosen)
+    def _close(self, chosen: Tensor, known: Known) -> None:
+        self._region.close(chosen, known.aided | self.handover.offered[:, 0])
         self.holding.logical_or_(chosen)
         self.trusted.logical_and_(~chosen)
 
@@ -108,7 +108,8 @@ class SafetyStage(Part):
         misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
         verdict = Verdict(alarmed, self._region.discredited, misled)
         self._region.correct(costly & missed[:, -1] & ~self._unstable | alarmed)
-        self._close(alarmed)
+        # While the cost is falling fast, a new fit is remedy enough.
+        self._close(alarmed & ~self._region.approaching, known)
         return verdict
 
     def review(
@@ -125,7 +126,7 @@ class SafetyStage(Part):
         following = self.trusted & region.serving(known.aided)
         self.handover.follow(target, following, region.radius, known)
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
-        self._close(closing := region.review())
+        self._close(closing := region.review(), known)
         return self.holding & (region.rest == 0) | closing & region.refuted
 
     def _count_climb(self, now: Tensor) -> None:
@@ -171,6 +172,7 @@ class SafetyStage(Part):
         size = model.scale[:, -du:].maximum(model.std[:, dz - du : dz] * ~aided.unsqueeze(-1))
         first = trusted & ~region.begun[members]
         region.open(members[first], size[first], aided[first])
+        region.make_room(members[~aided], model.scale[~aided, -du:])
         if not self._late:  # a young model of a long window forecasts nothing of use
             region.yardstick.expect(members, design.prospect.cost)
 

@@ -23,8 +23,8 @@ from ..common import REVIEW, Known, Setup
 from .yardstick import SPACING, Yardstick
 
 # Radii, over the size of the warm-up's last probes. The first is small, since the model has seen no
-# larger actions, and smaller still if harm may be slow to show while a baseline is doing the job.
-FIRST, WARY_FIRST = 3.0, 0.4
+# larger actions. It is smaller if harm may be slow to show, above all beside a gain or a fallback.
+FIRST, LATE_FIRST, WARY_FIRST = 3.0, 2.0, 0.4
 SMALLEST = 0.1  # at which the baseline as good as plays alone
 CLOSED = 2.0  # a probe's whole swing, where it is played off a limit
 
@@ -46,13 +46,15 @@ APPROACHING = 2.0  # the growth a round on the way to a far target, if the whole
 # On an unstable plant with no baseline, waiting is the greater danger. The radius is then kept at
 # URGENT · pole^POLE_POWER times the last action's distance, or at pole² times once the model has
 # failed. A young fit's pole counts only up to a limit.
-URGENT, POLE_POWER, LARGEST_POLE = 4.0, 4.0, 2.0
+URGENT, POLE_POWER, LARGEST_POLE = 3.0, 4.0, 2.0
 # With a `history` an action's harm may take 25 rounds of dead time and a slow lag to show, and the
 # radius must not have run far ahead by then. This limit on a round's widening, of the logarithm,
-# rises in proportion past so many rounds for each signal, and by a factor while it clearly pays.
+# rises with the age of a model that has not failed, past so many rounds for each signal. It also
+# rises by a factor while the model clearly pays.
 LATE_WIDENING, YOUNG, HASTE = 0.015, 50, 3.0
 # If nothing else steers the plant, the radius grows as this power of the rounds, since a quick
-# warm-up rules out a long dead time, and by at least this much: twofold over 25 rounds.
+# warm-up rules out a long dead time, and by at least this much: twofold over 25 rounds. That too
+# is hastened, while a far target comes nearer.
 UNAIDED_POWER, UNAIDED_WIDENING = 3.0, 0.03
 
 MOST_CREDIT = 256.0  # rounds, in which even a slow plant recovers from a load
@@ -92,6 +94,7 @@ class TrustRegion(Part):
         self.smallest = self.keep("smallest", setup.du)
         self.pole = self.keep("pole")  # of a plant with no baseline, if it may never settle
         self.recent = self.keep("recent", fill=1)  # the cost paid over the baseline's
+        self.approaching = self.keep("approaching", dtype=torch.bool)  # a far target
         self.credit = self.keep("credit")
         self.allowance = self.keep("allowance")  # the credit with which it opens
         self.swing = self.keep("swing", setup.du)  # the largest move since the cost became too high
@@ -165,8 +168,8 @@ class TrustRegion(Part):
 
     def open(self, members: Tensor, probe_size: Tensor, aided: Tensor) -> None:
         """These `members` have their first model. Those who are `aided` have a gain or fallback."""
-        first = torch.where(aided & self._late, WARY_FIRST, FIRST)
-        first = self._urgency[members].where(self.adrift[members], first)
+        first = torch.where(aided, WARY_FIRST, LATE_FIRST) if self._late else FIRST
+        first = torch.where(self.adrift[members], self._urgency[members], first)
         self.radius[members] = probe_size * first.unsqueeze(-1)
         self.smallest[members] = SMALLEST * self.radius[members].minimum(probe_size)
         self.recent[members], self.rest[members] = 1, 0
@@ -175,11 +178,19 @@ class TrustRegion(Part):
         self.allowance[members] = MOST_CREDIT * (~aided & self._late).double()
         self.credit[members] = self.allowance[members]
 
-    def close(self, chosen: Tensor) -> None:
+    def make_room(self, members: Tensor, probe_size: Tensor) -> None:
+        """Let through the probes of these `members`, if those have grown since it opened."""
+        smallest, radius = self.smallest[members], self.radius[members]
+        grown = (SMALLEST * probe_size > smallest) & (smallest > 0)
+        self.radius[members] = radius.maximum(CLOSED * probe_size * grown)
+        self.smallest[members] = smallest.maximum(SMALLEST * probe_size * grown)
+
+    def close(self, chosen: Tensor, aided: Tensor) -> None:
         """Rest the `chosen` members, a mask. They come back with half the radius."""
         rest = SHORTEST_REST * 2 ** self.closings.clamp(max=MOST_DOUBLINGS)
         self.rest.copy_(rest.where(chosen, self.rest))
         self.closings.add_(chosen)
+        self.yardstick.start_from_here(chosen & ~aided)
         self.credit.copy_(self.allowance.where(chosen, self.credit))
         radius = (self.radius / 2).maximum(self.smallest / SMALLEST)
         self.radius.copy_(radius.where(chosen.unsqueeze(-1), self.radius))
@@ -201,13 +212,14 @@ class TrustRegion(Part):
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
         ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
+        self.approaching.copy_(approaching)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         failing = judged & (self.recent > ALLOWED) & ~self.adrift
-        self._keep_accounts(payment, judged, failing)
+        self._keep_accounts(payment, judged, failing, known.aided)
 
         change = RATE * (ALLOWED - ratio)
-        change = self._widening(change, approaching, known, rounds).where(
+        change = self._widening(change, known, rounds).where(
             ~failing | (self.credit > 0), change.clamp(-NARROWING, 0)
         )
         radius = self.radius * change.where(judged, 0.0).exp().unsqueeze(-1)
@@ -222,7 +234,9 @@ class TrustRegion(Part):
         radius = radius.minimum(self.swing.abs()).where(narrowing, radius)
         self.radius.copy_(radius.maximum(self.smallest))
 
-    def _keep_accounts(self, payment: Payment, judged: Tensor, failing: Tensor) -> None:
+    def _keep_accounts(
+        self, payment: Payment, judged: Tensor, failing: Tensor, aided: Tensor
+    ) -> None:
         played = payment.played
         # A swing is a move half as large as the last one, the other way.
         swung = played * self.swing < -self.swing.square() / 2
@@ -233,20 +247,22 @@ class TrustRegion(Part):
 
         # A round in which the region held the action back shows nothing of the model's own.
         free = (payment.demand <= self.radius).all(-1)
-        earning = judged & ~failing & (free | (self.recent < 1) & (self.credit < 0))
-        self.credit.add_(earning.double() - failing.double()).clamp_(max=MOST_CREDIT)
+        earning = judged & self.doing_well & (free | (self.recent < 1) & (self.credit < 0))
+        # Where there is a safe choice, credit is spent much faster when the excess is large.
+        spent = (self.recent / ALLOWED).square().where(aided & (self.credit > 0), 1.0)
+        spent = spent.minimum(self.credit.clamp(min=1))
+        self.credit.add_(earning.double() - failing * spent).clamp_(max=MOST_CREDIT)
 
-    def _widening(
-        self, change: Tensor, approaching: Tensor, known: Known, rounds: Tensor
-    ) -> Tensor:
+    def _widening(self, change: Tensor, known: Known, rounds: Tensor) -> Tensor:
         """The `change` of the radius's logarithm, for those who need not narrow."""
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
         # Unlike a gain, a fallback meets a new load by itself.
         proven = (self.credit > PROVEN) & (known.gain.flatten(1).any(-1) | ~aided)
         if not self._late:
-            return change.masked_fill(approaching | proven, math.log(APPROACHING))
+            return change.masked_fill(self.approaching | proven, math.log(APPROACHING))
         rounds = rounds.double().clamp(min=1)
-        most = LATE_WIDENING * (rounds / self._young).clamp(min=1)
+        most = LATE_WIDENING * (rounds / self._young * ~self.discredited).clamp(min=1)
         most = most * torch.where(self.recent < CLEARLY_BETTER, HASTE, 1.0)
-        unaided = (UNAIDED_POWER / rounds).clamp(min=UNAIDED_WIDENING)
+        least = UNAIDED_WIDENING * torch.where(self.approaching, HASTE, 1.0)
+        unaided = (UNAIDED_POWER / rounds).maximum(least)
         return change.minimum(most).where(~(proven & aided), most).maximum(unaided * ~aided)
