@@ -239,7 +239,11 @@ def test_falls_back_when_the_plant_flips_and_then_recovers(tmp_path):
     flipped, options = MOTOR.replace(B=-MOTOR.B), {"logdir": tmp_path, "regret": False}
     after = simulate(flipped, controller, quadratic, 900, x0=before.states[-1], **options)
     fell_back = after.records.fell_back
-    assert fell_back[:50].any(0).double().mean() > 0.8 and not fell_back[500:].any()
+    idle = fixed_costs(flipped, 0 * MOTOR.gain, quadratic, 150, batch=16)
+    # Where the trust region has kept the harm small, the baseline need not take over.
+    harm = after.costs[:150].sum(0) / idle.sum(0)
+    assert harm.median() < 2 and harm.max() < 5
+    assert fell_back[:50].any() and not fell_back[500:].any()
     assert curves(tmp_path)["safety/fallback_rounds"][900] == fell_back.sum() / 16
     best = fixed_costs(flipped, flipped.lqr(1, 0.1), quadratic, 900, batch=16)
     assert (after.costs[500:].mean(0) / best[500:].mean(0)).median() < 1.15

@@ -61,6 +61,7 @@ _NEW = (
     _RAMP,
     _REGION,
     _BASELINE,
+    "safety_stage.readings.credulous",
     *(f"exploration_stage.{name}" for name in ("_fitted", "_effects", "_confirmed", "_stake")),
 )
 _CODES_IN_FORMAT_2 = 12  # kinds of finding
@@ -124,6 +125,7 @@ def _wide_region(members: Tensor, probe_size: Tensor) -> dict[str, Tensor]:
     return {
         _REGION + "radius": UNLIMITED * chosen.unsqueeze(-1).expand_as(probe_size),
         _REGION + "smallest": SMALLEST * probe_size * chosen.unsqueeze(-1),
+        _REGION + "informed": members,
         _REGION + "credit": MOST_CREDIT * chosen,
     }
 

@@ -24,6 +24,7 @@ FEEDBACK_SHARE, FIRST_SHARE, SMALLEST = 0.1, 3.0**-7, 2.0**-24
 STILL = 1e-3  # a state that has moved less than this share of what its cost suggests is at rest
 FREE = 10.0  # an action has as good as no price if this many times its range is affordable
 VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
+SLIGHT = 0.1  # of the move that the cost cares about: a held probe that causes less is harmless
 LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
 # Probes may take this share of the way from the middle to a limit, and all of it after more rounds
 # than any dead time. Held probes beside a gain or a fallback, which is doing the job, take less.
@@ -46,11 +47,11 @@ class Pace(NamedTuple):
 
 # A state answers in the next round, and then moves at most a few times more than is needed.
 PROMPT = Pace(ramp=3, modest=1 / 16, first=FIRST_SHARE, reach=1, evident=36)
-FAR_FROM_TARGET = 4.0  # times as much is affordable if all of the cost could be saved
+FAR_FROM_TARGET = 4.0  # times as much is affordable with no baseline, if all cost could be saved
 OFF_TARGET = 0.2  # this share of it shows that the plant has drifted off, or its setpoint has moved
 ROUGHER = 2.0  # than before the probes: then they are large enough, whatever is affordable
 # With a `history`, a probe that has shown nothing may only be on its way through a dead time.
-LATE = Pace(ramp=2, modest=1 / 4, first=2**-5, reach=16, evident=20)
+LATE = Pace(ramp=1.75, modest=1 / 4, first=2**-5, reach=16, evident=20)
 # So past the modest size it grows only tenfold over 25 rounds. Past the affordable size it creeps.
 # Both take twice as long if a gain or a fallback is holding the loop meanwhile.
 GROWTH, CREEP = 1.1, 1.05
@@ -74,6 +75,7 @@ class Ramp(Part):
         self.setbacks = self.keep("setbacks")
         self.stepped_back = self.keep("stepped_back", dtype=torch.bool)
         self.probed = self.keep("probed", dtype=torch.int64)  # rounds that count toward a first fit
+        self.shown = self.keep("shown", du, dtype=torch.bool)  # each action's effect, to some fit
         self.share = self.keep("share", du)  # of `size` that is played, once there is a model
         self.signs = self.keep("signs", du)
         self.left = self.keep("left", du)  # rounds for which each sign is held
@@ -110,7 +112,8 @@ class Ramp(Part):
         share = FAR * scales.cost[:, None] / (self.dx + self.du)
         size = (FAR * scales.length[:, self.dx :]).minimum((share / known.move_weight).sqrt())
         if not self._late:
-            size = size * (FAR_FROM_TARGET * scales.fall.sqrt()).clamp(min=1).unsqueeze(-1)
+            boost = FAR_FROM_TARGET * scales.fall.sqrt() * ~known.aided
+            size = size * boost.clamp(min=1).unsqueeze(-1)
         size = size.clamp(TINY, UNBOUNDED / self._pace.modest)
         chosen = chosen & (scales.cost > 0)
         self.latest.copy_(size.where(chosen.unsqueeze(-1), self.latest))
@@ -136,7 +139,7 @@ class Ramp(Part):
         self.scale.copy_(torch.cat([state, size], -1).where(fresh.unsqueeze(-1), self.scale))
         calm = self._roughness()[:, : WATCH - 1].mean(-1).clamp(min=LEAST_CALM)
         if self._late:  # a slow plant may start to move by itself, which is little beside its error
-            calm = calm.maximum((costed / state).square().mean(-1))
+            calm = calm.maximum((SLIGHT * costed / state).square().mean(-1))
         self.calm.copy_(calm.where(fresh, self.calm))
         self.sized.logical_or_(fresh)
         self.runaway.begin(fresh, self.moves[:, :WATCH])
@@ -222,6 +225,10 @@ class Ramp(Part):
         bounded = ~self._free(known) if self._late else modest < UNBOUNDED
         return torch.cat([self.scale[:, : self.dx], self.size.maximum(modest * bounded)], -1)
 
+    def note(self, members: Tensor, effects: Tensor) -> None:
+        """Remember which actions have shown plainly, by the χ² of a new model's `effects`."""
+        self.shown[members] |= effects > self._pace.evident
+
     def resume(
         self, members: Tensor, affordable: Tensor, doubt: Tensor, elapsed: Tensor, known: Known
     ) -> None:
@@ -231,7 +238,8 @@ class Ramp(Part):
         modest = self._modest(known)[members]
         most = (size * GROWTH**elapsed).maximum(modest).minimum(STEP * size)
         # The ramp may have stepped back by chance, before anything showed.
-        needed = wanted.maximum(modest * (doubt == 1) * ~self._free(known)[members])
+        unseen = (doubt == 1) & ~(self.shown | self._free(known))[members]
+        needed = wanted.maximum(modest * unseen)
         size = needed.clamp(size, most).clamp(max=UNBOUNDED)
         self.size[members] = size
         self.share[members] = (wanted / size).clamp(max=1)

@@ -150,6 +150,7 @@ class ExplorationStage(Part):
         self._confirmed[members], self._effects[members] = confirmed, model.effects
         doubt = budget.doubt(model, stuck & ~confirmed)
         elapsed = (played - self._fitted[members]).unsqueeze(-1)
+        self._ramp.note(members, model.effects)
         self._ramp.resume(members, budget.affordable(design, at_stake), doubt, elapsed, known)
         self._stake[members] = at_stake * pinned.any(-1, keepdim=True)
         self._fitted[members] = played.double()

@@ -21,10 +21,9 @@ from .gain_error import GainError
 from .loop import DOUBLINGS, Loop
 from .weights import Weights, detune
 
-# λ over the cost of a round's noise. It would be 1 for independent errors, but a model's error is
-# the same in every round, so it adds up. A fit of the state has few coefficients, and steps 2 and 3
-# guard it well, so it needs far less.
-CAUTION, STATE_CAUTION = 2.0, 0.1
+# λ over the cost of a round's noise, which is 1 for independent errors. A window's error is much
+# the same in every round, so it adds up.
+CAUTION, STATE_CAUTION = 2.0, 1.0
 MOST_FEEDBACK = 0.9  # of error through the loop into more error, where λ is capped
 FIRST_CAUTION = 10.0  # λ over the typical cost: a guess, which a first pass corrects
 IDLE = 1e-12  # of the typical cost: the weight of an entry of ξ that nothing else weighs
@@ -37,8 +36,9 @@ HOPELESS = 1e5
 UNIT_ROOT, CHEAP, TRIAL_ROUNDS = 3.0, 30.0, 50
 SETTLES = 14.0  # and it falls short of 1 by this over the rounds once in 20
 # Standard errors of the fit by which K0 is favoured: when it is judged how good K0 is, since a
-# small error can make a slow loop look ruinous, and when it is judged whether a gain beats K0.
-KINDEST, ASSURED = 2.0, 1.5
+# small error can make a slow loop look ruinous; whether a gain beats K0; and how much of its
+# saving may be spent on probes.
+KINDEST, CONVINCING, ASSURED = 2.0, 1.0, 0.5
 RISK = 0.5  # a gain whose cost has a larger relative standard error may well be unstable
 LARGEST_SAVING = 3.0  # times a round's cost, that is counted on to pay for probes
 
@@ -91,10 +91,11 @@ def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution:
         trust = (best.cost / _least_cost(model, base, best, KINDEST)).clamp(max=1) ** 2
         loop = problem.close(error.shrink(best.gain, base.gain, trust, best.cost))
     saving = _least_cost(model, base, loop, ASSURED) - loop.cost
-    safe = (saving > 0) & (torch.linalg.matrix_norm(_cost_error(model, loop)) < RISK)
+    cheaper = _least_cost(model, base, loop, CONVINCING) > loop.cost
+    safe = cheaper & (torch.linalg.matrix_norm(_cost_error(model, loop)) < RISK)
     lacking, unstable, pole = _needs_a_gain(problem, best, base, absent)
     loop = loop.where(safe, base).where(~lacking, best)
-    saving = saving.minimum(LARGEST_SAVING * best.cost).where(safe, 0.0)
+    saving = saving.clamp(min=0).minimum(LARGEST_SAVING * best.cost).where(safe, 0.0)
     at_rest = _at_rest(setup, problem.error_root)
     return Design(
         loop=loop,
@@ -170,9 +171,10 @@ def _needs_a_gain(problem: Problem, best: Loop, idle: Loop, absent: Tensor) -> t
     edge = 1 + UNIT_ROOT / model.rounds if problem.lasting else 1
     unstable = absent & (radius >= edge) & (evident | worth)
     lacking = (unstable | absent & (idle.cost > RUINOUS * best.cost)) & worth
-    unsteered = (lacking | absent & model.unproven.any(-1)) & (not problem.lasting)
+    unsteered = lacking | absent & model.unproven.any(-1)
     adrift = unstable | unsteered & (radius > 1 - SETTLES / model.rounds)
-    return lacking, unstable, radius * adrift
+    # A young fit of a window often seems unstable, and haste is ruinous if actions arrive late.
+    return lacking, unstable, radius * adrift * (not problem.lasting)
 
 
 def _at_rest(setup: Setup, rows: Tensor) -> Tensor:

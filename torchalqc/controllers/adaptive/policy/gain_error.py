@@ -40,7 +40,7 @@ class GainError(NamedTuple):
         price = loop.action_price + CAUTION * loop.cost[:, None, None] * unknown
         covariance = loop.covariance.clone()
         for matrix in (price, covariance):
-            diagonal(matrix).mul_(1 + JITTER)
+            diagonal(matrix).mul_(1 + JITTER).add_(TINY)  # no noise reaches a past context
         actions, states = invert_lower(root(price)).mT, root(covariance)
         variance, turn = eigh(actions.mT @ unknown @ actions)
         lever = model.noise_root.mT @ loop.value[:, :dx] @ loop.matrix @ states

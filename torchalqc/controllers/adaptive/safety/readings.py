@@ -78,6 +78,7 @@ class Readings(Part):
         self.seen = self.keep("seen", dx, dtype=torch.bool)  # there is an estimate
         self._modelled = self.keep("_modelled", 1, dtype=torch.bool)
         self._noise = self.keep("_noise", dx)  # the deviation of a prediction
+        self.credulous = self.keep("credulous", 1, dtype=torch.bool)  # it believes every jump
         self._gate = self.keep("_gate", dx)
         self._spread = self.keep("_spread", dx)  # of the data
         self._far = self.keep("_far", dx)
@@ -137,7 +138,7 @@ class Readings(Part):
         far = wild & (size > self._far)
         burst, misses = was.burst.amax(-1, keepdim=True), was.misses.amax(-1, keepdim=True)
         erratic = far & ((reading - last).abs() > size / 2) & (burst < BURST)
-        doubted = wild & (misses < BELIEVED) & ((burst == 0) | erratic)
+        doubted = wild & (misses < BELIEVED) & ((burst == 0) | erratic) & ~self.credulous
 
         odds, excess, stalled, frozen = self._stillness(x, reading, expected, repeat, run, rounds)
         jumped = (was.burst > 0) & (far | (odds > 0))  # to an error value

@@ -42,7 +42,9 @@ RATE = 0.3  # so the radius grows by an eighth a round at the baseline's cost
 NARROWING = 0.35  # the most in one round, of the logarithm, so that one kick counts for little
 SLACK = 2.0  # about a gain or a fallback, it widens to at most this many times what is asked for
 NEAR_LIMIT = 0.4  # of the baseline's way to a limit, from which on the region shrinks toward it
-APPROACHING = 2.0  # the growth a round on the way to a far target, if the whole state is measured
+# The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
+# fallback there is less hurry.
+APPROACHING, AIDED_APPROACHING = 2.0, 1.25
 # On an unstable plant with no baseline, waiting is the greater danger. The radius is then kept at
 # URGENT · pole^POLE_POWER times the last action's distance, or at pole² times once the model has
 # failed. A young fit's pole counts only up to a limit.
@@ -93,8 +95,8 @@ class TrustRegion(Part):
         self.radius = self.keep("radius", setup.du)  # 0 until there is a model
         self.smallest = self.keep("smallest", setup.du)
         self.pole = self.keep("pole")  # of a plant with no baseline, if it may never settle
+        self.informed = self.keep("informed", dtype=torch.bool)  # an action's effect is plain
         self.recent = self.keep("recent", fill=1)  # the cost paid over the baseline's
-        self.approaching = self.keep("approaching", dtype=torch.bool)  # a far target
         self.credit = self.keep("credit")
         self.allowance = self.keep("allowance")  # the credit with which it opens
         self.swing = self.keep("swing", setup.du)  # the largest move since the cost became too high
@@ -123,6 +125,11 @@ class TrustRegion(Part):
     @property
     def doing_well(self) -> Tensor:
         return self.recent < ALLOWED
+
+    @property
+    def _proven(self) -> Tensor:
+        """Credit that was earned by actions too small to show proves nothing."""
+        return (self.credit > PROVEN) & self.informed
 
     @property
     def _urgency(self) -> Tensor:
@@ -190,7 +197,7 @@ class TrustRegion(Part):
         rest = SHORTEST_REST * 2 ** self.closings.clamp(max=MOST_DOUBLINGS)
         self.rest.copy_(rest.where(chosen, self.rest))
         self.closings.add_(chosen)
-        self.yardstick.start_from_here(chosen & ~aided)
+        self.yardstick.placed.logical_and_(~(chosen & ~aided).unsqueeze(-1))
         self.credit.copy_(self.allowance.where(chosen, self.credit))
         radius = (self.radius / 2).maximum(self.smallest / SMALLEST)
         self.radius.copy_(radius.where(chosen.unsqueeze(-1), self.radius))
@@ -212,22 +219,21 @@ class TrustRegion(Part):
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
         ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
-        self.approaching.copy_(approaching)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         failing = judged & (self.recent > ALLOWED) & ~self.adrift
         self._keep_accounts(payment, judged, failing, known.aided)
 
         change = RATE * (ALLOWED - ratio)
-        change = self._widening(change, known, rounds).where(
+        change = self._widening(change, approaching, known, rounds).where(
             ~failing | (self.credit > 0), change.clamp(-NARROWING, 0)
         )
         radius = self.radius * change.where(judged, 0.0).exp().unsqueeze(-1)
-        # What has not been used has not been earned. That matters where there is a safer choice.
+        # What has not been used has not been earned. But a proven model that has no baseline to
+        # help it must be free to meet a large load at once.
+        unbounded = ~known.aided & (self._proven | self._late)
         used = self.radius.maximum(SLACK * payment.demand)
-        radius = radius.minimum(
-            used.where((known.aided | (not self._late)).unsqueeze(-1), UNLIMITED)
-        )
+        radius = radius.minimum(used.masked_fill(unbounded.unsqueeze(-1), UNLIMITED))
         urgent = self._urgency.unsqueeze(-1) * payment.played.abs()
         radius = radius.maximum(urgent * (judged & self.adrift).unsqueeze(-1))
         narrowing = (failing & (self.credit <= 0)).unsqueeze(-1) & (self.swing != 0)
@@ -253,16 +259,19 @@ class TrustRegion(Part):
         spent = spent.minimum(self.credit.clamp(min=1))
         self.credit.add_(earning.double() - failing * spent).clamp_(max=MOST_CREDIT)
 
-    def _widening(self, change: Tensor, known: Known, rounds: Tensor) -> Tensor:
+    def _widening(
+        self, change: Tensor, approaching: Tensor, known: Known, rounds: Tensor
+    ) -> Tensor:
         """The `change` of the radius's logarithm, for those who need not narrow."""
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
         # Unlike a gain, a fallback meets a new load by itself.
-        proven = (self.credit > PROVEN) & (known.gain.flatten(1).any(-1) | ~aided)
+        proven = self._proven & (known.gain.flatten(1).any(-1) | ~aided)
         if not self._late:
-            return change.masked_fill(self.approaching | proven, math.log(APPROACHING))
+            quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING))
+            return change.maximum(quick * approaching).masked_fill(proven, math.log(APPROACHING))
         rounds = rounds.double().clamp(min=1)
         most = LATE_WIDENING * (rounds / self._young * ~self.discredited).clamp(min=1)
         most = most * torch.where(self.recent < CLEARLY_BETTER, HASTE, 1.0)
-        least = UNAIDED_WIDENING * torch.where(self.approaching, HASTE, 1.0)
+        least = UNAIDED_WIDENING * torch.where(approaching, HASTE, 1.0)
         unaided = (UNAIDED_POWER / rounds).maximum(least)
         return change.minimum(most).where(~(proven & aided), most).maximum(unaided * ~aided)
