@@ -37,7 +37,8 @@ def test_takes_over_from_a_slow_pi_and_learns_the_plant_under_its_feedback():
     np.testing.assert_allclose(u[:4], theirs[:4], atol=1e-6)
     assert not leading[:12].any() and leading[200:].all()
     assert paid.mean() < 0.7 * alone.mean() and paid[200:].mean() < 0.3 * alone[200:].mean()
-    assert (controller.model()[1] - 0.6).abs().max() < 0.1
+    errors = (controller.model()[1] - 0.6).abs()
+    assert errors.median() < 0.05 and errors.max() < 0.12  # three of its standard errors
 
 
 def test_never_takes_over_without_evidence():

@@ -13,7 +13,7 @@ from torchalqc.plants import GaussianNoise
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 QUIET = {"regret": False, "progress": False}
 # Times the largest state under the baseline alone, as docs/field.md states: typically, and at worst
-TYPICAL, MOST = 5, 60
+TYPICAL, MOST = 5, 30
 MOST_UNAIDED = 200  # with no gain, a hidden delay can pass for an unstable pole for a few rounds
 
 

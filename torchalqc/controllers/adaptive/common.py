@@ -109,6 +109,10 @@ class Known(NamedTuple):
     probe_limit: Tensor  # (du,)
 
     @property
+    def has_gain(self) -> Tensor:
+        return self.gain.flatten(1).any(-1)
+
+    @property
     def room(self) -> Tensor:
         """Half the range of each action."""
         return self.high / 2 - self.low / 2

@@ -25,7 +25,6 @@ OUTLIER = 4.0  # no round counts for more than this many times the usual in that
 # many, so that one jump counts for little. A climb is forgotten over about a thousand rounds.
 DIVERGED, SMALLEST_CLIMB, LARGEST_CLIMB, FADING = 20.0, 2.0, 8.0, 0.997
 PROVEN_STABLE = 100  # rounds, after which a fit that seems unstable does not reopen the region
-PLAIN = 100.0  # the χ² from which an action's effect is known to about a tenth
 LARGEST_EXPONENT = 1000  # of 2, in a float64
 
 
@@ -128,8 +127,7 @@ class SafetyStage(Part):
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
         self._close(closing := region.review(), known)
         # A gain that acted on a failed model's predictions would no longer be the user's own.
-        has_gain = known.gain.flatten(1).any(-1)
-        self.readings.credulous.copy_((region.discredited & has_gain).unsqueeze(-1))
+        self.readings.credulous.copy_((region.discredited & known.has_gain).unsqueeze(-1))
         return self.holding & (region.rest == 0) | closing & region.refuted
 
     def _count_climb(self, now: Tensor) -> None:
@@ -167,7 +165,7 @@ class SafetyStage(Part):
         proven = self.holding[members] & (region.rest[members] > 0) & (played > PROVEN_STABLE)
         self._unstable[members] = unstable = design.unstable & ~aided & ~proven
         region.rest[members] *= ~unstable
-        region.informed[members] = (model.effects > PLAIN).any(-1)
+        region.informed[members] = ~model.unproven.all(-1)
         region.pole[members] = design.pole * ~aided
         self.holding[members] = holding = region.rest[members] > 0
         self.trusted[members] = trusted = ~holding & self._fit_to_play(members, model, aided)

@@ -18,7 +18,6 @@ import torch
 from torch import Tensor
 
 from ....nn.part import Part
-from ...base import UNLIMITED
 from ..common import REVIEW, Known, Setup
 from .yardstick import SPACING, Yardstick
 
@@ -40,15 +39,15 @@ RECENT = 8  # rounds over which the ratio is averaged
 
 RATE = 0.3  # so the radius grows by an eighth a round at the baseline's cost
 NARROWING = 0.35  # the most in one round, of the logarithm, so that one kick counts for little
-SLACK = 2.0  # about a gain or a fallback, it widens to at most this many times what is asked for
-NEAR_LIMIT = 0.4  # of the baseline's way to a limit, from which on the region shrinks toward it
+SLACK, WIDE_SLACK = 2.0, 1000.0  # it widens to at most this many times what is asked for
+NEAR_LIMIT = 0.3  # of the baseline's way to a limit, from which on the region shrinks toward it
 # The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
 # fallback there is less hurry.
 APPROACHING, AIDED_APPROACHING = 2.0, 1.25
 # On an unstable plant with no baseline, waiting is the greater danger. The radius is then kept at
 # URGENT · pole^POLE_POWER times the last action's distance, or at pole² times once the model has
-# failed. A young fit's pole counts only up to a limit.
-URGENT, POLE_POWER, LARGEST_POLE = 3.0, 4.0, 2.0
+# failed or the radius is so many times the probes. A young fit's pole counts only up to a limit.
+URGENT, POLE_POWER, URGENT_REACH, LARGEST_POLE = 3.0, 4.0, 100.0, 2.0
 # With a `history` an action's harm may take 25 rounds of dead time and a slow lag to show, and the
 # radius must not have run far ahead by then. This limit on a round's widening, of the logarithm,
 # rises with the age of a model that has not failed, past so many rounds for each signal. It also
@@ -64,6 +63,7 @@ SWING_COST = MOST_CREDIT / 4  # for each swing of an oscillation
 # With this much credit a model may move a gain's operating point, and with this much it may ask for
 # more than ever before, as it must after a new load.
 FOLLOWED, PROVEN = 32.0, 64.0
+PROVEN_LEAP = 16.0  # its growth a round then, if the whole state is measured
 MOST_DEBT = 16.0  # rounds of narrowing, after which it is more use to sample the baseline again
 # Rounds for which it closes. They double with each recent closing, up to a limit, and a closing is
 # half forgotten after some rounds.
@@ -95,7 +95,7 @@ class TrustRegion(Part):
         self.radius = self.keep("radius", setup.du)  # 0 until there is a model
         self.smallest = self.keep("smallest", setup.du)
         self.pole = self.keep("pole")  # of a plant with no baseline, if it may never settle
-        self.informed = self.keep("informed", dtype=torch.bool)  # an action's effect is plain
+        self.informed = self.keep("informed", dtype=torch.bool)  # an action's effect has shown
         self.recent = self.keep("recent", fill=1)  # the cost paid over the baseline's
         self.credit = self.keep("credit")
         self.allowance = self.keep("allowance")  # the credit with which it opens
@@ -135,7 +135,8 @@ class TrustRegion(Part):
     def _urgency(self) -> Tensor:
         """A factor on the radius, which is 1 for whoever is not adrift."""
         pole = self.pole.clamp(1, LARGEST_POLE)
-        return (URGENT * pole**POLE_POWER).where(self.adrift & ~self.discredited, pole**2)
+        early = (self.radius <= URGENT_REACH / SMALLEST * self.smallest).all(-1)
+        return (URGENT * pole**POLE_POWER).where(self.adrift & early & ~self.discredited, pole**2)
 
     def too_dear(self, aided: Tensor) -> Tensor:
         """Whose held probes already cost much more than their gain or fallback does alone."""
@@ -222,7 +223,7 @@ class TrustRegion(Part):
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         failing = judged & (self.recent > ALLOWED) & ~self.adrift
-        self._keep_accounts(payment, judged, failing, known.aided)
+        self._keep_accounts(payment, judged, failing, known)
 
         change = RATE * (ALLOWED - ratio)
         change = self._widening(change, approaching, known, rounds).where(
@@ -231,9 +232,8 @@ class TrustRegion(Part):
         radius = self.radius * change.where(judged, 0.0).exp().unsqueeze(-1)
         # What has not been used has not been earned. But a proven model that has no baseline to
         # help it must be free to meet a large load at once.
-        unbounded = ~known.aided & (self._proven | self._late)
-        used = self.radius.maximum(SLACK * payment.demand)
-        radius = radius.minimum(used.masked_fill(unbounded.unsqueeze(-1), UNLIMITED))
+        slack = torch.where(~known.aided & (self._proven | self._late), WIDE_SLACK, SLACK)
+        radius = radius.minimum(self.radius.maximum(slack.unsqueeze(-1) * payment.demand))
         urgent = self._urgency.unsqueeze(-1) * payment.played.abs()
         radius = radius.maximum(urgent * (judged & self.adrift).unsqueeze(-1))
         narrowing = (failing & (self.credit <= 0)).unsqueeze(-1) & (self.swing != 0)
@@ -241,7 +241,7 @@ class TrustRegion(Part):
         self.radius.copy_(radius.maximum(self.smallest))
 
     def _keep_accounts(
-        self, payment: Payment, judged: Tensor, failing: Tensor, aided: Tensor
+        self, payment: Payment, judged: Tensor, failing: Tensor, known: Known
     ) -> None:
         played = payment.played
         # A swing is a move half as large as the last one, the other way.
@@ -254,8 +254,10 @@ class TrustRegion(Part):
         # A round in which the region held the action back shows nothing of the model's own.
         free = (payment.demand <= self.radius).all(-1)
         earning = judged & self.doing_well & (free | (self.recent < 1) & (self.credit < 0))
-        # Where there is a safe choice, credit is spent much faster when the excess is large.
-        spent = (self.recent / ALLOWED).square().where(aided & (self.credit > 0), 1.0)
+        # A large excess spends credit much faster, if harm shows late or a fallback stands by. A
+        # gain alone would do far worse under a new load.
+        wary = known.aided & (~known.has_gain | self._late)
+        spent = (self.recent / ALLOWED).square().where(wary & (self.credit > 0), 1.0)
         spent = spent.minimum(self.credit.clamp(min=1))
         self.credit.add_(earning.double() - failing * spent).clamp_(max=MOST_CREDIT)
 
@@ -265,10 +267,10 @@ class TrustRegion(Part):
         """The `change` of the radius's logarithm, for those who need not narrow."""
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
         # Unlike a gain, a fallback meets a new load by itself.
-        proven = self._proven & (known.gain.flatten(1).any(-1) | ~aided)
+        proven = self._proven & (known.has_gain | ~aided)
         if not self._late:
             quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING))
-            return change.maximum(quick * approaching).masked_fill(proven, math.log(APPROACHING))
+            return change.maximum(quick * approaching).masked_fill(proven, math.log(PROVEN_LEAP))
         rounds = rounds.double().clamp(min=1)
         most = LATE_WIDENING * (rounds / self._young * ~self.discredited).clamp(min=1)
         most = most * torch.where(self.recent < CLEARLY_BETTER, HASTE, 1.0)
