@@ -126,8 +126,9 @@ class SafetyStage(Part):
         self.handover.follow(target, following, region.radius, known)
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
         self._close(closing := region.review(), known)
-        # A gain that acted on a failed model's predictions would no longer be the user's own.
-        self.readings.credulous.copy_((region.discredited & known.has_gain).unsqueeze(-1))
+        # A gain that acted on an untried or failed model's predictions would not be the user's own.
+        unreliable = region.discredited | region.untried
+        self.readings.credulous.copy_((unreliable & known.has_gain).unsqueeze(-1))
         return self.holding & (region.rest == 0) | closing & region.refuted
 
     def _count_climb(self, now: Tensor) -> None:

@@ -22,8 +22,8 @@ from ..common import REVIEW, Known, Setup
 from .yardstick import SPACING, Yardstick
 
 # Radii, over the size of the warm-up's last probes. The first is small, since the model has seen no
-# larger actions. It is smaller if harm may be slow to show, above all beside a gain or a fallback.
-FIRST, LATE_FIRST, WARY_FIRST = 3.0, 2.0, 0.4
+# larger actions. It is smaller if harm may be slow to show or a baseline helps, and least if both.
+FIRST, LOWER_FIRST, WARY_FIRST = 3.0, 2.0, 0.4
 SMALLEST = 0.1  # at which the baseline as good as plays alone
 CLOSED = 2.0  # a probe's whole swing, where it is played off a limit
 
@@ -118,6 +118,11 @@ class TrustRegion(Part):
         return self.closings > 0.5
 
     @property
+    def untried(self) -> Tensor:
+        """Whose model plays with little credit."""
+        return self.begun & (self.credit <= FOLLOWED)
+
+    @property
     def refuted(self) -> Tensor:
         """Whose region is closed now, and not for the first time lately."""
         return (self.rest > 0) & (self.closings > 1.5)
@@ -176,7 +181,8 @@ class TrustRegion(Part):
 
     def open(self, members: Tensor, probe_size: Tensor, aided: Tensor) -> None:
         """These `members` have their first model. Those who are `aided` have a gain or fallback."""
-        first = torch.where(aided, WARY_FIRST, LATE_FIRST) if self._late else FIRST
+        beside, alone = (WARY_FIRST, LOWER_FIRST) if self._late else (LOWER_FIRST, FIRST)
+        first = torch.where(aided, beside, alone)
         first = torch.where(self.adrift[members], self._urgency[members], first)
         self.radius[members] = probe_size * first.unsqueeze(-1)
         self.smallest[members] = SMALLEST * self.radius[members].minimum(probe_size)
