@@ -114,8 +114,8 @@ def variants():
     fixed_gain = constants("policy.gain_error.GainError", shrink=lambda _, __, given, *rest: given)
     no_prior = constants("model.prior", posterior=lambda fit, root, *_: (0 * fit, root.mT @ root))
     no_drift = constants("model.stage.ModelStage", drift=lambda self: 0 * self.noise()[:, :1])
-    no_test = constants("policy.design", ASSURED=0.0, RISK=math.inf)
-    no_region = constants("safety.trust_region", FIRST=1e9, ALLOWED=1e9, NEAR_LIMIT=0.999)
+    no_test = constants("policy.design", CONVINCING=0.0, RISK=math.inf)
+    no_region = constants("safety.trust_region", LOWER_FIRST=1e9, ALLOWED=1e9, NEAR_LIMIT=0.999)
     return {
         "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
         "all experts but the quickest": ("a target flips every 10", lone_expert(max(RATES))),
