@@ -49,11 +49,23 @@ def test_never_takes_over_without_evidence():
 
 
 @pytest.mark.filterwarnings("ignore:plant_changed")
+def test_stays_in_charge_of_a_heater_that_becomes_four_times_as_strong():
+    paid, _, _, leading = beside_a_pi(400, make(), lambda t, u: u + 3 * (u - 0.53) * (t > 300))
+    assert leading[350:].all() and paid[350:].mean() < 1.5 * paid[250:300].mean()
+
+
+@pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 def test_hands_back_on_an_alarm_without_a_bump():
-    _, u, theirs, leading = beside_a_pi(400, make(), lambda t, u: u + 3 * (u - 0.53) * (t > 300))
+    played = []
+
+    def late(t, u):
+        played.append(u)
+        return played[-1 - 4 * (t > 300)]
+
+    _, u, theirs, leading = beside_a_pi(400, make(), late)
     for member in range(SEEDS):
         back = 300 + np.argmin(leading[300:, member])
-        assert 300 < back < 340
+        assert 300 < back < 360
         theirs_moved = abs(theirs[back, member] - theirs[back - 1, member])
         assert abs(u[back, member] - u[back - 1, member]) < theirs_moved + 0.15
 

@@ -1,10 +1,12 @@
-"""Steps in an unmeasured load, where the whole state is measured."""
+"""The hypotheses about the last rounds, and what a step in a load does to the data."""
 
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 from torchalqc import AdaptiveController, LinearSystem, costs, simulate
-from torchalqc.controllers.adaptive.model import load_step
+from torchalqc.controllers.adaptive.model import hypotheses
 from torchalqc.controllers.adaptive.model.replay import REPLAY, ReplayedMoments
 from torchalqc.plants import GaussianNoise
 
@@ -38,30 +40,56 @@ def test_adding_a_load_to_the_past_equals_having_met_it(half_life):
         rewritten.add(row)
         met._any_empty = False
         met.add(row + torch.nn.functional.pad(load, (4, 0)) * (t < rows.shape[1] - 5))
-    rewritten.add_load(torch.tensor([0]), load, torch.tensor([5]))
-    for name in ("products", "replay", "recent"):
+    correction = torch.nn.functional.pad(load.unsqueeze(1), (0, 0, 3, 0))
+    rewritten.revise(torch.tensor([0]), correction, torch.tensor([5]), torch.ones(1).double())
+    torch.testing.assert_close(rewritten.products[:, -1], met.products[:, -1])
+    for name in ("replay", "recent"):
         torch.testing.assert_close(getattr(rewritten, name), getattr(met, name))
 
 
-def steps_found(noise, z=0.0, error=0.0):
-    """For rows (z, 1, noise), under a fit whose coefficient of z has this `error`."""
-    rows = torch.stack([z + 0 * noise, torch.ones_like(noise), noise], -1)
-    members = len(noise)
-    to_white = torch.eye(3)[:, 2:].expand(members, -1, -1)
-    return load_step.find(rows, 1, to_white, torch.full((members, 1, 1), error))
+def explained(residuals, pushes=None, error=0.0):
+    """For one measurement whose prediction is an action's `pushes`, newest round first."""
+    pushes = torch.zeros_like(residuals) if pushes is None else pushes.expand_as(residuals)
+    errors = hypotheses.Errors(
+        seen=torch.ones_like(residuals),
+        residuals=residuals.unsqueeze(1),
+        effects=pushes[:, None, :, None],
+        spread=torch.tensor([3.0], dtype=torch.float64),
+        pushes=pushes.unsqueeze(1),
+        fit_error=error**2 * pushes.unsqueeze(-1) * pushes.unsqueeze(-2),
+        rows=torch.full_like(residuals[:, 0], 500),
+    )
+    return errors, hypotheses.explain(errors)
 
 
-def test_a_step_is_told_from_noise_a_kick_growth_and_the_fit_s_own_error():
-    noise = torch.randn(500, 200, generator=torch.Generator().manual_seed(0))
-    age = torch.arange(200, 0, -1)
-    late = (age <= 12).float()
-    step = steps_found(noise + 8 * late)
-    assert (step.found & (step.rounds == 12)).float().mean() > 0.99
-    assert (step.jump[:, 2] - 8).abs().max() < 1.2
-    assert not steps_found(noise).found.any()
-    assert not steps_found(noise + 2 * (age <= 60)).found.any()
-    assert not steps_found(noise + 30 * (age == 1)).found.any()
-    assert not steps_found(noise + 8 * (13 - age) * late).found.any()
-    ramp = torch.tensor([2.0, 3.0, 5.0, 7.0])
-    assert not steps_found(torch.cat([noise, ramp.expand(500, -1)], 1)).found.any()
-    assert not steps_found(noise + 8 * late, z=40 * late, error=0.2).found.any()
+def test_a_load_is_told_from_noise_and_from_a_kick(normal):
+    noise, age = normal(300, 48), torch.arange(48)
+    found = explained(noise + 20 * (age < 12))[1]
+    assert (found.loaded & (found.rounds == 12)).double().mean() > 0.95
+    assert (found.load[found.loaded] - 20).abs().max() < 1.2
+    for harmless in (noise, noise + 30 * (age == 0), noise + 30 * (age % 9 == 2), 5 * noise):
+        found = explained(harmless, 5 * normal(300, 48))[1]
+        assert not (found.plant != hypotheses.SAME).any() and found.loaded.double().mean() < 0.02
+
+
+@pytest.mark.parametrize("factor", [-1, 0, 5])
+def test_a_factor_on_an_action_is_told_from_a_load_and_from_the_fit_s_own_error(normal, factor):
+    pushes, since = 8 * normal(100, 48), torch.arange(48) < 20
+    residuals = normal(100, 48) + ((factor - 1) * pushes + 10) * since
+    found = explained(residuals, pushes)[1]
+    assert (found.plant == hypotheses.RESCALED).all() and not found.loaded.any()
+    assert (1 + found.factors - factor).abs().max() < 0.3
+    always = normal(100, 48) + (factor - 1) * pushes
+    assert (explained(always, pushes, error=3.0)[1].plant == hypotheses.SAME).all()
+
+
+def test_the_odds_of_every_onset_are_those_of_a_normal_distribution(normal):
+    residuals = 0.5 * normal(1, 10) + 2.0
+    odds = hypotheses.log_odds(explained(residuals)[0])[0, hypotheses.SAME, 1]
+    variance, fading = hypotheses.LOADS[1]
+    assert fading == np.inf
+    for rounds in range(1, 11):
+        r = residuals[0, :rounds].numpy()
+        loaded = stats.multivariate_normal(cov=np.eye(rounds) + variance).logpdf(r)
+        expected = loaded - stats.norm.logpdf(r).sum() - hypotheses.LOAD
+        assert odds[rounds - 1].item() == pytest.approx(expected)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from . import adversaries, buildings, drifting, faults, frozen, harm, loops, no_gain
+from . import adversaries, buildings, changes, drifting, faults, frozen, harm, loops, no_gain
 from .runs import Job
 
 
@@ -14,6 +14,7 @@ class Row(NamedTuple):
 
 
 GAP, PID, PI = "Gap left", "Cost over tuned PID's", "Cost over that PI's"
+PI_BY_HAND = "Cost over a hand-set PI's"
 ROWS = {
     "published": Row("Thirteen published plants, drifting costs", GAP, headline=True),
     "built-in": Row("Nine built-in plants, drifting costs", GAP, headline=True),
@@ -37,6 +38,8 @@ ROWS = {
     "no-gain-late": Row("The same in the last quarter", "Cost over the optimum", headline=True),
     "faults": Row("A room with a faulty sensor or heater", "Error at the end, °C", headline=True),
     "fault-warning": Row("The same", "Rounds until the warning"),
+    "changes": Row("A room whose gain or speed changes severalfold", PI_BY_HAND, headline=True),
+    "sensors": Row("A room with slow, redundant or lost sensors", PI_BY_HAND, headline=True),
     "dead-time": Row("Dead time with no `history` or limits", "Late cost over doing nothing"),
     "dead-time-peak": Row("The same", "Largest state over doing nothing's"),
     "false-alarms": Row("Healthy plants under three noises", "Kinds of false alarm", counts=True),
@@ -45,5 +48,5 @@ ROWS = {
 
 
 def all_jobs() -> list[Job]:
-    harnesses = (drifting, adversaries, loops, buildings, harm, no_gain, faults, frozen)
+    harnesses = (drifting, adversaries, loops, buildings, harm, no_gain, faults, changes, frozen)
     return [job for harness in harnesses for job in harness.jobs()]

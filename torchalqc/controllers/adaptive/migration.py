@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._linalg import apply, kron
+from ..._linalg import apply, invert_lower, kron
 from ..base import UNLIMITED
 from ..checkpoints import CheckpointError
 from .common import REVIEW
@@ -14,8 +15,10 @@ from .diagnosis.findings import KINDS
 from .exploration import ExplorationStage
 from .exploration.ramp import PROMPT, SHORTEST_HOLD, UNBOUNDED
 from .model import StateModel
+from .model.moments import WEIGHED
 from .policy.loop import Loop
 from .safety import SafetyStage
+from .safety.cadence import Cadence
 from .safety.trust_region import MOST_CREDIT, SMALLEST
 
 if TYPE_CHECKING:
@@ -54,9 +57,15 @@ _RENAMED_SINCE_FORMAT_2 = {
     "safety_stage._shift": _BASELINE + "shift",
     "safety_stage._hold": _REGION + "rest",
     "safety_stage._alarms": _REGION + "closings",
+    "model_stage._dropped": _MOMENTS + "dropped",
 }
-# What format 2 kept for mechanisms that the trust region and the ramp have replaced
-_DROPPED = (_WARM_UP, _BASELINE, "exploration_stage._envelope.", "exploration_stage._search.")
+# What format 2 kept for mechanisms that the trust region, the ramp and the hypotheses replace
+_DROPPED = (
+    _WARM_UP,
+    _BASELINE,
+    *(f"exploration_stage.{name}" for name in ("_envelope.", "_search.")),
+    *(f"model_stage.{name}" for name in ("_cusum", "_unproven", "_score", "_upset", "_on_trial")),
+)
 _NEW = (
     _RAMP,
     _REGION,
@@ -64,6 +73,8 @@ _NEW = (
     "safety_stage.readings.credulous",
     *(f"exploration_stage.{name}" for name in ("_fitted", "_effects", "_confirmed", "_stake")),
 )
+_EMPTY_AT_FIRST = ("_changes.", "_unreported", "_observer.", "_moments.dropped")
+_DOUBTS = "safety_stage.readings._doubts"
 _CODES_IN_FORMAT_2 = 12  # kinds of finding
 _ADDED_IN_FORMAT_3 = {
     "_actuators.probe_limit": UNLIMITED,
@@ -78,6 +89,8 @@ def from_format_2(saved: Saved, own: Saved, controller: "AdaptiveController") ->
     if "policy_stage._paths.states" not in saved:  # it is partial, or of another kind
         return saved
     state = {key: torch.full_like(own[key], fill) for key, fill in _ADDED_IN_FORMAT_3.items()}
+    empty = tuple(f"model_stage.{name}" for name in _EMPTY_AT_FIRST)
+    state |= {key: torch.zeros_like(value) for key, value in own.items() if key.startswith(empty)}
     for name, stage in (("exploration_stage", ExplorationStage), ("safety_stage", SafetyStage)):
         fresh = stage(controller.setup).state_dict(prefix=f"{name}.")
         state |= {key: value for key, value in fresh.items() if key.startswith(_NEW)}
@@ -109,7 +122,12 @@ def _derived_from_format_2(saved: Saved, dx: int) -> dict[str, Tensor]:
     signs = saved.get(_WARM_UP + "signs", torch.zeros_like(affordable))
     # Held probes kept no record of the moves, without which the ramp would step back at once.
     no_record = UNBOUNDED * saved[_WARM_UP + "sized"].double()
+    recent, noise = saved[_MOMENTS + "recent"], invert_lower(saved["model_stage._whiten"])
+    noise = noise.norm(dim=-1)
     return {
+        _MOMENTS + "recent": pad(recent, (0, 0, max(WEIGHED - recent.shape[1], 0), 0)),
+        "model_stage._deviation": noise.where(noise.isfinite(), 1.0).unsqueeze(1),
+        _DOUBTS: pad(saved[_DOUBTS], (0, 0, 0, len(Cadence._fields))),
         _RAMP + "calm": saved.get(_WARM_UP + "calm", no_record),
         _RAMP + "owed": SHORTEST_HOLD * signs.abs(),  # so the sign flips next, as it would have
         _RAMP + "affordable": affordable.where(affordable > 0, UNBOUNDED),
@@ -218,7 +236,7 @@ def _resume(saved: Saved, controller: "AdaptiveController", members: Tensor) -> 
         lags = torch.arange(paths.contexts.shape[1]).clamp(max=rows.shape[1] - 1)
         context = rows.flip(1)[:, lags, dz + 1 : -dx]
         paths.contexts[members] = context
-        features = torch.nn.functional.pad(context[:, :1], (1, 0), value=1)
+        features = pad(context[:, :1], (1, 0), value=1)
         paths.jacobians[members] = kron(paths.steady[members], features).unsqueeze(1)
     size = policy._cost_model.start[members].abs()
     policy._take_up(members, size, known)

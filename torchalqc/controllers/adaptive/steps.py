@@ -57,17 +57,20 @@ class Steps(Acting):
             return now, None, readings.suspect(move, model.innovation(now, drift))
         x = readings.resolve(step.x)
         now = model.look(step._replace(x=x, z=torch.cat([x, step.u], -1)))
+        innovation = model.innovation(now, drift)
         screened = readings.screen(
             step.x,
             x,
             step.x_next,
             torch.zeros_like(readings.seen) if missing is None else missing,
-            model.innovation(now, drift),
+            innovation,
             model.leverage(now),
             self._rounds(),
         )
+        correction = model._observer.correction(innovation, screened.doubts.age > 0)
+        screened = screened.moved(correction[:, : self.dx])
         row = torch.cat([x, step.u, step.context, screened.x_next], -1)
-        return model.look(self._transition(row)), screened, None
+        return model._corrected(model.look(self._transition(row)), correction), screened, None
 
     def _assess(
         self,
@@ -82,7 +85,8 @@ class Steps(Acting):
         With the `coming` costs it plans, on any `forecasts` of the context.
         """
         beat = Beat.at(self._clock, self.context_dim > 0)
-        policy, safety, known = self.policy_stage, self.safety_stage, self._known
+        model, policy, safety = self.model_stage, self.policy_stage, self.safety_stage
+        known = self._known
         if offered := self._baseline.any_offered:
             known = self._baseline.stand_in(known)
         now, screened, suspect = self._screen(step, missing)
@@ -98,6 +102,8 @@ class Steps(Acting):
         plan = None if coming is None else self._plan(now, coming, forecasts)
         scales = self.exploration_stage.survey(now.step, cost, known)
         level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
+        # Only a round that the model has missed can show it to be wrong.
+        stakes = level * (model._missed(now) | model.changed)
         read = values if plan is None else torch.cat([values, plan.values])
         overflowed = self._overflowed(now.step.z, forecast, plan, read)
         read = read.where(~overflowed, values[0])
@@ -123,13 +129,15 @@ class Steps(Acting):
             self._trust_region.advance(payment, led, known, self.model_stage.rounds)
             self._follow(plan)
             if any_member["costly"]:
-                self._judge(level, known)
+                self._judge(stakes, known)
             if any_member["costly"] or any_member["due"]:
-                refitted = self.model_stage.due.clone()
+                refitted = model.due & ~model._undecided
             if beat.reviewing:
                 switched = self._review(beat, now, forecast, level, values[0], plan, decision)
             if refitted is not None:
                 self._refit(refitted.nonzero()[:, 0], now.state, slopes[0], known)
+            if any_member.get("lost"):
+                model._do_without(safety.readings.lost)
             if any_member["overflowed"]:
                 self._start_afresh(overflowed.nonzero()[:, 0])
             self._prepare_policy()
@@ -144,12 +152,13 @@ class Steps(Acting):
 
         questions = {
             "due": self.model_stage.due,
-            "costly": safety.costly(level) | self.model_stage.changed,
+            "costly": safety.costly(stakes) | model.changed | model._changes.surprised,
             "overflowed": overflowed,
             "news": self._diagnosis.news | safety.diverging,
         }
         if screened is not None:
             questions["watchful"] = safety.readings.needs_watching(screened)
+            questions["lost"] = screened.doubts.age.any(-1)
         return Assessment(read, questions, commit, suspect)
 
     def _overflowed(self, z: Tensor, forecast: Forecast, plan: Plan | None, read: Tensor) -> Tensor:
@@ -204,7 +213,8 @@ class Steps(Acting):
         slopes: Tensor,
     ) -> None:
         weight, shift = (None, None) if screened is None else (screened.weight, screened.shift)
-        self.model_stage.observe(now, weight, shift)
+        pooled = now if screened is None else self.model_stage._pooled(now, screened.silent)
+        self.model_stage.observe(pooled, weight, shift)
         self.policy_stage.observe(beat, now.step, forecast, values, slopes)
         self.clock.add_(1)
         self._clock += 1
@@ -216,9 +226,16 @@ class Steps(Acting):
             self.planner_stage.stop()
 
     def _judge(self, level: Tensor, known: Known) -> None:
-        model = self.model_stage
-        verdict = self.safety_stage.judge(level, model.surprise(), model.changed, known)
-        self._diagnosis.note_change(model.forget(verdict.alarmed, verdict.again), self._rounds())
+        model, safety = self.model_stage, self.safety_stage
+        explained = model._weigh_hypotheses(safety.costly(level))
+        self._trust_region.put_on_trial(explained)
+        self.planner_stage.stop(explained)  # this round's plan is for the plant as it was
+        # A model that has served well is given time to explain an upset, before any alarm.
+        surprise, patient = model.surprise(), model._undecided & self._trust_region.proven
+        surprise = surprise._replace(unsteady=surprise.unsteady * ~patient)
+        verdict = safety.judge(level, surprise, model.changed, known)
+        forgotten = model.forget(verdict.alarmed, verdict.again)
+        self._diagnosis.note_change(explained | forgotten, self._rounds())
         model.request_refit(verdict.alarmed | verdict.misled)
 
     def _review(
@@ -321,7 +338,7 @@ class Steps(Acting):
         self, step: Transition, scales: Scales | None, obeyed: Tensor, known: Known
     ) -> None:
         evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
-        blind = self.safety_stage.readings.doubts.age.any(-1)
+        blind = self.safety_stage.readings.blind(patient=bool(self.setup.bins))
         # Probes that are not applied do grow at first, since a relay may be rounding them away.
         blind |= ~obeyed & self.exploration_stage._ramp.overspent
         blind |= self._trust_region.too_dear(known.aided)

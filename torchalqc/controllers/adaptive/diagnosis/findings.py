@@ -37,6 +37,7 @@ class Kind(NamedTuple):
 
 
 USE_HISTORY = 'Pass history="auto", so that the model can use past measurements and actions'
+UNWRAP = "If a sensor gives an angle that wraps, unwrap it first"
 EVENT = 500  # rounds: long enough for someone who looks now and then
 KINDS = {
     "learning": Kind(
@@ -67,14 +68,15 @@ KINDS = {
     ),
     "wild_sensor": Kind(
         "sensor {channel} gives wild readings",
-        "{value:.0f} lately were far from the prediction, and not borne out by the next",
-        'Check its wiring, and pass NaN with missing="predict" for a reading known to be bad',
+        "{value:.0f} lately jumped far from the prediction, and came back or went a full turn",
+        'Check its wiring, and pass NaN with missing="predict" for a reading known to be bad. '
+        + UNWRAP,
         EVENT,
     ),
     "missing_sensor": Kind(
-        "sensor {channel} is missing, and control runs on predictions",
+        "sensor {channel} is missing, and an estimate stands in for it",
         "for {value:.0f} rounds",
-        "Restore it. Until then nothing is learned, and a new load may go unseen",
+        "Restore it. Until then a load that only this sensor would show goes unseen",
         0,
     ),
     "dead_time": Kind(
@@ -93,7 +95,7 @@ KINDS = {
         "the plant or its load has changed abruptly, or it is far from linear",
         "a model of {value:.0f} rounds stopped predicting it",
         "It is being learned again. If this keeps happening, pass a half_life, or keep the plant "
-        "nearer to one operating point",
+        f"nearer to one operating point. {UNWRAP}",
         EVENT,
     ),
     "unstable": Kind(
@@ -121,7 +123,7 @@ KINDS = {
         "the model keeps raising the cost, so your gain or the last good action plays",
         "the trust region has closed {value:.0f} times lately",
         "The model may be wrong, or the limits too tight. It widens again as the cost allows. Look "
-        "at the other findings",
+        f"at the other findings. {UNWRAP}",
         EVENT,
     ),
     "overflow": Kind(

@@ -9,7 +9,7 @@ from ....nn.part import EVERYONE, Members, Part
 from ..common import Setup
 from ..model import Model
 from ..safety import Screened
-from ..safety.readings import OUTAGE
+from ..safety.cadence import OUTAGE
 from .findings import EVENT, KINDS, Finding, describe
 
 CODES = list(KINDS)

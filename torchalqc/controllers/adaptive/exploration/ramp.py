@@ -17,6 +17,7 @@ from .runaway import Runaway, Sizes
 from .scales import FAR, OCTAVES, Scales
 
 WATCH = 4  # rounds of the baseline alone: the fewest that show how much the state moves
+SLOWEST_REPORT = 12  # rounds that are waited for each of those readings
 UNBOUNDED = 2.0 ** (OCTAVES - 1)  # the size of an action that neither cost nor limits bound
 # The first probe: a share of the given gain's own action, or else a share of the size to be
 # reached, or else a size that is small in any unit.
@@ -24,13 +25,16 @@ FEEDBACK_SHARE, FIRST_SHARE, SMALLEST = 0.1, 3.0**-7, 2.0**-24
 STILL = 1e-3  # a state that has moved less than this share of what its cost suggests is at rest
 FREE = 10.0  # an action has as good as no price if this many times its range is affordable
 VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
-SLIGHT = 0.1  # of the move that the cost cares about: a held probe that causes less is harmless
+SLIGHT = 0.5  # of the move that the cost cares about: a held probe that causes less is harmless
 LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
 # Probes may take this share of the way from the middle to a limit, and all of it after more rounds
-# than any dead time. Held probes beside a gain or a fallback, which is doing the job, take less.
-FIRST_ROOM, NOTHING_YET, AIDED_ROOM = 0.5, 128, 0.25
+# than any dead time. Held probes add up, so they take less unless they start from a limit, and
+# least beside a gain or a fallback, which is doing the job.
+FIRST_ROOM, NOTHING_YET, HELD_ROOM, AIDED_ROOM = 0.5, 128, 0.3, 0.25
 PATIENCE = 16  # rounds to wait for the other actions, once one has shown its effect
-SHORTEST_HOLD, HOLD_SHARE = 4.0, 0.25  # a held probe's mean length: in rounds, and of those played
+# A held probe's mean length is a share of the rounds played, within bounds. A longer one would
+# leave an actuator that has just woken at full power for hundreds of rounds.
+HOLD_SHARE, SHORTEST_HOLD, LONGEST_HOLD = 0.25, 4.0, 48.0
 STAGGER = 0.5  # each further action's probes are this much longer, so that no two go in step
 STEP = 3.0  # the growth from one fit to the next, once there is a model
 
@@ -67,6 +71,7 @@ class Ramp(Part):
         self.rounds = self.keep("rounds", dtype=torch.int64)  # of that wait
         self.seen = self.keep("seen", WATCH, dx + du)  # (x_next, u), newest first
         self.moves = self.keep("moves", 2 * WATCH, dx)  # of the state, newest first
+        self.moved = self.keep("moved", dtype=torch.bool)  # in the last round
         self.sized = self.keep("sized", dtype=torch.bool)  # the cost has given its scales
         self.scale = self.keep("scale", dx + du, fill=1)  # the state's, then the probes' size
         self.affordable = self.keep("affordable", du)  # by the action's own price
@@ -100,11 +105,16 @@ class Ramp(Part):
         """What has been `seen`, once this round is in."""
         latest = torch.cat([x_next, u], -1).unsqueeze(1)
         earlier = self.seen[:, :-1].where(self.rounds.view(-1, 1, 1) > 0, latest)
+        repeated = (x_next == self.seen[:, 0, : self.dx]).all(-1) & (self.rounds > 0) & self._late
+        earlier = self.seen[:, 1:].where(repeated.view(-1, 1, 1), earlier)
         return torch.cat([latest, earlier], 1)
 
     def observe(self, x: Tensor, u: Tensor, x_next: Tensor) -> None:
         self.seen.copy_(self.with_round(u, x_next))
-        self.moves.copy_(torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1))
+        # A slow sensor repeats itself between its reports, which is no news of the plant.
+        self.moved.copy_((x_next != x).any(-1))
+        moves = torch.cat([(x_next - x).unsqueeze(1), self.moves[:, :-1]], 1)
+        self.moves.copy_(moves.where(self.moved.view(-1, 1, 1), self.moves))
         self.rounds.add_(self.waiting)
 
     def read(self, scales: Scales, chosen: Tensor, known: Known) -> None:
@@ -124,6 +134,9 @@ class Ramp(Part):
     def begin(self, scales: Scales, known: Known) -> Tensor:
         """Start the ramp of whoever has watched long enough and has something to gain."""
         fresh = (self.rounds >= WATCH) & ~self.sized & (scales.cost > 0)
+        if self._late:  # the sensor may be slow, and its noise shows only in its reports
+            reports = self.moves.any(-1).sum(-1)
+            fresh &= (reports >= WATCH - 1) | (self.rounds >= SLOWEST_REPORT * (1 + reports))
         length = scales.length[:, : self.dx]
         costed = length.where(length.isfinite(), 0.0)
         state = scales.std.where(scales.std > STILL * costed, costed)
@@ -150,8 +163,10 @@ class Ramp(Part):
 
     def _ceiling(self, known: Known) -> Tensor:
         """What the limits allow. With a `probe_limit` of 0 the size is only a typical action's."""
-        share = torch.where(self.rounds > NOTHING_YET, 1, FIRST_ROOM)
-        room = known.room * share.where(~(known.aided & self._late), AIDED_ROOM).unsqueeze(-1)
+        at_limit = (known.action <= known.low) | (known.action >= known.high)
+        share = torch.where(at_limit | (not self._late), FIRST_ROOM, HELD_ROOM)
+        share = share.masked_fill((self.rounds > NOTHING_YET).unsqueeze(-1), 1)
+        room = known.room * share.where(~(known.aided & self._late).unsqueeze(-1), AIDED_ROOM)
         idle = torch.full_like(room, SMALLEST).where(self._free(known) & (room >= UNBOUNDED), room)
         limit = known.probe_limit.where(known.probe_limit > 0, idle)
         return room.minimum(self._pace.reach * known.rate).minimum(limit).clamp(TINY, UNBOUNDED)
@@ -202,10 +217,10 @@ class Ramp(Part):
         That may be chance. So the size is held for a second look. If that is large too the ramp
         goes back two steps and has one more try, after which it goes back one and ends.
         """
-        played = torch.arange(3, movement.shape[1] + 1, device=active.device) < self.rounds[:, None]
+        played = self.moves[:, 3:].any(-1)
         earlier = movement[:, 2:].where(played, torch.nan).nanmedian(-1).values
         visible = movement[:, :2] > VISIBLE * earlier.fmax(self.calm)[:, None]
-        confirmed = active & (self.setbacks < 2) & visible.all(-1) & ~self.stepped_back
+        confirmed = active & self.moved & (self.setbacks < 2) & visible.all(-1) & ~self.stepped_back
         self.stepped_back.copy_(confirmed)
         self.setbacks.add_(confirmed)
         return ((self.setbacks < 2) & ~visible[:, 0]).double() - confirmed * (3 - self.setbacks)
@@ -263,7 +278,7 @@ class Ramp(Part):
 
     def _held(self, members: Tensor, draws: Tensor) -> Tensor:
         """Probes that flip every round vanish in a slow plant, so these are held ever longer."""
-        hold = (HOLD_SHARE * self.rounds[members, None]).clamp(min=SHORTEST_HOLD)
+        hold = (HOLD_SHARE * self.rounds[members, None]).clamp(SHORTEST_HOLD, LONGEST_HOLD)
         hold = hold * (1 + STAGGER * (torch.arange(self.du, device=hold.device) % 4))
         # They come in pairs of opposite signs and the same length, so that they add up to nothing.
         signs, left, owed = self.signs[members], self.left[members] - 1, self.owed[members]

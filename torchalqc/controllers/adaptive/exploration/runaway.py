@@ -82,7 +82,7 @@ class Runaway(Part):
         size.div_(excess.sqrt().where(showing, 1.0))
         self.shown.logical_or_(showing)
 
-        found = growth(moves, rounds, self.first) * active.unsqueeze(-1)
+        found = growth(moves, moves.any(-1).sum(-1), self.first) * active.unsqueeze(-1)
         self.pole.copy_(found.where(self.pole == 0, self.pole))
         chosen, wanted = active & self.seen, (BOLD * modest).minimum(ceiling)
         leap = (self.pole**HASTE).clamp(SHORTEST_LEAP, LONGEST_LEAP)

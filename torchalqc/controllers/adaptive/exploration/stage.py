@@ -27,6 +27,7 @@ OVERRUN = 2  # probes stop when an epoch has lasted this many times longer than 
 # An action at a limit may well belong there. It is looked at after so many rounds, and counts as
 # stuck if the cost of the distance from the target has not fallen below this share since.
 LOOK, STUCK = 32, 0.95
+WORSE = 1.5  # if it has risen by this factor, earlier probes have confirmed nothing
 
 
 class ExplorationStage(Part):
@@ -147,6 +148,7 @@ class ExplorationStage(Part):
         # Probes that have made a proven effect plainer still have nothing more to teach.
         plainer = (self._ramp.share[members] > 0) & (model.effects > self._effects[members])
         confirmed = (self._confirmed[members] | plainer) & pinned & ~model.unproven
+        confirmed &= ~(stuck & (at_stake > WORSE * before))
         self._confirmed[members], self._effects[members] = confirmed, model.effects
         doubt = budget.doubt(model, stuck & ~confirmed)
         elapsed = (played - self._fitted[members]).unsqueeze(-1)

@@ -14,10 +14,11 @@ from torch import Tensor
 
 from ...._linalg import TINY, diagonal, root
 from . import least_squares as ls
-from . import prior
-from .moments import JITTER, LAGS
+from . import prior, redundancy
+from .moments import LAGS
 
 RESOLUTION = 1e-12  # variance below this share of a signal's mean square is rounding
+ROUNDING = 1e-9  # of that too: the least noise to hold redundancy against, given float32 input
 UNMOVED = 1e-3  # a signal that has never moved is given this share of its typical size
 SIGNIFICANT = 16.0  # t² from which a column of E enters: chance passes it once in 15,000 tests
 FEW_ROWS = 10.0  # Student's tails raise that by about this over the degrees of freedom
@@ -36,6 +37,7 @@ class Model(NamedTuple):
     noise_root: Tensor  # the lower Cholesky factor of w's covariance
     # The error in (A B) is about noise_root · N(0, 1) · error_root, so V⁻¹ = error_rootᵀ error_root
     error_root: Tensor
+    unaided_root: Tensor  # the same by the data alone, since an assumption may be wrong
     unaided_error: Tensor  # the actions' block of V⁻¹ without the prior
     rounds: Tensor  # of data in the fit
     std: Tensor  # of (x, u, context) over the replay
@@ -87,9 +89,14 @@ def fit(
     ridge[:, :dx] += (FIRST_RIDGE * scale[:, :dx]).square() * (freedom <= dz)
     floor += (GUESSED_NOISE * scale[:, :dx] / freedom).square() * (freedom <= dz)
 
-    absent = _evidence(products, ridge, count, freedom, floor) < SIGNIFICANT * (
-        1 + FEW_ROWS / freedom
-    )
+    plain = ls.autocovariance(products[:, :1], ls.least_squares(moments, ridge)[0])[..., 0].abs()
+    products = products.clone()
+    moments = products[:, 0]
+    redundancy.pin(moments, plain / freedom + floor + ROUNDING * square[:, :dx], dz)
+
+    coefficients, unaided_root = ls.least_squares(moments, ridge)
+    evidence = _evidence(products, coefficients, unaided_root, count, freedom, floor)
+    absent = evidence < SIGNIFICANT * (1 + FEW_ROWS / freedom)
     absent[:, :dz] = False
     absent[:, dz] &= may_rest
     ridge = ridge + absent * EXCLUDED * square
@@ -105,13 +112,14 @@ def fit(
     residuals = rows @ ls.residual_map(coefficients)
     total = (weights.sum(-1) * freedom[:, 0] / count).clamp(min=1)
     noise = (residuals * weights[..., None]).mT @ residuals / total[:, None, None]
-    diagonal(noise).mul_(1 + JITTER).add_(floor)
+    diagonal(noise).mul_(1 + redundancy.REDUNDANT).add_(floor)
 
     joint = error_root[..., :dz].mT @ error_root  # V⁻¹'s rows for z, whatever E may be
     error_root = _upper_root(joint[..., :dz])
     shift, covariance = prior.posterior(
         coefficients[..., :dz], error_root, diagonal(noise).sqrt(), std[:, :dz]
     )
+    shift = redundancy.together(shift, noise)
     unshrunk = coefficients[..., dx:dz]
     follow = torch.cholesky_solve(joint[..., dz:], error_root.mT)  # E makes up for the shift
     coefficients = coefficients + torch.cat([shift, shift @ follow], -1)
@@ -123,6 +131,7 @@ def fit(
         drive=coefficients[..., dz:],
         noise_root=root(noise),
         error_root=_upper_root(covariance),
+        unaided_root=_upper_root(unaided_root[..., :dz].mT @ unaided_root[..., :dz]),
         unaided_error=unaided,
         rounds=count,
         std=std,
@@ -137,10 +146,14 @@ def fit(
 
 
 def _evidence(
-    products: Tensor, ridge: Tensor, count: Tensor, freedom: Tensor, floor: Tensor
+    products: Tensor,
+    coefficients: Tensor,
+    error_root: Tensor,
+    count: Tensor,
+    freedom: Tensor,
+    floor: Tensor,
 ) -> Tensor:
     """The largest t² in each column of the coefficients."""
-    coefficients, error_root = ls.least_squares(products[:, 0], ridge)
     lagged = ls.autocovariance(products, coefficients)
     variance = lagged[..., 0].clamp(min=0)
     # Slow noise makes chance means larger, so this is a long-run variance. It counts the

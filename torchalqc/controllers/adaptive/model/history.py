@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from ...._linalg import TINY, apply, diagonal, eye_like, outer, root
 from ...._progress import progress_bar
 from ..common import REVIEW, Setup
-from . import kernels
+from . import kernels, redundancy
+from .changes import Columns
 from .fit import Model
 from .least_squares import residual_map
 from .log import Log
@@ -27,7 +28,7 @@ AUTOMATIC = (1,) * 30 + (3, 6, 12, 24, 48)
 DECISIVE = 10.0  # the log Bayes factor from which the level terms are kept
 ABSENT = 1e-40  # their prior variance in the fit without them
 SWEEPS = 3  # of MacKay's fixed point. The next fit starts from their result.
-GROWTH = 1.15  # an epoch ends when the data have grown by this factor
+GROWTH = 1.15  # an epoch ends when the data since any change have grown by this factor
 # Each signal is taken to carry noise of at least this share of its typical change. A fit that is
 # believed to be exact would explain the first surprise with absurd coefficients.
 LEAST_NOISE = 1e-2
@@ -48,7 +49,6 @@ class HistoryModel(ModelStage):
         shape = (2, setup.dx, signals, len(self._kernels))  # without the levels, and with them
         self._weights = self.keep("_weights", *shape, fill=kernels.FIRST_WEIGHT)
         self._levelled = self.keep("_levelled", 1, setup.dx, dtype=torch.bool)
-        self._dropped = self.keep("_dropped")  # rows from before the last load
         self._effects = self.keep("_effects", setup.du)
 
     def _refresh(self) -> None:
@@ -100,20 +100,19 @@ class HistoryModel(ModelStage):
                 bar.update(x.shape[1])
 
     def _outgrown(self) -> Tensor:
-        return self._moments.rows >= GROWTH * self._began
+        onset = self._changes.onset
+        return self._moments.rows - onset >= GROWTH * (self._began - onset)
 
     def drift(self) -> Tensor:
         """A model of changes has taken up any load already."""
         return super().drift().mul_(self._levelled)
 
-    def review(self, on_grid: bool, stale: Tensor) -> None:
-        """Under a new load the constant starts afresh, or the level terms would be bent to fit."""
-        super().review(on_grid, stale)
-        self._dropped.mul_(self._moments.decay**REVIEW)
-        self._dropped.add_(self._moments.restart_constant(self.drift().flatten(1).any(-1)))
-
-    def _discount(self, chosen: Tensor) -> None:
-        self._dropped.mul_(self._moments.discount(chosen))
+    def _columns(self) -> Columns:
+        du, dx, signals = self._setup.du, self._setup.dx, self._signals
+        column = torch.arange(self._size + 1, device=self._mean.device)
+        signal = (column % signals).where(column < self._size, -1)
+        filtering = (column >= signals) & (signal >= du) & (signal < du + dx)
+        return Columns(signal, (signal >= 0) & (signal < du), filtering)
 
     def evidence(self, clock: int, waiting: Tensor) -> Evidence:
         rows, setup = self._moments.used, self._setup
@@ -121,10 +120,23 @@ class HistoryModel(ModelStage):
         # A fit is dear, so they are spaced further apart as the wait goes on.
         due = clock % (REVIEW * max(1, clock.bit_length() - 6) ** 2) == 0
         if due and len(members := (waiting & enough).nonzero()[:, 0]):
-            wald = self._regress(members)[1].wald[..., : setup.du].amax(1)
+            wald = self._effects_in(*self._regress(members)[:2])
             self._effects[members] = wald / (1 + FEWEST_ROWS / rows[members, None])
         logged = (self._logged >= LOG_ROWS * len(setup.bins)) & (self._effects > EVIDENT).all(-1)
         return Evidence(self._effects, enough, enough, logged)
+
+    def _effects_in(self, products: Tensor, found: kernels.Posterior) -> Tensor:
+        """The χ² with which each action is seen to move any measurement."""
+        du, alone = self._setup.du, found.wald[..., : self._setup.du].amax(1)
+        moves = slice(self._signals, self._signals + du)
+        if not (ganged := redundancy.ganged(products[:, moves, moves])).any():
+            return alone
+        columns = self._columns().action[: self._size]
+        error = found.error_root[..., columns]
+        jointly = redundancy.joint_effect(
+            found.mean[..., columns], error.mT @ error, found.variance
+        )
+        return jointly.amax(-1, keepdim=True).where(ganged, alone)
 
     def _regress(self, members: Tensor) -> tuple[Tensor, kernels.Posterior, Tensor, Tensor]:
         """The moments about the mean levels, each measurement's fit, who has levels, and that mean.
@@ -133,8 +145,7 @@ class HistoryModel(ModelStage):
         """
         moments, size, signals = self._moments, self._size, self._signals
         products = moments.products[members, 0]
-        lately = products[:, size, size]
-        count = lately + self._dropped[members]
+        lately, count = products[:, size, size], moments.count[members]
         origin = torch.zeros_like(products[:, 0])
         origin[:, :signals] = (moments.origin[members] + products[:, size] / lately[:, None])[
             :, :signals
@@ -189,9 +200,13 @@ class HistoryModel(ModelStage):
 
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
         products, found, levelled, origin = self._regress(members)
-        dx, du, size, signals = self._setup.dx, self._setup.du, self._size, self._signals
-        count = products[:, size, size] + self._dropped[members]
-        constant = self._constant(products, found.mean, levelled)
+        dx, du, signals = self._setup.dx, self._setup.du, self._signals
+        count = self._moments.count[members]
+        # Each measurement is fitted alone, which must not lead redundant ones apart.
+        changes = products[:, -dx:, -dx:] / count[:, None, None]
+        within = redundancy.redundant(changes, found.variance)[1]
+        constant = apply(within, self._constant(products, found.mean, levelled))
+        effects, found = self._effects_in(products, found), found._replace(mean=within @ found.mean)
         to_noise = residual_map(torch.cat([found.mean, constant.unsqueeze(-1)], -1))
 
         # The residuals give the noise's correlation. Its size also counts what the fit absorbed.
@@ -212,6 +227,7 @@ class HistoryModel(ModelStage):
             drive=constant.unsqueeze(-1),
             noise_root=root(noise),
             error_root=error_root,
+            unaided_root=error_root,
             unaided_error=covariance[:, :du, :du],
             rounds=count,
             std=reordered((diagonal(products) / count[:, None]).clamp(min=0).sqrt()),
@@ -219,7 +235,7 @@ class HistoryModel(ModelStage):
             residuals=noise[:, :0],
             residual_weights=count[:, None],
             coloured=torch.zeros_like(levelled[:, 0]),  # the lags have whitened it
-            effects=found.wald[..., :du].amax(1),
+            effects=effects,
             dead_time=torch.zeros_like(scale[:, :du]),  # and hold any dead time
             memory=torch.zeros_like(count),
         )

@@ -8,11 +8,11 @@ from ....nn.part import Members, Part
 from ..common import Setup
 
 LAGS = 8  # the order of the filter that whitens coloured noise: enough for a few sinusoids
-# What is left of the data after the plant has changed: enough rows for each column to keep the
-# fit defined, and a share that keeps what is known of directions that the new data do not excite.
-KEPT_ROWS, KEPT_SHARE = 2, 0.005
-CONSTANT_ROWS = 4  # that still count toward the constant after a new load
-RECENT = 16  # rounds that are kept in full after a change, since it takes so many to show
+# What is left of the data after the plant has changed: so many rows, which keep the fit defined,
+# and a share that keeps what is known of directions that the new data do not excite.
+KEPT_ROWS, KEPT_SHARE = 16, 0.005
+RECENT = 16  # rounds whose errors the policy and the monitor read
+WEIGHED = 48  # rounds in which a change is sought: a long dead time, and the start of the response
 JITTER = 1e-10  # of V's diagonal, so that pure feedback leaves it definite
 
 
@@ -27,11 +27,14 @@ class Moments(Part):
     def __init__(self, setup: Setup, one: int, inputs: int, lags: int = 0) -> None:
         super().__init__(setup.batch)
         self.one, self.inputs, self._lags, width = one, inputs, lags, inputs + setup.dx
+        # A fit of the whole state has no prior to stand in for its data.
+        self._kept = 2 * width if lags else KEPT_ROWS
         self.origin = self.keep("origin", width)
-        self.recent = self.keep("recent", max(setup.memory, RECENT), width)  # oldest first
+        self.recent = self.keep("recent", max(setup.memory, WEIGHED), width)  # oldest first
         self.products = self.keep("products", lags + 1, width, width)  # longest lag first
         self.rows = self.keep("rows", dtype=torch.int64)
         self.unused = self.keep("unused", dtype=torch.int64)  # of those, with no weight
+        self.dropped = self.keep("dropped")  # rows that no longer count toward the constant
         half_life = setup.half_life
         self.decay = self.keep("decay", fill=1.0 if half_life is None else 0.5 ** (1 / half_life))
         self._refresh()
@@ -67,6 +70,7 @@ class Moments(Part):
         lagged = self.recent[:, -self._lags - 1 :]
         if self._forgets:
             self.products.mul_(self.decay.view(-1, 1, 1, 1))
+            self.dropped.mul_(self.decay)
             lagged = lagged * self._fading
         self.products.addcmul_(row.unsqueeze(-1), lagged.unsqueeze(-2))
         return deviation
@@ -90,32 +94,36 @@ class Moments(Part):
         lags = range(self._lags, -1, -1)
         return torch.stack([faded[:, lag:].mT @ faded[:, : max(count - lag, 0)] for lag in lags], 1)
 
-    def discount(self, chosen: Tensor) -> Tensor:
-        """Forget most of the `chosen` members' past, but for its last rounds. Returns what share
-        is kept."""
-        count = self.products[:, -1, self.one, self.one]
-        chosen = chosen & (count > KEPT_ROWS * self.products.shape[-1] + RECENT)
-        share = (
-            (KEPT_ROWS * self.products.shape[-1] / count).clamp(KEPT_SHARE, 1).where(chosen, 1.0)
-        )
-        recent = self._products_of(self.recent[:, -RECENT:], self.decay)
-        # The plant has probably moved too, so the old rows speak only of slopes.
-        level = outer(self.products[:, -1, self.one]) * (chosen / count.clamp(min=1)).view(-1, 1, 1)
-        self.products.sub_(level.unsqueeze(1)).lerp_(recent, 1 - share.view(-1, 1, 1, 1))
-        return share
+    def revise(self, members: Tensor, correction: Tensor, rounds: Tensor, share: Tensor) -> None:
+        """Rewrite the past as if the plant had always been as it has for the last `rounds`.
+
+        The targets of older rows gain regressors · `correction`, and count for this `share`.
+        """
+        shift = torch.ones_like(self.origin[members]).diag_embed()
+        shift[:, : self.inputs, self.inputs :] = correction
+        rows, decay = self.recent[members], self.decay[members]
+        since = is_since(rows, rounds)
+        new = self._products_of(rows * since, decay)
+        old = shift.mT.unsqueeze(1) @ (self.products[members] - new) @ shift.unsqueeze(1)
+        # The plant has probably moved too, so rows that count for less speak only of slopes.
+        sums = old[:, -1, self.one]
+        level = outer(sums) * ((share < 1) / sums[:, self.one].clamp(min=1)).view(-1, 1, 1)
+        self.products[members] = share.view(-1, 1, 1, 1) * (old - level.unsqueeze(1)) + new
+        self.dropped[members] = share * (self.dropped[members] + level[:, self.one, self.one])
+        # Older rows that no longer count in full could not be taken out of the products again.
+        self.recent[members] = rows.where(since, rows @ shift * (share == 1).view(-1, 1, 1))
+
+    @property
+    def count(self) -> Tensor:
+        """How many rows the data are worth."""
+        return self.products[:, -1, self.one, self.one] + self.dropped
+
+    def least_share(self, members: Tensor) -> Tensor:
+        return (self._kept / self.count[members]).clamp(KEPT_SHARE, 1)
 
     def clear(self, chosen: Tensor) -> None:
         """Drop all of the `chosen` members' rows."""
         self.products[chosen], self.recent[chosen], self.unused[chosen] = 0, 0, self.rows[chosen]
-
-    def restart_constant(self, chosen: Tensor) -> Tensor:
-        """Let the `chosen` members' past say little about the constant, and as much as before about
-        the rest. Returns how many rows no longer count toward it."""
-        sums = self.products[:, -1, self.one]
-        count = sums[:, self.one].clamp(min=1)
-        dropped = (count - CONSTANT_ROWS).clamp(min=0) * chosen
-        self.products.sub_((outer(sums) * (dropped / count**2).view(-1, 1, 1)).unsqueeze(1))
-        return dropped
 
     def shift(self, members: Members, origin: Tensor) -> Tensor:
         """The matrix that takes these members' rows to deviations from another `origin`."""
@@ -139,3 +147,9 @@ class Moments(Part):
         gram = self.products[:, -1, : self.inputs, : self.inputs].clone()
         diagonal(gram).mul_(1 + JITTER).add_(TINY)
         return gram
+
+
+def is_since(rows: Tensor, rounds: Tensor) -> Tensor:
+    """Marks each member's last `rounds` of `rows`, which are oldest first."""
+    age = torch.arange(rows.shape[1], 0, -1, device=rows.device)
+    return (age <= rounds.unsqueeze(-1)).unsqueeze(-1)

@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ....nn.part import Members
 from ..common import Setup
-from .moments import LAGS, RECENT, Moments
+from .moments import LAGS, Moments, is_since
 
 REPLAY = 1024  # rounds kept whole, which give the noise's covariance to within a few percent
 DELAYS = 26  # dead times that can be made up for, from 0 on
@@ -55,13 +56,16 @@ class ReplayedMoments(Moments):
         self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
         return rows
 
-    def discount(self, chosen: Tensor) -> Tensor:
-        share = super().discount(chosen)
-        # Old rows hint at the new plant, but what they leave unexplained is not its noise.
-        self.stale.copy_(
-            torch.stack([self.rows - RECENT, share**2], -1).where(share[:, None] < 1, self.stale)
-        )
-        return share
+    def revise(self, members: Tensor, correction: Tensor, rounds: Tensor, share: Tensor) -> None:
+        rows = self.latest(members)
+        moved = rows + pad(rows[..., : self.inputs] @ correction, (self.inputs, 0))
+        rows = rows.where(is_since(rows, rounds), moved)
+        self.replay[members[:, None], self._order(members) % REPLAY] = rows
+        # With no correction, what old rows leave unexplained is not the new plant's noise.
+        weight = share.where(correction.flatten(1).any(-1), share**2)
+        stale = torch.stack([self.rows[members] - rounds, weight], -1)
+        self.stale[members] = stale.where(share[:, None] < 1, self.stale[members])
+        super().revise(members, correction, rounds, share)
 
     def clear(self, chosen: Tensor) -> None:
         super().clear(chosen)
@@ -92,18 +96,6 @@ class ReplayedMoments(Moments):
         """Those played in the rounds of `history` and the DELAYS − 1 before, less the origin."""
         slots = self._order(members, DELAYS - 1) % self.played.shape[1]
         return self.played[members[:, None], slots] - self.origin[members, None, self._actions]
-
-    def add_load(self, members: Tensor, load: Tensor, rounds: Tensor) -> None:
-        """Rewrite the past as if it had met the `load` that came `rounds` ago: (members, dx)."""
-        rows, order = self.latest(members), self._order(members)
-        shift = torch.ones_like(self.origin[members]).diag_embed()
-        shift[:, self.one, self.inputs :] = load
-        moved, decay = rows @ shift, self.decay[members]
-        rows = rows.where((order > order[:, -1:] - rounds[:, None]).unsqueeze(-1), moved)
-        # All the products move, and then the last rounds' share of that is taken back.
-        excess = self._products_of(moved, decay) - self._products_of(rows, decay)
-        self.products[members] = self.shifted_products(members, shift) - excess
-        self._rewrite(members, rows)
 
     def _rewrite(self, members: Tensor, rows: Tensor) -> None:
         self.replay[members[:, None], self._order(members) % REPLAY] = rows

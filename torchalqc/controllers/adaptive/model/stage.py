@@ -5,23 +5,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, apply, invert_lower
+from ...._linalg import TINY, apply, invert_lower, largest
 from ....nn.part import EVERYONE, Members, Part
 from ...base import Transition
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
+from .changes import Changes, Columns, Predictor
 from .fit import Model
 from .log import Log
 from .moments import RECENT, Moments
+from .observer import Observer
+from .redundancy import centred
 from .window import Window
 
 DRIFT_WINDOW = 32  # rounds in the noise's recent mean: a load as large as the noise shows in one
+DRIFT_ODDS = 8.0  # the log odds, at least, against noise passing for a load
 REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is remembered
-# The plant has changed when a CUSUM of the noise's squared steps, in deviations, passes a limit.
-# Steps leave out a new load. Each counts for at most one value, less another, so that neither a
-# kick nor chance adds up. Through sensors a load or a setpoint brings several misses.
-LARGEST_STEP, USUAL_STEP, STATE_LIMIT, HISTORY_LIMIT = 12.0, 3.0, 60.0, 150.0
-LARGE_LOAD = 4.0  # deviations of the noise, which slow noise does not reach
+MISSED = 3.0  # deviations
 UNSTEADY = 2.5  # times the usual noise, which a new load leaves under one time in a hundred
+OVERCONFIDENCE = 2.0  # by which a prior may understate the fit's error, far from its data
 YOUNG_ROWS = 5  # for each regressor, up to which one more row may change a fit by much
 SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 
@@ -30,8 +31,9 @@ def chance_drift(dx: int) -> float:
     """The recent mean of white noise stays below this, in squared deviations, nearly all the time.
 
     It is a bound on the tail of χ² (Laurent and Massart), over the 2 · window rounds that count.
+    A false load is dear, since a plant that is hard to steer needs a large action to answer it.
     """
-    return (dx + 4 * (2 * dx) ** 0.5 + 6) / (2 * DRIFT_WINDOW)
+    return (dx + 2 * (dx * DRIFT_ODDS) ** 0.5 + 2 * DRIFT_ODDS) / (2 * DRIFT_WINDOW)
 
 
 class Evidence(NamedTuple):
@@ -77,7 +79,7 @@ class ModelStage(Part):
 
     def __init__(self, setup: Setup, moments: Moments, action: Tensor) -> None:
         super().__init__(setup.batch)
-        self._setup, self._moments = setup, moments
+        self._setup, self._moments, self._latest = setup, moments, max(setup.memory, RECENT)
         dx, width = setup.dx, moments.inputs + setup.dx
         self.window = Window(setup, action) if setup.windowed else None
         self._to_noise = self.keep("_to_noise", width, dx)
@@ -87,8 +89,11 @@ class ModelStage(Part):
         self._mean = self.keep("_mean", 1, width)  # of recent rows, so that it outlives a refit
         self._logged = self.keep("_logged", dtype=torch.int64)  # rows that came from logs
         self._began = self.keep("_began", dtype=torch.int64)  # rows before this epoch, or 0
-        self._cusum = self.keep("_cusum", dx)
-        self.changed = self.keep("changed", dtype=torch.bool)  # by that test
+        self._deviation = self.keep("_deviation", 1, dx, fill=1)  # of each measurement's noise
+        self._unreported = self.keep("_unreported", width)  # the sum of the rows since a report
+        self._observer = Observer(setup.batch, dx, setup.states if setup.bins else dx)
+        self._changes = Changes(setup.batch, moments.inputs, dx)
+        self.changed = self.keep("changed", dtype=torch.bool)  # in a way that is not understood
         self.due = self.keep("due", dtype=torch.bool)
         self._refresh()
 
@@ -139,6 +144,11 @@ class ModelStage(Part):
         z = (now.row - self._moments.origin)[:, : self._moments.one]
         return apply(self._error_root, z).square_().sum(-1, keepdim=True)
 
+    def _missed(self, now: Round) -> Tensor:
+        """Who has a measurement that is further from its prediction than noise would leave it."""
+        errors = torch.bmm((now.row - self._moments.origin).unsqueeze(1), self._to_noise)
+        return largest(errors[:, 0] / self._deviation[:, 0]) > MISSED
+
     def observe(self, now: Round, weight: Tensor | None, shift: Tensor | None) -> None:
         """Take in a round. `shift` is a jump of the sensors that was no move of the plant."""
         self._moments.add(now.row, weight)
@@ -147,13 +157,44 @@ class ModelStage(Part):
             if shift is not None:
                 self.window.rows[:, 0, self._setup.du :][:, : self._setup.dx].add_(shift)
 
+    def _pooled(self, now: Round, silent: Tensor) -> Round:
+        """A round in which every sensor is `silent` teaches nothing alone. So the row of the next
+        report is the mean over the gap, in which the predictions that stood in cancel."""
+        total = self._unreported + now.row
+        self._unreported.copy_(total * silent.unsqueeze(-1))
+        return now._replace(row=total / total[:, self._moments.one, None])
+
+    def _corrected(self, now: Round, correction: Tensor) -> Round:
+        """With the observer's `correction` of the window, where a lost sensor's past is a guess."""
+        if now.window is None or not self._setup.bins:
+            return now
+        window = now.window + correction[:, self._setup.dx :].view_as(now.window)
+        state = torch.cat([now.step.x_next, window.flatten(1)], -1)
+        return now._replace(window=window, state=state)
+
+    def _do_without(self, lost: Tensor) -> None:
+        """Estimate the `lost` sensors from the others."""
+        other = lost.any(-1) & (lost != self._observer.lost).any(-1) & (self._began > 0)
+        if len(members := other.nonzero()[:, 0]):
+            one, (dx, du) = self._moments.one, self._setup[1:3]
+            # The columns of a row that hold the state: x, and any window, whose first row has x too
+            state = [*range(du, du + dx), *range(one)] if self._setup.bins else [*range(dx)]
+            data = centred(self._moments.products[members, -1], slice(one), one)[:, state][
+                ..., state
+            ]
+            A, noise_root = (
+                self.dynamics[members, :, : len(state)],
+                invert_lower(self._whiten[members]),
+            )
+            self._observer.design(members, lost[members], A, noise_root @ noise_root.mT, data)
+
     def noise(self) -> Tensor:
         """The estimated noise of the last rounds, oldest first: (batch, at least memory, dx)."""
-        return torch.bmm(self._moments.recent, self._to_noise)
+        return torch.bmm(self._moments.recent[:, -self._latest :], self._to_noise)
 
     def recent_error(self) -> Tensor:
         """The root mean square of that noise, over the rounds that were read: (batch, dx)."""
-        weights = self._moments.recent[..., self._moments.one, None]
+        weights = self._moments.recent[:, -self._latest :, self._moments.one, None]
         return (self.noise().square().sum(1) / weights.square().sum(1)).sqrt()
 
     def drift(self) -> Tensor:
@@ -182,27 +223,42 @@ class ModelStage(Part):
         recent, one = moments.recent[:, -REVIEW:], slice(moments.one, moments.one + 1)
         sums = torch.bmm(recent[..., one].mT, recent)
         self._mean.add_(torch.addcmul(sums, sums[..., one], self._mean, value=-1) / DRIFT_WINDOW)
-        self._test_for_change()
+        self._changes.review(moments, self._predictor(EVERYONE), self._began > 0)
         if on_grid:
             over = self._outgrown() | (moments.rows - self._began >= self._longest - 1)
             self.request_refit((over | stale) & (self._began > 0))
 
-    def _test_for_change(self) -> None:
-        steps = self._moments.recent[:, -REVIEW - 1 :].diff(dim=1)
-        leverage = (steps[..., : self._moments.one] @ self._error_root.mT).square_()
-        size = (steps @ self._to_noise @ self._whiten.mT).square_()
-        size.div_(leverage.sum(-1, keepdim=True).add_(2)).clamp_(max=LARGEST_STEP)
-        self._cusum.add_(size.sum(1)).sub_(REVIEW * USUAL_STEP).clamp_(min=0)
-        limit = HISTORY_LIMIT if self._setup.bins else STATE_LIMIT
-        torch.gt(self._cusum.amax(-1), limit, out=self.changed)
-
     def doubt_load(self, held: Tensor) -> None:
         """While an action is `held` still, a large new load cannot be told from a change in B."""
-        self.changed.logical_or_(held & self._under_large_load())
+        loaded = self._changes.under_a_new_load(self._moments, self._predictor(EVERYONE))
+        self.changed.logical_or_(held & loaded)
 
-    def _under_large_load(self) -> Tensor:
-        mean = self._moments.recent[:, -RECENT:].mean(1, keepdim=True)
-        return (mean @ self._to_noise @ self._whiten.mT).abs_().amax((1, 2)) > LARGE_LOAD
+    def _predictor(self, members: Members) -> Predictor:
+        return Predictor(
+            to_noise=self._to_noise[members],
+            weights=self._change_weights(members),
+            error_root=OVERCONFIDENCE * self._error_root[members],
+            deviation=self._deviation[members],
+            has_loads=self.has_loads[members],
+        )
+
+    def _weigh_hypotheses(self, costly: Tensor) -> Tensor:
+        """For those who are `costly` or were surprised. Returns whose plant has changed by much."""
+        changes, changed = self._changes, torch.zeros_like(costly)
+        chosen = (costly | changes.surprised) & changes.settled(self._moments) & (self._began > 0)
+        changes.surprised.zero_()
+        if len(members := chosen.nonzero()[:, 0]):
+            fit = self._predictor(members)
+            revised, correction, large = changes.weigh(members, self._moments, fit, self._columns())
+            self._mean[revised], self.due[revised], self.changed[revised] = 0, True, False
+            self._to_noise[revised, : self._moments.inputs] -= correction
+            changed[large] = True
+        return changed
+
+    @property
+    def _undecided(self) -> Tensor:
+        """Who is in an upset that the hypotheses may yet explain."""
+        return self._changes.undecided(self._moments)
 
     # Now and then
 
@@ -220,7 +276,8 @@ class ModelStage(Part):
 
     def reset(self, members: Members = EVERYONE) -> None:
         """Forget the recent past."""
-        self._moments.recent[members] = 0
+        self._moments.recent[members], self._unreported[members] = 0, 0
+        self._changes.reset(members)
         if self.window is not None:
             self.window.reset(members)
 
@@ -241,14 +298,11 @@ class ModelStage(Part):
         An alarm shows that too, if the plant is known to change or the alarm has come `again`.
         """
         chosen = self.changed | alarmed & (again | (self._moments.decay < 1))
-        self._discount(chosen)
-        self._cusum.mul_(~chosen.unsqueeze(-1))
+        if len(members := chosen.nonzero()[:, 0]):
+            self._changes.start_over(members, self._moments, self._change_weights(members))
         self.changed.zero_()
         self.request_refit(chosen)
         return chosen
-
-    def _discount(self, chosen: Tensor) -> None:
-        self._moments.discount(chosen)
 
     def request_refit(self, chosen: Tensor) -> None:
         """End the `chosen` members' epoch in the next round."""
@@ -281,6 +335,8 @@ class ModelStage(Part):
         self._mean[members] = self._mean[members] @ self._moments.move_origin(members, fit.origin)
         self._to_noise[members], self._error_root[members] = fit.to_noise, fit.error_root
         self._estimate[members] = fit.to_noise
+        self._observer.lost[members], self._observer.gain[members] = False, 0
+        self._deviation[members, 0] = fit.model.noise_root.norm(dim=-1)
         self._whiten[members] = invert_lower(fit.model.noise_root)
 
     def _in_window(self, model: Model, weights: Tensor, error_root: Tensor) -> Model:
@@ -334,6 +390,13 @@ class ModelStage(Part):
     def _row(
         self, x: Tensor, u: Tensor, context: Tensor, x_next: Tensor, window: Tensor | None
     ) -> Tensor:
+        raise NotImplementedError
+
+    def _change_weights(self, members: Members) -> Tensor:
+        """The weight of each regressor in the prediction of x_next − x."""
+        return -self._to_noise[members, : self._moments.inputs]
+
+    def _columns(self) -> Columns:
         raise NotImplementedError
 
     def _extend(self, log: Log, progress: bool | None) -> None:

@@ -6,12 +6,13 @@ from torch.nn.functional import pad
 
 from ...._linalg import TINY, apply, diagonal, invert_positive
 from ....nn import DoublingEpochs
-from ..common import LONGEST_EPOCH, REVIEW, Setup
-from . import dead_time, load_step
+from ....nn.part import Members
+from ..common import Setup
+from . import dead_time, redundancy
+from .changes import Columns
 from .fit import Model, fit
 from .least_squares import residual_map
 from .log import Log
-from .moments import RECENT
 from .replay import ReplayedMoments
 from .stage import Evidence, Fit, ModelStage, Round
 
@@ -19,9 +20,7 @@ from .stage import Evidence, Fit, ModelStage, Round
 # deviations of the data's mean. Further out the test has no power, and would pass anything.
 NEAR = 4.0
 PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
-WOKEN, SCORE_FADING = 25.0, 0.9  # t² of an action's effect over about the last ten reviews
-RAW_ROWS = 10  # for each regressor, within which a fit's own errors can look like a load
-TRIAL = 32  # rounds, in which a change of B that passed for a load drives the action to its limit
+MOST_ROUNDS = 0.6  # a sensor that reports in fewer of them is slow
 LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
 
 
@@ -39,16 +38,7 @@ class StateModel(ModelStage):
         super().__init__(setup, ReplayedMoments(setup, action), action)
         self._dx, self._dz = setup.dx, setup.dx + setup.du
         self._coloured = self.keep("_coloured", dtype=torch.bool)
-        self._unproven = self.keep("_unproven", setup.du, 1, dtype=torch.bool)
-        self._score = self.keep("_score", setup.du, setup.dx + 1)  # fading Σ Δu · (w, Δu)
-        # Rows up to the last change, step in the load or held action. No step is sought in them.
-        self._upset = self.keep("_upset", dtype=torch.int64, fill=RAW_ROWS * self._moments.inputs)
-        self._on_trial = self.keep("_on_trial", dtype=torch.int64)  # a step, until this row
         self._epochs = DoublingEpochs(self._mean.new_ones(self.batch, 1, 1))
-
-    def _refresh(self) -> None:
-        super()._refresh()
-        self._any_unproven = hasattr(self, "_unproven") and bool(self._unproven.any())
 
     @property
     def dynamics(self) -> Tensor:
@@ -61,7 +51,7 @@ class StateModel(ModelStage):
 
     @property
     def has_loads(self) -> Tensor:
-        return torch.ones_like(self._cusum, dtype=torch.bool)
+        return torch.ones_like(self._deviation[:, 0], dtype=torch.bool)
 
     def predictor(self) -> tuple[tuple[int, ...], Tensor, Tensor]:
         """A late action is the latest one, less its changes since."""
@@ -88,40 +78,15 @@ class StateModel(ModelStage):
         if len(late := moments.delay.any(-1).nonzero()[:, 0]):
             moments.retime(late, moments.delay[late])
 
-    def review(self, on_grid: bool, stale: Tensor) -> None:
-        """A large new load ends the epoch, since a fit takes it up at once."""
-        super().review(on_grid, stale)
-        self.request_refit(self._under_large_load() & self._calm() & ~self._coloured)
+    def _change_weights(self, members: Members) -> Tensor:
+        weights = super()._change_weights(members)
+        diagonal(weights).sub_(1)
+        return weights
 
-    def _calm(self) -> Tensor:
-        return self._moments.rows - self._upset > load_step.FEWEST_BEFORE
-
-    def doubt_load(self, held: Tensor) -> None:
-        """That holds too for one that a fit has just taken up."""
-        super().doubt_load(held)
-        self.changed.logical_or_(held & (self._moments.rows < self._on_trial))
-        self._note_upset(held)
-
-    def _note_upset(self, chosen: Tensor) -> None:
-        torch.maximum(self._upset, self._moments.rows * chosen, out=self._upset)
-
-    def _test_for_change(self) -> None:
-        """An action that seemed useless may have woken, which the old data would hide for long."""
-        super()._test_for_change()
-        if self._any_unproven:
-            moves = self._moments.recent[:, -REVIEW - 1 :, self._dx : self._dz].diff(dim=1)
-            noise = self.noise()[:, -REVIEW:] @ self._whiten.mT
-            energy = moves.square().sum(1).unsqueeze(-1)
-            self._score[..., :-1].mul_(SCORE_FADING)
-            self._score[..., -1].mul_(SCORE_FADING**2)
-            self._score.add_(torch.cat([moves.mT @ noise, energy], -1)).mul_(self._unproven)
-            woken = self._score[..., :-1].square() > WOKEN * self._score[..., -1:]
-            self.changed.logical_or_(woken.flatten(1).any(-1))
-
-    def _discount(self, chosen: Tensor) -> None:
-        super()._discount(chosen)
-        self._score[chosen], self._on_trial[chosen] = 0, 0
-        self._note_upset(chosen)
+    def _columns(self) -> Columns:
+        column = torch.arange(self._moments.inputs, device=self._mean.device)
+        action = (column >= self._dx) & (column < self._dz)
+        return Columns(column.where(column != self._dz, -1), action, torch.zeros_like(action))
 
     def _outgrown(self) -> Tensor:
         return self._epochs(self._moments.gram())
@@ -135,8 +100,12 @@ class StateModel(ModelStage):
         left = diagonal(products)[:, inputs:] - (coefficients * cross).sum(1)
         variance = left.abs() / (moments.used - inputs).clamp(min=1).unsqueeze(-1) + TINY
         varied = (energy * error < PURE_FEEDBACK) & (energy > 2 * TINY)
+        weights, joint_error = coefficients[:, actions].mT, inverse[:, None, actions, actions]
+        alone = (weights.square() / variance.unsqueeze(-1)).amax(1) / error
+        jointly = redundancy.joint_effect(weights, joint_error, variance).amax(-1, keepdim=True)
+        ganged = redundancy.ganged(redundancy.centred(products, actions, moments.one))
         return Evidence(
-            effects=(coefficients[:, actions].square() / variance.unsqueeze(1)).amax(-1) / error,
+            effects=jointly.where(ganged, alone),
             enough=moments.used > inputs + self._dz + 1,
             possible=moments.used >= inputs,
             logged=(self._logged >= LOG_ROWS * inputs) & varied.all(-1),
@@ -145,11 +114,12 @@ class StateModel(ModelStage):
     def fit(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Fit:
         """Dead time leaves an action looking useless, the noise coloured or the loop upset."""
         moments, dx = self._moments, self._dx
-        self._level_loads(members)
         model, delay = self._regress(members, preferred, scale), moments.delay[members]
         doubtful = model.coloured | (model.unproven | (delay > 0)).any(-1)
-        enough = moments.used[members] > dead_time.FEWEST_ROWS
-        which = ((doubtful | ~self._calm()[members]) & enough).nonzero()[:, 0]
+        # The rows of a slow sensor are means over its gaps, which would look like dead time.
+        used = moments.used[members]
+        enough = (used > dead_time.FEWEST_ROWS) & (used > MOST_ROUNDS * moments.rows[members])
+        which = ((doubtful | ~self._changes.settled(moments)[members]) & enough).nonzero()[:, 0]
         if len(which) and dead_time.feasible(moments.inputs, dx, self._setup.du):
             chosen = members[which]
             rows, weights = moments.history(chosen)
@@ -160,23 +130,6 @@ class StateModel(ModelStage):
                 moments.retime(chosen[moved], found.dead_time[moved])
                 model = self._regress(members, preferred, scale)._replace(memory=model.memory)
         return self._fit_of(model._replace(dead_time=moments.delay[members].double()))
-
-    def _level_loads(self, members: Tensor) -> None:
-        """Where a load has stepped lately, give the older data the new load too."""
-        moments, span = self._moments, LONGEST_EPOCH + 2 * load_step.FEWEST_BEFORE
-        rows = moments.latest(members, span)
-        since = (moments.rows - self._upset)[members]
-        age = torch.arange(rows.shape[1], 0, -1, device=rows.device)
-        rows = rows * (age <= since[:, None]).unsqueeze(-1)
-        to_noise = self._to_noise[members]
-        to_white = to_noise @ self._whiten[members].mT
-        step = load_step.find(rows, moments.one, to_white, self._error_root[members])
-        if (found := step.found & ~self._coloured[members]).any():
-            load = (step.jump.unsqueeze(1) @ to_noise)[found, 0]
-            members, rounds = members[found], step.rounds[found]
-            moments.add_load(members, load, rounds)
-            self._mean[members], self._upset[members] = 0, moments.rows[members] - rounds
-            self._on_trial[members] = moments.rows[members] + TRIAL
 
     def _regress(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Model:
         """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
@@ -206,7 +159,7 @@ class StateModel(ModelStage):
 
     def _fit_of(self, model: Model) -> Fit:
         to_noise = residual_map(torch.cat([model.dynamics, model.drive], -1))
-        found = Fit(model, self._origin(model.point), to_noise, model.error_root)
+        found = Fit(model, self._origin(model.point), to_noise, model.unaided_root)
         if self.window is None:
             return found
         # The window's one row is (u, x, context).
@@ -217,11 +170,6 @@ class StateModel(ModelStage):
     def adopt(self, members: Tensor, fit: Fit) -> None:
         super().adopt(members, fit)
         self._coloured[members] = fit.model.coloured
-        self._unproven[members, :, 0] = fit.model.unproven & (
-            fit.model.rounds[:, None] > RECENT * 2
-        )
-        self._score[members] *= self._unproven[members]
-        self._any_unproven = bool(self._unproven.any())
         self._epochs.begin(self._moments.gram()[members], members)
 
     def _origin(self, point: Tensor) -> Tensor:

@@ -80,6 +80,7 @@ class Baseline(Part):
         u = target[:, -du:].clamp(known.low, known.high)
         shift = u - apply(known.gain, target[:, :dx]) - known.action
         shift = shift.clamp(self.shift - radius, self.shift + radius)
+        following = following & target.isfinite().all(-1)
         for slow, latest in ((self.shift, shift), (self.point, target[:, :dx])):
             slow.copy_(slow.lerp(latest, REVIEW / WINDOW).where(following.unsqueeze(-1), slow))
 

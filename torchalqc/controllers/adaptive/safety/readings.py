@@ -1,8 +1,8 @@
 """Doubtful readings: those that are missing, frozen, or far from what the model expects.
 
 This is gating on the innovation, as in a Kalman filter. The model's prediction stands in for such a
-reading, and its round stays out of the data. A wild reading is doubted only until the next one
-bears it out, so a real kick costs one round, and a real change of the plant is still learned.
+reading, and the other sensors go on teaching the model. A wild reading is doubted only until the
+next one bears it out, so a real kick costs one round, and a change of the plant is still learned.
 """
 
 import math
@@ -14,6 +14,7 @@ from torch import Tensor
 from ...._linalg import TINY
 from ....nn.part import EVERYONE, Members, Part
 from ..model import Model
+from .cadence import OUTAGE, Cadence
 
 WILD = 8.0  # deviations of the prediction, which even heavy-tailed noise seldom reaches
 YOUNG = 30.0  # a deviation from n rounds of data may be too small by a factor of 1 + this / n
@@ -36,7 +37,10 @@ FINEST, SPAN = 1e-6, 100.0
 # Past moves count for less by this factor a round: slowly while they are all that sizes the gate.
 EARLY_MOVES, LATER_MOVES = 0.9, 0.5
 UNJUDGED = 3  # first rounds, in which there are too few moves to hold a reading against
-OUTAGE = 32  # rounds without a reading, which is about as long as a loop takes to settle
+STRONGER = 8.0  # times the expected move, which a changed plant may make. That is no wild reading.
+# A jump by about a full turn, in radians or degrees, is reported even though the next reading bears
+# it out. It may be an angle that wraps, which no linear model follows.
+FULL_TURNS, NEARLY_A_TURN = (2 * math.pi, 360.0), 0.05
 WATCH = 64  # rounds for which every reading is screened in full after a doubt
 
 
@@ -57,6 +61,8 @@ class Doubts(NamedTuple):
     runs: Tensor  # of repeats, ever
     repeats: Tensor
     watch: Tensor
+    gap: Tensor  # this and the next are its `Cadence`
+    regular: Tensor
 
 
 class Screened(NamedTuple):
@@ -65,10 +71,15 @@ class Screened(NamedTuple):
     x_next: Tensor
     weight: Tensor  # of the round in the model's data, from 0 to 1: (batch,)
     shift: Tensor  # a jump of the sensor, which is no move of the plant
+    silent: Tensor  # no sensor has reported: (batch,)
     missing: Tensor
     stuck: Tensor
     spiked: Tensor  # the last reading was wild, and this one has not borne it out
     doubts: Doubts
+
+    def moved(self, by: Tensor) -> "Screened":
+        x_next = self.x_next + by
+        return self._replace(x_next=x_next, doubts=self.doubts._replace(estimate=x_next))
 
 
 class Readings(Part):
@@ -127,9 +138,13 @@ class Readings(Part):
         expected, size = reading - innovation, innovation.abs()
         repeat = (reading == last) & ~missing
         run = ((was.run + 1) * repeat).where(~missing, was.run)
+        cadence = Cadence(was.gap, was.regular)
+        held, was_held = repeat & cadence.holds(run), cadence.holds(was.run)
+        cadence = cadence.after(was.run, ~repeat & ~missing)
+        absent, missing, repeat = missing, missing | held, repeat & ~held
 
-        # A move that was expected and did not come is the actuator's fault, not the sensor's.
-        gate = self._gate * ((1 + leverage) * (1 + was.age)).sqrt() + 2 * (expected - x).abs()
+        # A move of another size than was expected is the plant's doing, not the sensor's.
+        gate = self._gate * (1 + leverage).sqrt() * (1 + was.age) + STRONGER * (expected - x).abs()
         judged = (self._moves > 0) & (rounds > UNJUDGED)
         first = (WILD * FIRST_MOVES * self._moves).where(judged, 1 / TINY)
         gate = gate.where(modelled, first)
@@ -142,9 +157,10 @@ class Readings(Part):
 
         odds, excess, stalled, frozen = self._stillness(x, reading, expected, repeat, run, rounds)
         jumped = (was.burst > 0) & (far | (odds > 0))  # to an error value
-        frozen |= repeat & (jumped | (was.age > 0) & (was.run > 0))
+        frozen |= repeat & (jumped | (was.age > 0) & (was.run > 0) & ~was_held)
         replaced, borne_out = missing | frozen | doubted, wild & ~doubted & ~frozen
-        misses = was.misses * FADING * ~back + borne_out
+        waiting = missing & (was.age < OUTAGE)  # for the reading that settles a doubt
+        misses = (was.misses * FADING * ~back + borne_out).where(~waiting, was.misses)
 
         jump, anchor, strayed = self._follow_jump(reading, expected, wild, replaced)
         away = (jump > 0) & ~replaced
@@ -153,13 +169,19 @@ class Readings(Part):
 
         asleep = ((self._moves == 0) & (run + was.run > 0)).all(-1, keepdim=True)  # from the start
         unproven = borne_out & (misses.amax(-1, keepdim=True) < LEARNED)
-        unused = (replaced | stalled | away & strayed | returned | unproven | asleep).any(-1)
+        suspect = (doubted | stalled) & ~frozen | away & strayed | returned | unproven | asleep
+        suspect |= (was.age >= OUTAGE) & ~replaced  # so long a prediction's error is no noise
+        # Before there is a model, a sensor that repeats itself may turn out to be slow.
+        silent = (missing | repeat & ~modelled & (run < OUTAGE)).all(-1)
+        unused = suspect.any(-1) | replaced.all(-1) | silent
+        turns = (reading - last).abs().unsqueeze(-1) / reading.new_tensor(FULL_TURNS)
+        wrapped = wild & ((turns - 1).abs() < NEARLY_A_TURN).any(-1)
         x_next = expected.where(replaced, reading)
         doubts = Doubts(
-            reading=reading.where(~missing, was.reading),
+            reading=reading.where(~absent, was.reading),
             estimate=x_next,
             age=(was.age + 1) * replaced,
-            burst=(was.burst + 1) * (doubted & ~frozen),
+            burst=((was.burst + 1) * (doubted & ~frozen)).where(~waiting, was.burst),
             misses=misses * (misses > BELIEVED / 4),
             run=run,
             odds=odds,
@@ -170,16 +192,30 @@ class Readings(Part):
             runs=was.runs + (repeat & (was.run == 0)),
             repeats=was.repeats + repeat,
             watch=(was.watch - 1).clamp_(min=0).masked_fill_(repeat | wild | missing | away, WATCH),
+            gap=cadence.gap,
+            regular=cadence.regular,
         )
         return Screened(
             x_next=x_next,
-            weight=~unused * (1 + was.age.amax(-1)).rsqrt(),  # a prediction's error adds up
+            weight=~unused * (1 + was.burst.amax(-1)).rsqrt(),  # a prediction's error adds up
+            silent=silent,
             shift=innovation * shifted,
             missing=missing,
             stuck=frozen | stalled | asleep & (run > WATCH),
-            spiked=(was.burst > 0) & ~wild & ~replaced | back & (was.away == 1),
+            spiked=(was.burst > 0) & ~wild & ~replaced | back & (was.away == 1) | wrapped,
             doubts=doubts,
         )
+
+    @property
+    def lost(self) -> Tensor:
+        """Which sensors are missing or frozen while another reports."""
+        out = (self.doubts.age > 0) & (self.doubts.burst == 0)
+        return out & (self.doubts.age == 0).any(-1, keepdim=True)
+
+    def blind(self, patient: bool) -> Tensor:
+        """Who cannot see what a probe does. Those who are `patient` wait for a slow sensor."""
+        out = self.doubts.age >= (OUTAGE if patient else 1)
+        return out.all(-1) | (self.doubts.burst > 0).any(-1)
 
     def _follow_jump(
         self, reading: Tensor, expected: Tensor, wild: Tensor, replaced: Tensor
@@ -226,7 +262,8 @@ class Readings(Part):
             torch.maximum(move, self._moves.mul_(LATER_MOVES), out=self._moves)
             torch.minimum(move, self._step, out=self._step)
             return
-        sound = (move > 0) & (screened.doubts.age == 0) & (self.doubts.age == 0)
+        sound = (move > 0) & (screened.doubts.age == 0) & (self.doubts.burst == 0)
+        sound &= self.doubts.age < OUTAGE
         sound &= screened.shift == 0
         fading = EARLY_MOVES - (EARLY_MOVES - LATER_MOVES) * self._modelled
         self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))

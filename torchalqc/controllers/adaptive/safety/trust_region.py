@@ -40,6 +40,9 @@ RECENT = 8  # rounds over which the ratio is averaged
 RATE = 0.3  # so the radius grows by an eighth a round at the baseline's cost
 NARROWING = 0.35  # the most in one round, of the logarithm, so that one kick counts for little
 SLACK, WIDE_SLACK = 2.0, 1000.0  # it widens to at most this many times what is asked for
+# When the model is no longer the one that earned the radius, that is cut to so many times the
+# largest recent move, which fades by this factor a round.
+USED_TIMES, USED_FADING = 4.0, 0.99
 NEAR_LIMIT = 0.3  # of the baseline's way to a limit, from which on the region shrinks toward it
 # The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
 # fallback there is less hurry.
@@ -100,6 +103,7 @@ class TrustRegion(Part):
         self.credit = self.keep("credit")
         self.allowance = self.keep("allowance")  # the credit with which it opens
         self.swing = self.keep("swing", setup.du)  # the largest move since the cost became too high
+        self.used = self.keep("used", setup.du)  # the largest move from the baseline of late
         self.rest = self.keep("rest")  # rounds for which it stays closed
         self.closings = self.keep("closings")  # a fading count
 
@@ -132,7 +136,7 @@ class TrustRegion(Part):
         return self.recent < ALLOWED
 
     @property
-    def _proven(self) -> Tensor:
+    def proven(self) -> Tensor:
         """Credit that was earned by actions too small to show proves nothing."""
         return (self.credit > PROVEN) & self.informed
 
@@ -206,7 +210,15 @@ class TrustRegion(Part):
         self.closings.add_(chosen)
         self.yardstick.placed.logical_and_(~(chosen & ~aided).unsqueeze(-1))
         self.credit.copy_(self.allowance.where(chosen, self.credit))
-        radius = (self.radius / 2).maximum(self.smallest / SMALLEST)
+        self._narrow_to(self.radius.minimum(USED_TIMES * self.used) / 2, chosen)
+
+    def put_on_trial(self, changed: Tensor) -> None:
+        """The model of a plant that has `changed` has yet to prove itself."""
+        self.credit.copy_(self.credit.clamp(max=PROVEN).where(changed, self.credit))
+        self._narrow_to(self.radius.minimum(USED_TIMES * self.used), changed)
+
+    def _narrow_to(self, radius: Tensor, chosen: Tensor) -> None:
+        radius = radius.maximum(self.smallest / SMALLEST)
         self.radius.copy_(radius.where(chosen.unsqueeze(-1), self.radius))
 
     def correct(self, missed: Tensor) -> None:
@@ -238,7 +250,7 @@ class TrustRegion(Part):
         radius = self.radius * change.where(judged, 0.0).exp().unsqueeze(-1)
         # What has not been used has not been earned. But a proven model that has no baseline to
         # help it must be free to meet a large load at once.
-        slack = torch.where(~known.aided & (self._proven | self._late), WIDE_SLACK, SLACK)
+        slack = torch.where(~known.aided & (self.proven | self._late), WIDE_SLACK, SLACK)
         radius = radius.minimum(self.radius.maximum(slack.unsqueeze(-1) * payment.demand))
         urgent = self._urgency.unsqueeze(-1) * payment.played.abs()
         radius = radius.maximum(urgent * (judged & self.adrift).unsqueeze(-1))
@@ -250,6 +262,7 @@ class TrustRegion(Part):
         self, payment: Payment, judged: Tensor, failing: Tensor, known: Known
     ) -> None:
         played = payment.played
+        torch.maximum(played.abs(), USED_FADING * self.used, out=self.used)
         # A swing is a move half as large as the last one, the other way.
         swung = played * self.swing < -self.swing.square() / 2
         larger = played.abs() > self.swing.abs()
@@ -273,7 +286,7 @@ class TrustRegion(Part):
         """The `change` of the radius's logarithm, for those who need not narrow."""
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
         # Unlike a gain, a fallback meets a new load by itself.
-        proven = self._proven & (known.has_gain | ~aided)
+        proven = self.proven & (known.has_gain | ~aided)
         if not self._late:
             quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING))
             return change.maximum(quick * approaching).masked_fill(proven, math.log(PROVEN_LEAP))
