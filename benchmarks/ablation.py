@@ -5,11 +5,10 @@ drifting absolute cost. It has the same noise as the whole controller, and is sh
 in mean cost.
 """
 
-import contextlib
 import math
 import warnings
+from collections.abc import Callable
 from typing import NamedTuple
-from unittest import mock
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ from scorecard.harm import at_its_best
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, nn, simulate
 from torchalqc.controllers import PolicyStage
 from torchalqc.controllers.adaptive.policy.stage import RATES
+from torchalqc.controllers.adaptive.tuning import Tuning
 from torchalqc.plants import GaussianNoise
 
 STEPS = 1500
@@ -33,6 +33,8 @@ class Problem(NamedTuple):
     limits: object = None
     context: object = None
     then: LinearSystem | None = None  # takes the plant's place, and is all that is scored
+    sensor: Callable | None = None  # from the round and the state to what is read
+    options: dict | None = None  # of the controller
 
 
 def problems(seeds):
@@ -56,6 +58,10 @@ def problems(seeds):
     load = plain.sample_noise(STEPS, batch=seeds) + 0.5 * (time > 1000)
     wander = np.random.default_rng(1).standard_normal((4, len(target))).cumsum(1)
     swings = [costs.Quadratic([5, 0.1], 0.02), costs.Quadratic([0.1, 5], 2.0)]
+    swell = plain.sample_noise(STEPS, batch=seeds) + 0.1 * torch.sin(time / 150)
+    hiss = torch.tensor(np.random.default_rng(2).standard_normal((STEPS + 1, seeds, 1)))
+    mix = torch.tensor([[1, 0, 0.7], [0, 1, 0.3]], dtype=torch.float64)
+    held_at_3 = costs.Tracking(QUADRATIC, [3.0])
     return {
         "an action becomes useful": Problem(
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
@@ -73,6 +79,33 @@ def problems(seeds):
         "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
+        "a hidden dead time": Problem(
+            LinearSystem([[0.9]], [[1.0]], dead_time=3), costs.Quadratic(1, 0.01), 500
+        ),
+        "a young model of an unstable plant": Problem(
+            load_plant("cart_pole"), steps=300, options={"history": 8}
+        ),
+        "spikes": Problem(motor, steps=500, sensor=lambda t, x: x + 100 * (t % 50 == 49)),
+        "a velocity is lost": Problem(
+            load_plant("double_integrator"),
+            steps=500,
+            sensor=lambda t, x: x * torch.tensor([1, np.nan if t > 300 else 1]),
+            options={"missing": "predict"},
+        ),
+        "redundant sensors": Problem(
+            motor, steps=500, sensor=lambda t, x: (x @ mix).float(), options={"dx": 3, "gain": None}
+        ),
+        "a noisy sensor": Problem(
+            plain,
+            costs.Quadratic(1, 1e-2),
+            sensor=lambda t, x: x + 0.2 * hiss[t],
+            options={"history": 4},
+        ),
+        "an actuator wakes": Problem(
+            room.replace(B=0 * room.B), held_at_3, 300, (-1, 1), then=room
+        ),
+        "unstable, with no gain": Problem(LinearSystem([[1.5]], [[1.0]]), steps=100),
+        "a small load wanders": Problem(plain.replace(noise=swell), costs.Quadratic(1, 1e-3)),
         "a weak second action": Problem(
             LinearSystem(np.diag([0.9, 0.95]), np.diag([1, 0.05])), costs.Quadratic(1, 0.01)
         ),
@@ -93,98 +126,119 @@ def problems(seeds):
     }
 
 
-def constants(module, **values):
-    return [mock.patch.multiple(f"torchalqc.controllers.adaptive.{module}", **values)]
-
-
-def lone_expert(rate):
-    """BFPL* then has no choice to make."""
-    return [mock.patch.object(PolicyStage.__init__, "__defaults__", ((rate,),))]
-
-
-def variants():
-    """For each ingredient: the problem that needs it, and the patches that remove it."""
-    quadratic = nn.ClosedLoopStateMap._quadratic
-
-    def unanchored(*arguments):
-        metric, anchor = quadratic(*arguments)
+class Unanchored(nn.ClosedLoopStateMap):
+    def _quadratic(self, *arguments):
+        metric, anchor = super()._quadratic(*arguments)
         return metric, 0 * anchor
 
-    no_anchor = [mock.patch.object(nn.ClosedLoopStateMap, "_quadratic", unanchored)]
-    fixed_gain = constants("policy.gain_error.GainError", shrink=lambda _, __, given, *rest: given)
-    no_prior = constants("model.prior", posterior=lambda fit, root, *_: (0 * fit, root.mT @ root))
-    no_drift = constants("model.stage.ModelStage", drift=lambda self: 0 * self.noise()[:, :1])
-    no_test = constants("policy.design", CONVINCING=0.0, RISK=math.inf)
-    no_region = constants("safety.trust_region", LOWER_FIRST=1e9, ALLOWED=1e9, NEAR_LIMIT=0.999)
-    return {
-        "the policy M": ("weights switch", constants("policy.stage", POLICY_COST=0.0)),
-        "all experts but the quickest": ("a target flips every 10", lone_expert(max(RATES))),
-        "all experts but the slowest": ("a target flips every 60", lone_expert(min(RATES))),
-        "optimism": ("an action becomes useful", constants("policy.stage", BONUS_COST=0.0)),
-        "probes": ("a weak second action", constants("exploration.budget", ROUND_COST=0.0)),
-        "moving the base gain": ("a poor K0", fixed_gain + no_anchor),
-        "refitting when the cost changes": (
-            "an action becomes useful",
-            constants("policy.cost_model", STIFFER=math.inf, SOFTER=math.inf),
-        ),
-        "testing the gain against the fit's error": ("K0 is best, unstable", no_test),
-        "shrinking the gain to K0": (
-            "K0 is best, very slow",
-            constants("policy.gain_error", SCEPTICISM=0.0, UNPROVEN=0.0),
-        ),
-        "anchoring M": ("K0 is best, unstable", no_anchor),
-        "the sparsity prior": ("K0 is best, very slow", no_prior),
-        "testing for an offset": ("K0 is best, weak input", constants("model.state", NEAR=0.0)),
-        "modelling coloured noise": (
-            "periodic noise",
-            constants("model.least_squares", COLOURED=math.inf),
-        ),
-        "the disturbance observer": ("a load arrives", no_drift),
-        "finding a step in the load": (
-            "a load arrives",
-            constants("model.load_step", FEWEST_BEFORE=STEPS),
-        ),
-        "damping": ("setpoints under |x|", constants("policy.restraint", KINK_REACH=1e9)),
-        "the bound on the experts' steps": (
-            "setpoints under |x|",
-            constants("policy.restraint", TRUST_RADIUS=1e9),
-        ),
-        "the ridge on context": (
-            "one useful signal of five",
-            constants("policy.restraint", CONTEXT_PRIOR=0.0),
-        ),
-        "anti-windup": ("a setpoint past the limits", constants("policy.stage", OVERDRIVE=1e9)),
-        "alarms": ("B changes sign", constants("safety.stage", ALARM=math.inf)),
-        "the trust region": ("K0 is best, unstable", no_region),
-    }
+
+def with_one_expert(rate):
+    """BFPL* then has no choice to make."""
+
+    def alter(controller):
+        controller.policy_stage = PolicyStage(controller.setup, (rate,)).to(controller.device)
+
+    return alter
 
 
-def mean_costs(variant, problem, seeds, device):
+def without_the_anchor(controller):
+    controller.policy_stage.state_map.__class__ = Unanchored
+
+
+class Variant(NamedTuple):
+    problem: str  # that needs the ingredient
+    tuning: dict = {}  # noqa: RUF012
+    alter: Callable[[AdaptiveController], None] = lambda controller: None
+
+
+NO_REGION = {"first_radii": (1e9,) * 3, "allowed_cost": 1e9, "near_limit": 0.999}
+VARIANTS = {
+    "the trust region": Variant("a young model of an unstable plant", NO_REGION),
+    "alarms": Variant("a hidden dead time", {"alarm": math.inf}),
+    "doubting wild readings": Variant("spikes", {"wild_reading": 1e9}),
+    "probes, once an effect has shown": Variant("a weak second action", {"probe_round_cost": 0}),
+    "probes of an action with no effect": Variant("an actuator wakes", {"stake_share": 0}),
+    "the watch for a runaway plant": Variant("unstable, with no gain", {"runaway_signals": 0}),
+    "the sparsity prior": Variant("K0 is best, very slow", {"sparsity_prior": 0.0}),
+    "testing for an offset": Variant("K0 is best, weak input", {"resting_within": 0}),
+    "modelling coloured noise": Variant("periodic noise", {"coloured": math.inf}),
+    "fitting within the span": Variant("redundant sensors", {"redundant": -1}),
+    "levels in a model of the history": Variant("a noisy sensor", {"decisive_levels": math.inf}),
+    "finding dead time": Variant("a hidden dead time", {"reporting": math.inf}),
+    "the hypotheses, under a load": Variant("a load arrives", {"decisive_change": math.inf}),
+    "the hypotheses, under a change": Variant("B changes sign", {"decisive_change": math.inf}),
+    "the disturbance observer": Variant("a small load wanders", {"drift_odds": (1e9, 1e9)}),
+    "estimating a lost sensor": Variant("a velocity is lost", {"lost_after": math.inf}),
+    "moving the base gain": Variant("a poor K0", {"risk": 0}, without_the_anchor),
+    "testing the gain against the fit's error": Variant(
+        "K0 is best, unstable", {"convincing": 0, "risk": math.inf}
+    ),
+    "shrinking the gain to K0": Variant("K0 is best, very slow", {"scepticism": 0}),
+    "refitting when the cost changes": Variant(
+        "an action becomes useful", {"stale_weights": (math.inf, math.inf)}
+    ),
+    "the policy M": Variant("weights switch", {"policy_cost": 0}),
+    "anchoring M": Variant("K0 is best, unstable", alter=without_the_anchor),
+    "all experts but the quickest": Variant(
+        "a target flips every 10", alter=with_one_expert(max(RATES))
+    ),
+    "all experts but the slowest": Variant(
+        "a target flips every 60", alter=with_one_expert(min(RATES))
+    ),
+    "optimism": Variant("an action becomes useful", {"bonus_cost": 0}),
+    "damping": Variant("setpoints under |x|", {"kink_reach": 1e9}),
+    "the bound on the experts' steps": Variant("setpoints under |x|", {"longest_step": 1e9}),
+    "the ridge on context": Variant("one useful signal of five", {"context_prior": 0}),
+    "anti-windup": Variant("a setpoint past the limits", {"overdrive": 1e9}),
+}
+
+
+def mean_costs(name, problem, seeds, device):
     """`problem` is a name, or an ordinary plant."""
     if isinstance(problem, str):
-        plant, cost, steps, limits, context, then = problems(seeds)[problem]
+        problem = problems(seeds)[problem]
     else:
-        plant, cost, steps, limits, context, then = Problem(
-            problem, costs.Drifting(costs.Absolute(1, 0.1))
-        )
-    signals = 0 if context is None else context.shape[-1]
-    settings = {"gain": plant.gain, "limits": limits, "context_dim": signals}
-    quiet = {"regret": False, "progress": False, "context": context}
-    with contextlib.ExitStack() as patches, warnings.catch_warnings(action="ignore"):
-        for patch in variants()[variant][1] if variant else ():
-            patches.enter_context(patch)
-        controller = AdaptiveController(
-            plant.dx, plant.du, batch=seeds, seed=0, device=device, **settings
-        )
-        result = simulate(plant, controller, cost, steps, **quiet)
-        if then is not None:
-            result = simulate(then, controller, cost, steps, x0=result.states[-1], **quiet)
+        problem = Problem(problem, costs.Drifting(costs.Absolute(1, 0.1)))
+    plant, variant = problem.plant, VARIANTS.get(name, Variant(""))
+
+    class Ablated(AdaptiveController):
+        _tuning = Tuning(**variant.tuning)
+
+    gain = plant.gain if plant.sensors is None else None
+    signals = 0 if problem.context is None else problem.context.shape[-1]
+    settings = {"dx": plant.dy, "gain": gain, "limits": problem.limits, "context_dim": signals}
+    settings |= problem.options or {}
+    controller = Ablated(du=plant.du, batch=seeds, seed=0, device=device, **settings)
+    variant.alter(controller)
+    quiet = {"regret": False, "progress": False, "context": problem.context}
+    with warnings.catch_warnings(action="ignore"):
+        if problem.sensor is not None:
+            return through_a_sensor(problem, controller).nan_to_num(torch.inf).numpy()
+        result = simulate(plant, controller, problem.cost, problem.steps, **quiet)
+        if problem.then is not None:
+            start = result.states[-1]
+            result = simulate(
+                problem.then, controller, problem.cost, problem.steps, x0=start, **quiet
+            )
     return result.costs.mean(0).nan_to_num(torch.inf).numpy()
 
 
+def through_a_sensor(problem, controller):
+    """The mean cost of the true state."""
+    plant, paid = problem.plant, 0
+    x = torch.zeros(controller.batch, plant.dx, dtype=torch.float64)
+    seen = problem.sensor(0, x)
+    for t, w in enumerate(plant.sample_noise(problem.steps, batch=controller.batch)):
+        u = controller(seen).double().cpu()
+        paid, x, before = paid + problem.cost(x, u), plant.step(x, u, w), seen
+        seen = problem.sensor(t + 1, x)
+        controller.update(before, u, seen, lambda x, u: problem.cost(x[..., : plant.dx], u))
+    return paid / problem.steps
+
+
 def main():
-    chosen = options(__doc__, ("dc_motor", "cart_pole"), seeds=64)
-    needs = {name: need for name, (need, _) in variants().items()}
+    chosen = options(__doc__, ("dc_motor", "cart_pole"), seeds=32)
+    needs = {name: variant.problem for name, variant in VARIANTS.items()}
     jobs = [(name, problem) for name, need in needs.items() for problem in (need, *chosen.plants)]
     jobs += [(None, problem) for problem in (*set(needs.values()), *chosen.plants)]
     found = in_parallel(mean_costs, [(*job, chosen.seeds, chosen.device) for job in jobs])

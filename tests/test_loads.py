@@ -8,6 +8,7 @@ from scipy import stats
 from torchalqc import AdaptiveController, LinearSystem, costs, simulate
 from torchalqc.controllers.adaptive.model import hypotheses
 from torchalqc.controllers.adaptive.model.replay import REPLAY, ReplayedMoments
+from torchalqc.controllers.adaptive.tuning import Tuning
 from torchalqc.plants import GaussianNoise
 
 NOISE = 0.05
@@ -59,7 +60,7 @@ def explained(residuals, pushes=None, error=0.0):
         fit_error=error**2 * pushes.unsqueeze(-1) * pushes.unsqueeze(-2),
         rows=torch.full_like(residuals[:, 0], 500),
     )
-    return errors, hypotheses.explain(errors)
+    return errors, hypotheses.explain(errors, Tuning().decisive_change)
 
 
 def test_a_load_is_told_from_noise_and_from_a_kick(normal):

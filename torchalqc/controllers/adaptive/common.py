@@ -1,9 +1,11 @@
 """What every stage of the default controller is built from, and the pace that they share."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from .tuning import Tuning
 
 # Rounds between the steps of the experts. Every round's cost is read, but a step takes as long as
 # two rounds, and a lag of a few rounds costs little.
@@ -54,6 +56,7 @@ class Setup(NamedTuple):
     optimism: float
     bins: tuple[int, ...] = ()  # how many rounds of past changes each row of the window holds
     windowed: bool = False
+    tuning: Tuning = Tuning()
 
     @property
     def states(self) -> int:
@@ -81,6 +84,14 @@ def at_rest(values: Tensor, dz: int, du: int) -> Tensor:
 def present(z: Tensor, dx: int, du: int) -> Tensor:
     """(x, u), from z."""
     return visible(z, dx + du, du)
+
+
+def select(fields: Any, chosen: Tensor) -> Any:
+    """The `chosen` members of a tensor, or of every tensor in nested tuples."""
+    if not isinstance(fields, tuple):
+        return None if fields is None else fields[chosen]
+    selected = [select(field, chosen) for field in fields]
+    return type(fields)(*selected) if hasattr(fields, "_fields") else tuple(selected)
 
 
 class Progress(NamedTuple):

@@ -31,6 +31,7 @@ from .planner import PlannerStage, Preview
 from .policy import PolicyStage
 from .safety import SafetyStage
 from .steps import Steps
+from .tuning import Tuning
 
 
 class AdaptiveController(Steps):
@@ -81,6 +82,8 @@ class AdaptiveController(Steps):
         >>> round(x.item())
         2
     """
+
+    _tuning = Tuning()
 
     @torch.inference_mode(False)
     def __init__(
@@ -141,6 +144,7 @@ class AdaptiveController(Steps):
             half_life=None if half_life is None else positive("half_life", half_life),
             optimism=positive("optimism", optimism, or_zero=True),
             bins=bins,
+            tuning=self._tuning,
             windowed=bool(
                 bins or actuators.move_weight.any() or (actuators.rate < UNLIMITED).any()
             ),

@@ -4,8 +4,6 @@ They pass data between five stages, one way: from the model to the policy, and f
 planner, exploration and safety. No stage holds another, or writes into one.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -15,7 +13,7 @@ from ..base import Transition
 from ..learner import Assessment, Outcome
 from .acting import Acting, Decision
 from .actuators import CostWithMoves
-from .common import Beat, Known, at_rest
+from .common import Beat, Known, at_rest, select
 from .diagnosis import Diagnosis
 from .exploration import stake
 from .exploration.ramp import WATCH
@@ -286,7 +284,7 @@ class Steps(Acting):
         design = self.policy_stage.design(members, fit.model, self._known)
         # The data of a plant that has diverged can overflow. Such a member keeps what it had.
         if not (sound := design.sound).all():
-            members, epoch, fit, design = _select((members, epoch, fit, design), sound)
+            members, epoch, fit, design = select((members, epoch, fit, design), sound)
         if len(members):
             self._adopt(members, fit, design, epoch, state, slope, known)
 
@@ -348,11 +346,3 @@ class Steps(Acting):
             self.model_stage.retract(self.safety_stage.readings.false_start(moves))
         self.policy_stage.take_scales(progress, step, self._known)
         self.model_stage.request_refit(progress.finished)
-
-
-def _select(fields: Any, chosen: Tensor) -> Any:
-    """The `chosen` members of a tensor, or of every tensor in nested tuples."""
-    if not isinstance(fields, tuple):
-        return None if fields is None else fields[chosen]
-    selected = [_select(field, chosen) for field in fields]
-    return type(fields)(*selected) if hasattr(fields, "_fields") else tuple(selected)

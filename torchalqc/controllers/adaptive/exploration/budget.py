@@ -17,14 +17,11 @@ from ...._linalg import TINY, apply, diagonal
 from ..model import Model
 from ..model.fit import PROVEN
 from ..policy import Design, Prospect
+from ..tuning import Tuning
 
-EXPLORATION = 0.55  # of that optimum: the gain's own changes and the bonus explore too
 FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no horizon is given
 ASSURED = 2.0  # the multiple that the budget counts on, since the run may end at any time
 SHORTEST_OUTLOOK = 3000.0  # both are at least this: a learning controller is not put in for less
-ROUND_COST = 0.3  # the most that probes may add to one round's cost
-BUDGET = 0.018  # and to the mean cost, which bounds the harm where there is nothing to learn
-REINVESTED = 0.15  # on top of that, this share of what learning is saving
 WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times, since it may last
 # The prior can be confidently wrong, and only probes can show that. So the information that it
 # adds counts for at most this many rounds over those played, relative to the data's own.
@@ -32,7 +29,6 @@ PRIOR_ROUNDS = 4000.0
 FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then shrink as 1/√t
 
 STRANDED = 25.0  # times the noise's cost, from which a distance from the target is no chance
-STAKE_SHARE = 0.1  # of what that distance costs, which probes of a doubtful action may spend
 # At a limit an action's own moves teach nothing, and feedback with a load can fake a χ² of some
 # hundreds. So there its effect is in doubt up to this χ², and less so the nearer it comes.
 WELL_KNOWN = 1000.0
@@ -58,10 +54,10 @@ def stake(design: Design, gap: Tensor, slope: Tensor) -> Tensor:
     return cost.where(cost > STRANDED * design.loop.cost.unsqueeze(-1), 0.0)
 
 
-def affordable(design: Design, at_stake: Tensor) -> Tensor:
-    """The size of each action that its share of what is `at_stake` would pay for."""
+def affordable(design: Design, spent: Tensor) -> Tensor:
+    """The size of each action whose price is what may be `spent`."""
     du = design.loop.gain.shape[1]
-    return (STAKE_SHARE * at_stake / diagonal(design.weights)[:, -du:]).sqrt()
+    return (spent / diagonal(design.weights)[:, -du:]).sqrt()
 
 
 def doubt(model: Model, stuck: Tensor) -> Tensor:
@@ -73,7 +69,7 @@ def doubt(model: Model, stuck: Tensor) -> Tensor:
     return (at_limit * stuck).masked_fill(model.unproven, 1)
 
 
-def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor) -> Tensor:
+def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor, tuning: Tuning) -> Tensor:
     """A root of the probes' covariance. `room` is half the range of each action."""
     error, du = prospect.error, room.shape[-1]
     played, horizon, remembered, epoch = (length.double() for length in outlook)
@@ -82,15 +78,18 @@ def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor) -> Tensor:
     lasting = ahead.minimum(remembered)  # until the probes must be paid for again
     assured = (ASSURED * played).clamp(min=SHORTEST_OUTLOOK).minimum(lasting)
     assured = assured.where(played >= horizon, lasting)
-    budget = BUDGET * prospect.cost * assured + REINVESTED * prospect.saving * lasting
+    budget = (
+        tuning.probe_mean_cost * prospect.cost * assured
+        + tuning.reinvested * prospect.saving * lasting
+    )
 
     withheld = WITHHELD * prospect.withheld / error.variance.sum(-1)
     sensitivity = error.sensitivity.sum(-1).maximum(withheld)
-    wanted = (EXPLORATION * (sensitivity * ahead).sqrt()).minimum(budget / du)[:, None]
+    wanted = (tuning.exploration * (sensitivity * ahead).sqrt()).minimum(budget / du)[:, None]
     credit = 1 + PRIOR_ROUNDS / played[:, None]
     known = 1 / error.variance.maximum(error.unaided / credit)
     spend = (wanted - known).clamp(min=0) / epoch[:, None]
-    spend = spend.minimum(ROUND_COST * prospect.cost[:, None] / du)
+    spend = spend.minimum(tuning.probe_round_cost * prospect.cost[:, None] / du)
 
     return _within(error.action_axes * spend.sqrt().unsqueeze(-2), outlook, room)
 

@@ -14,9 +14,6 @@ from ....nn.part import Part
 from ..common import Setup
 from ..model import Evidence
 
-# A plant with more signals has no rows for a fit until the ramp is over anyway, and among its many
-# states some seem to grow by chance.
-MOST_SIGNALS = 10
 CHANCE = 0.004  # that noise passes the test, for one state in one round
 SMOOTH = (0.9, 2.0)  # the ratios of moves that rise more gently than the ramp
 SWOLLEN = 2.5  # times the first moves, which such a rise must reach
@@ -43,7 +40,7 @@ class Runaway(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
         self._du, self._signals = setup.du, setup.dx + setup.du
-        self._possible = not setup.bins and self._signals <= MOST_SIGNALS
+        self._possible = not setup.bins and self._signals <= setup.tuning.runaway_signals
         self.pole = self.keep("pole", 1)  # by which the state was seen to grow, or 0
         self.first = self.keep("first", setup.dx)  # the size of the first moves
         self.shown = self.keep("shown", 1, dtype=torch.bool)  # the probes have

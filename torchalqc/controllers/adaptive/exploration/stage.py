@@ -115,7 +115,7 @@ class ExplorationStage(Part):
         self, members: Tensor, model: Model, design: Design, outlook: Outlook, known: Known
     ) -> Tensor:
         """R, of shape (members, du, du): the epoch's probes are R · N(0, I)."""
-        return budget.probe_root(design.prospect, outlook, known.room[members])
+        return budget.probe_root(design.prospect, outlook, known.room[members], self._setup.tuning)
 
     def adopt(
         self,
@@ -153,7 +153,8 @@ class ExplorationStage(Part):
         doubt = budget.doubt(model, stuck & ~confirmed)
         elapsed = (played - self._fitted[members]).unsqueeze(-1)
         self._ramp.note(members, model.effects)
-        self._ramp.resume(members, budget.affordable(design, at_stake), doubt, elapsed, known)
+        affordable = budget.affordable(design, self._setup.tuning.stake_share * at_stake)
+        self._ramp.resume(members, affordable, doubt, elapsed, known)
         self._stake[members] = at_stake * pinned.any(-1, keepdim=True)
         self._fitted[members] = played.double()
         self._refresh()

@@ -12,18 +12,16 @@ from torch.nn.functional import pad
 
 from ...._linalg import TINY, apply
 from ....nn.part import Members, Part
-from ..common import REVIEW
+from ..common import REVIEW, Setup
 from . import hypotheses
 from .moments import RECENT, WEIGHED, Moments
 
-SURPRISING = 4.0  # the mean squared error of a review's rounds, in deviations, that is looked into
 # For so many rounds an upset may go unexplained. Until then there is no refit, which would absorb
 # it into the wrong coefficients, and no alarm.
 PATIENCE = 32
 # The deviations of the factors of a change. That on an action's effect covers a dead or rewired
 # actuator, and one that is several times as strong. The plant's speed scales nearly all terms.
 ACTION_FACTOR, SPEED_FACTOR, OTHER_FACTOR = 3.0, 2.0, 0.5
-FORGETTING = 4.0  # old data keep exp(−this · the relative change) of their weight
 REPORTED = 0.6  # the relative change from which the plant is said to have changed
 LARGE_LOAD = 4.0  # deviations of the noise. Smaller ones are left to the disturbance observer.
 
@@ -72,11 +70,10 @@ class Revision(NamedTuple):
 
 
 class Changes(Part):
-    def __init__(self, batch: int, inputs: int, dx: int) -> None:
-        super().__init__(batch)
-        self._first = (
-            PATIENCE + inputs
-        )  # rows, in which a fit is too young to hold anything against
+    def __init__(self, setup: Setup, inputs: int) -> None:
+        super().__init__(setup.batch)
+        dx, self._tuning = setup.dx, setup.tuning
+        self._first = PATIENCE + inputs  # rows, before which a fit is too young to rely on
         self.surprised = self.keep("surprised", dtype=torch.bool)  # at the last review
         self.unexplained = self.keep("unexplained")  # rounds for which that has gone on
         self.onset = self.keep("onset", dtype=torch.int64)  # the row of the last change
@@ -92,7 +89,9 @@ class Changes(Part):
         return self.settled(moments) & (self.unexplained > 0) & (self.unexplained < PATIENCE)
 
     def review(self, moments: Moments, fit: Predictor, modelled: Tensor) -> None:
-        self.surprised.copy_((fit.surprise(moments.recent[:, -REVIEW:]) > SURPRISING) & modelled)
+        self.surprised.copy_(
+            (fit.surprise(moments.recent[:, -REVIEW:]) > self._tuning.surprising) & modelled
+        )
         self.unexplained.add_(REVIEW).mul_(self.surprised)
 
     def weigh(
@@ -100,11 +99,11 @@ class Changes(Part):
     ) -> Revision:
         """Revise the `members`' data by the likeliest hypothesis."""
         rows = moments.recent[members, -WEIGHED:].flip(1)
-        surprised = fit.surprise(rows[:, :REVIEW]) > SURPRISING
+        surprised = fit.surprise(rows[:, :REVIEW]) > self._tuning.surprising
         self.unexplained[members] = self.unexplained[members].maximum(surprised)
         directions, spread = self._directions(members, fit, columns)
         errors = _errors(rows, moments.count[members], fit, directions, spread, columns.action)
-        found = hypotheses.explain(errors)
+        found = hypotheses.explain(errors, self._tuning.decisive_change)
 
         correction = apply(directions, found.factors).mT
         correction[:, moments.one] = found.load * fit.deviation[:, 0] * fit.has_loads
@@ -114,7 +113,7 @@ class Changes(Part):
         pushed_more = rows[..., : moments.inputs] * columns.action @ correction / fit.deviation
         size = pushed_more.norm(dim=(1, 2)) / (errors.pushes.norm(dim=(1, 2)) + TINY)
         size = size.masked_fill(found.plant == hypotheses.NEW, torch.inf)
-        share = (-FORGETTING * size).exp().maximum(moments.least_share(members))
+        share = (-self._tuning.forgetting * size).exp().maximum(moments.least_share(members))
         if acted.any():
             moments.revise(members[acted], correction[acted], found.rounds[acted], share[acted])
 

@@ -13,12 +13,14 @@ import torch
 from torch import Tensor
 
 from ...._linalg import TINY, diagonal, root
+from ..tuning import Tuning
 from . import least_squares as ls
 from . import prior, redundancy
 from .moments import LAGS
 
 RESOLUTION = 1e-12  # variance below this share of a signal's mean square is rounding
 ROUNDING = 1e-9  # of that too: the least noise to hold redundancy against, given float32 input
+LEAST_OWN_NOISE = 1e-4  # of a measurement's noise, so that redundant ones leave it definite
 UNMOVED = 1e-3  # a signal that has never moved is given this share of its typical size
 SIGNIFICANT = 16.0  # t² from which a column of E enters: chance passes it once in 15,000 tests
 FEW_ROWS = 10.0  # Student's tails raise that by about this over the degrees of freedom
@@ -65,6 +67,7 @@ def fit(
     rows: Tensor,
     weights: Tensor,
     *,
+    tuning: Tuning,
     point: Tensor,
     std: Tensor,
     scale: Tensor,
@@ -92,7 +95,8 @@ def fit(
     plain = ls.autocovariance(products[:, :1], ls.least_squares(moments, ridge)[0])[..., 0].abs()
     products = products.clone()
     moments = products[:, 0]
-    redundancy.pin(moments, plain / freedom + floor + ROUNDING * square[:, :dx], dz)
+    variance = plain / freedom + floor + ROUNDING * square[:, :dx]
+    redundancy.pin(moments, variance, dz, tuning.redundant)
 
     coefficients, unaided_root = ls.least_squares(moments, ridge)
     evidence = _evidence(products, coefficients, unaided_root, count, freedom, floor)
@@ -102,24 +106,25 @@ def fit(
     ridge = ridge + absent * EXCLUDED * square
     coefficients, error_root = ls.least_squares(moments, ridge)
 
-    coloured = ls.looks_coloured(products, coefficients, floor, count) | was_coloured
+    coloured = (ls.colour(products, coefficients, floor, count) > tuning.coloured) | was_coloured
     if len(which := coloured.nonzero()[:, 0]):
         starts = torch.stack([coefficients, previous])[:, which]
         coefficients[which], error_root[which], coloured[which] = ls.generalised_least_squares(
-            products[which], ridge[which], starts, floor[which], count[which]
+            products[which], ridge[which], starts, floor[which], count[which], tuning.coloured
         )
 
     residuals = rows @ ls.residual_map(coefficients)
     total = (weights.sum(-1) * freedom[:, 0] / count).clamp(min=1)
     noise = (residuals * weights[..., None]).mT @ residuals / total[:, None, None]
-    diagonal(noise).mul_(1 + redundancy.REDUNDANT).add_(floor)
+    diagonal(noise).mul_(1 + LEAST_OWN_NOISE).add_(floor)
 
     joint = error_root[..., :dz].mT @ error_root  # V⁻¹'s rows for z, whatever E may be
     error_root = _upper_root(joint[..., :dz])
     shift, covariance = prior.posterior(
         coefficients[..., :dz], error_root, diagonal(noise).sqrt(), std[:, :dz]
     )
-    shift = redundancy.together(shift, noise)
+    shift = tuning.sparsity_prior * redundancy.together(shift, noise)
+    covariance = joint[..., :dz].lerp(covariance, tuning.sparsity_prior)
     unshrunk = coefficients[..., dx:dz]
     follow = torch.cholesky_solve(joint[..., dz:], error_root.mT)  # E makes up for the shift
     coefficients = coefficients + torch.cat([shift, shift @ follow], -1)

@@ -25,7 +25,6 @@ from .stage import Evidence, Fit, ModelStage
 # What `history="auto"` remembers: exact lags that span a dead time of 25 rounds and the start of
 # the response, and then wider bins, back to about 120 rounds.
 AUTOMATIC = (1,) * 30 + (3, 6, 12, 24, 48)
-DECISIVE = 10.0  # the log Bayes factor from which the level terms are kept
 ABSENT = 1e-40  # their prior variance in the fit without them
 SWEEPS = 3  # of MacKay's fixed point. The next fit starts from their result.
 GROWTH = 1.15  # an epoch ends when the data since any change have grown by this factor
@@ -177,7 +176,7 @@ class HistoryModel(ModelStage):
         self._weights[members] = weights.where(weights.isfinite(), kernels.FIRST_WEIGHT)
 
         gained = found.log_evidence.diff(dim=1)[:, 0] - count[:, None].log() / 2  # the constant's
-        levelled = gained > DECISIVE
+        levelled = gained > self._setup.tuning.decisive_levels
         found = kernels.Posterior(*(_either(levelled, field) for field in found))
         back = order.argsort()
         found = found._replace(
@@ -204,7 +203,7 @@ class HistoryModel(ModelStage):
         count = self._moments.count[members]
         # Each measurement is fitted alone, which must not lead redundant ones apart.
         changes = products[:, -dx:, -dx:] / count[:, None, None]
-        within = redundancy.redundant(changes, found.variance)[1]
+        within = redundancy.redundant(changes, found.variance, self._setup.tuning.redundant)[1]
         constant = apply(within, self._constant(products, found.mean, levelled))
         effects, found = self._effects_in(products, found), found._replace(mean=within @ found.mean)
         to_noise = residual_map(torch.cat([found.mean, constant.unsqueeze(-1)], -1))

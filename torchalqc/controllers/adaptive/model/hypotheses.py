@@ -27,7 +27,6 @@ TOLERANCE = 0.1  # the deviation of those factors with no change, since no real 
 NEW_SIZE = 10.0  # the variance that a new plant adds for each coefficient, over the noise's
 # The log odds against each event in one round. Noise that grows for good is as rare as a change.
 KICK, LOAD, NOISIER, RESCALING, RENEWAL = 5.0, 8.0, 9.0, 10.0, 12.0
-DECISIVE = 3.0  # the log odds from which a hypothesis is acted on
 # A plant that has become stronger is unstable within rounds, so it is acted on at odds this much
 # lower, if the last few rounds show it and the actions' effect was plain, in deviations.
 URGENT, LAST_FEW, PLAIN = 4.0, 4, 4.0
@@ -65,12 +64,15 @@ class Explanation(NamedTuple):
     factors: Tensor  # less 1, on each term: (members, dx, terms)
 
 
-def explain(errors: Errors) -> Explanation:
-    """Weigh the hypotheses on the most surprised measurement, and fit the likeliest to all."""
+def explain(errors: Errors, decisive: float) -> Explanation:
+    """Weigh the hypotheses on the most surprised measurement, and fit the likeliest to all.
+
+    It must have `decisive` log odds over the others.
+    """
     chosen = errors.most_surprised()
     odds = log_odds(chosen)
     # The largest of many measurements' errors is large by chance.
-    threshold = DECISIVE + math.log(errors.residuals.shape[1])
+    threshold = decisive + math.log(errors.residuals.shape[1])
     by_load = odds[:, SAME].logsumexp(-1)
     for_a_change = odds[:, RESCALED:].logsumexp((1, 2, 3)) - by_load.logsumexp(-1)
     changed = for_a_change > threshold - URGENT * _seems_stronger(chosen)

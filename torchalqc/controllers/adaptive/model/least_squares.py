@@ -11,7 +11,6 @@ from torch import Tensor
 from ...._linalg import diagonal, eye_like, invert_lower, root, solve, symmetric
 from .moments import JITTER, LAGS
 
-COLOURED = 45.0  # χ² with LAGS degrees of freedom, which white noise passes once in 10⁶ fits
 SWEEPS = 4  # between the filter and the coefficients. The next refit starts from their result.
 
 
@@ -33,20 +32,20 @@ def autocovariance(products: Tensor, coefficients: Tensor) -> Tensor:
     return ((products @ to_noise) * to_noise).sum(-2).mT
 
 
-def looks_coloured(products: Tensor, coefficients: Tensor, floor: Tensor, count: Tensor) -> Tensor:
-    """The Box-Pierce test on each residual. `floor` is the variance that counts as none."""
+def colour(products: Tensor, coefficients: Tensor, floor: Tensor, count: Tensor) -> Tensor:
+    """The largest Box-Pierce statistic of a residual. A variance of `floor` counts as none."""
     lagged = autocovariance(products, coefficients)
     correlation = lagged[..., 1:] / (lagged[..., 0].abs() + floor * count[:, None]).unsqueeze(-1)
-    return count * correlation.square().sum(-1).amax(-1) > COLOURED
+    return count * correlation.square().sum(-1).amax(-1)
 
 
 def generalised_least_squares(
-    products: Tensor, ridge: Tensor, starts: Tensor, floor: Tensor, count: Tensor
+    products: Tensor, ridge: Tensor, starts: Tensor, floor: Tensor, count: Tensor, worth: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Cochrane-Orcutt: alternate between each target's noise filter and its coefficients.
 
     The likelihood has local maxima, so there are several `starts`; the first is plain least
-    squares. Returns what `least_squares` does, and whether filtering was worth it.
+    squares. Returns what `least_squares` does, and whether filtering gained a χ² `worth` having.
     """
     inputs, floor = ridge.shape[-1], floor * count[:, None]
     coefficients = starts
@@ -64,7 +63,7 @@ def generalised_least_squares(
     taps, coefficients = (v.take_along_dim(best[..., None], 0)[0] for v in (taps, coefficients))
 
     plain = autocovariance(products[:, :1], starts[0])[..., 0].abs() + floor
-    gained = count[:, None] * (plain / left).log() > COLOURED
+    gained = count[:, None] * (plain / left).log() > worth
     coefficients = coefficients.where(gained[..., None], starts[0])
     moments = _filtered(products, taps) * (before / left)[..., None, None]
     moments = moments.where(gained[..., None, None], products[:, :1]).mean(1)

@@ -20,33 +20,32 @@ from ...._linalg import (
     solve,
 )
 
-# A direction is redundant if the measurements vary along it by less than this share of their noise.
-# Against their own variance, a plant that had once diverged would seem to have only one direction.
-REDUNDANT = 1e-4
 PINNED = 100.0  # times the noise: the spread of the made-up rows that hold its coefficients at zero
 EXACTLY = 1e-3  # of their spread, which stands in for the noise of actions, since they have none
 GANGED = 1e4  # the variance inflation factor from which an action has no moves of its own
 OWN_NOISE = 0.05  # of a measurement's noise. With less of its own, it is moved with the others.
 
 
-def redundant(covariance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """The directions along which measurements of this `covariance` do not vary, as columns, and the
-    matrix that projects them away. `noise` is each measurement's variance."""
+def redundant(covariance: Tensor, noise: Tensor, least: float) -> tuple[Tensor, Tensor]:
+    """The directions in which signals of this `covariance` vary by under the `least` share of their
+    `noise`'s variance, as columns, and the matrix that projects them away."""
     unit = noise.sqrt()
     spread, axes = eigh(covariance / outer(unit))
-    axes = axes * (spread < REDUNDANT).unsqueeze(1)
+    axes = axes * (spread < least).unsqueeze(1)
     directions = unit.unsqueeze(-1) * axes
     return directions, eye_like(axes) - directions @ (axes / unit.unsqueeze(-1)).mT
 
 
-def pin(moments: Tensor, noise: Tensor, one: int) -> None:
+def pin(moments: Tensor, noise: Tensor, one: int, least: float) -> None:
     """Add made-up rows to the `moments` of (x, u, 1, …), in which no redundant direction of x or of
     u has any effect. Column `one` holds the 1."""
     count, dx = moments[:, one, one].clamp(min=1).view(-1, 1, 1), noise.shape[-1]
     x, u = slice(dx), slice(dx, one)
-    sensors = redundant(centred(moments, x, one) / count, noise)[0]
+    sensors = redundant(centred(moments, x, one) / count, noise, least)[0]
     covariance = centred(moments, u, one) / count
-    actions = redundant(covariance, EXACTLY**2 * diagonal(covariance).abs() + TINY)[0] / EXACTLY
+    actions = (
+        redundant(covariance, EXACTLY**2 * diagonal(covariance).abs() + TINY, least)[0] / EXACTLY
+    )
     moments[:, x, x] += PINNED * count * sensors @ sensors.mT
     moments[:, u, u] += PINNED * count * actions @ actions.mT
 

@@ -18,7 +18,6 @@ from .redundancy import centred
 from .window import Window
 
 DRIFT_WINDOW = 32  # rounds in the noise's recent mean: a load as large as the noise shows in one
-DRIFT_ODDS = 8.0  # the log odds, at least, against noise passing for a load
 REFITS_A_MEMORY = 8  # at least, so that the model lags little behind what is remembered
 MISSED = 3.0  # deviations
 UNSTEADY = 2.5  # times the usual noise, which a new load leaves under one time in a hundred
@@ -27,13 +26,13 @@ YOUNG_ROWS = 5  # for each regressor, up to which one more row may change a fit 
 SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 
 
-def chance_drift(dx: int) -> float:
+def chance_drift(setup: Setup) -> float:
     """The recent mean of white noise stays below this, in squared deviations, nearly all the time.
 
     It is a bound on the tail of χ² (Laurent and Massart), over the 2 · window rounds that count.
-    A false load is dear, since a plant that is hard to steer needs a large action to answer it.
     """
-    return (dx + 2 * (dx * DRIFT_ODDS) ** 0.5 + 2 * DRIFT_ODDS) / (2 * DRIFT_WINDOW)
+    dx, odds = setup.dx, setup.tuning.drift_odds[bool(setup.bins)]
+    return (dx + 2 * (dx * odds) ** 0.5 + 2 * odds) / (2 * DRIFT_WINDOW)
 
 
 class Evidence(NamedTuple):
@@ -92,7 +91,7 @@ class ModelStage(Part):
         self._deviation = self.keep("_deviation", 1, dx, fill=1)  # of each measurement's noise
         self._unreported = self.keep("_unreported", width)  # the sum of the rows since a report
         self._observer = Observer(setup.batch, dx, setup.states if setup.bins else dx)
-        self._changes = Changes(setup.batch, moments.inputs, dx)
+        self._changes = Changes(setup, moments.inputs)
         self.changed = self.keep("changed", dtype=torch.bool)  # in a way that is not understood
         self.due = self.keep("due", dtype=torch.bool)
         self._refresh()
@@ -199,7 +198,7 @@ class ModelStage(Part):
 
     def drift(self) -> Tensor:
         """As much of the noise's recent mean as is more than chance: (batch, 1, dx)."""
-        chance = chance_drift(self._setup.dx)
+        chance = chance_drift(self._setup)
         mean = torch.bmm(self._mean, self._to_noise)
         evidence = torch.bmm(mean, self._whiten.mT).square_().sum(-1, keepdim=True)
         return mean.mul_((1 - (chance / evidence).square_()).clamp_(min=0))

@@ -16,11 +16,7 @@ from .log import Log
 from .replay import ReplayedMoments
 from .stage import Evidence, Fit, ModelStage, Round
 
-# The plant is tested for resting at the preferred point only if that lies within this many
-# deviations of the data's mean. Further out the test has no power, and would pass anything.
-NEAR = 4.0
 PURE_FEEDBACK = 1e6  # a variance inflation factor that only rounding keeps finite
-MOST_ROUNDS = 0.6  # a sensor that reports in fewer of them is slow
 LOG_ROWS = 3  # for each unknown, from which a log can stand in for the warm-up
 
 
@@ -116,9 +112,10 @@ class StateModel(ModelStage):
         moments, dx = self._moments, self._dx
         model, delay = self._regress(members, preferred, scale), moments.delay[members]
         doubtful = model.coloured | (model.unproven | (delay > 0)).any(-1)
-        # The rows of a slow sensor are means over its gaps, which would look like dead time.
         used = moments.used[members]
-        enough = (used > dead_time.FEWEST_ROWS) & (used > MOST_ROUNDS * moments.rows[members])
+        enough = (used > dead_time.FEWEST_ROWS) & (
+            used > self._setup.tuning.reporting * moments.rows[members]
+        )
         which = ((doubtful | ~self._changes.settled(moments)[members]) & enough).nonzero()[:, 0]
         if len(which) and dead_time.feasible(moments.inputs, dx, self._setup.du):
             chosen = members[which]
@@ -133,14 +130,14 @@ class StateModel(ModelStage):
 
     def _regress(self, members: Tensor, preferred: Tensor, scale: Tensor) -> Model:
         """A plant is often built to rest at `preferred`, so that is assumed until it is refuted."""
-        moments, dz = self._moments, self._dz
+        moments, dz, tuning = self._moments, self._dz, self._setup.tuning
         rows, weights = moments.history(members)
         ones = rows[..., dz, None]
         share = weights.unsqueeze(1) / (weights.unsqueeze(1) @ ones.square())
         mean = share @ (rows * ones)
         std = _signals((share @ (rows - ones * mean).square())[:, 0].sqrt(), dz, moments.inputs)
         point = _signals(mean[:, 0] + moments.origin[members], dz, moments.inputs)
-        near = ((preferred - point[:, :dz]).abs() <= NEAR * std[:, :dz]).all(-1)
+        near = ((preferred - point[:, :dz]).abs() <= tuning.resting_within * std[:, :dz]).all(-1)
         point[:, :dz] = preferred.where(near[:, None], point[:, :dz])
 
         shift = moments.shift(members, self._origin(point))
@@ -149,6 +146,7 @@ class StateModel(ModelStage):
             moments.shifted_products(members, shift).flip(1),
             rows @ shift,
             weights,
+            tuning=tuning,
             point=point,
             std=std,
             scale=scale,

@@ -6,14 +6,12 @@ from torch import Tensor
 from ...._linalg import TINY, diagonal
 from ....nn.part import Members, Part
 from ..common import REVIEW
+from ..tuning import Tuning
 
 # Rounds in the two averages. The long one spans an epoch, over which the gain stays. The short
 # one shows when the long one has gone stale.
 WINDOWS = (300, 16)
-# The gain is stale once a coordinate weighs this many times more, or less, than was planned for.
-# Weights that rise are the more urgent.
-STIFFER, SOFTER = 4.0, 8.0
-NEGLIGIBLE = 0.05  # a coordinate with this share of the cost does not count in that
+NEGLIGIBLE = 0.05  # a coordinate with this share of the cost cannot make the gain stale
 FREE = 1e-6  # a direction with this share of the largest curvature costs nothing
 FLAT = 1e-10  # curvature that changes the slope by less than this share is rounding
 
@@ -21,9 +19,9 @@ FLAT = 1e-10  # curvature that changes the slope by less than this share is roun
 class CostModel(Part):
     """Averages of the Hessian H, and of the slope at the start: g + H (start − z)."""
 
-    def __init__(self, batch: int, dz: int) -> None:
+    def __init__(self, batch: int, dz: int, tuning: Tuning) -> None:
         super().__init__(batch)
-        self.dz = dz
+        self.dz, (self._stiffer, self._softer) = dz, tuning.stale_weights
         self.averages = self.keep("averages", len(WINDOWS), dz + 1, dz)
         self.start = self.keep("start", 1, dz)  # where the plant was at first
         self.seen = self.keep("seen", 1)
@@ -55,7 +53,7 @@ class CostModel(Part):
         slack = now.sum(-1, keepdim=True).minimum(planned.sum(-1, keepdim=True))
         slack = slack.mul_(NEGLIGIBLE).add_(TINY)
         ratio = now.add_(slack).div_(planned.add_(slack))
-        torch.any((ratio > STIFFER) | (ratio < 1 / SOFTER), -1, out=self.stale)
+        torch.any((ratio > self._stiffer) | (ratio < 1 / self._softer), -1, out=self.stale)
 
     def _current(self, members: Members) -> Tensor:
         long, short = self.averages[members].unbind(1)

@@ -8,22 +8,19 @@ A short memory cannot undo a poor K0, so the gain moves toward that of the fitte
 3. K0 itself plays, unless the result is cheaper by more than the fit's error can explain.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from ...._linalg import TINY, diagonal, eye_like, inner, riccati_gain, spectral_radius, with_gain
-from ..common import Setup, visible
+from ..common import Setup, select, visible
 from ..model import Model
 from .gain_error import GainError
 from .loop import DOUBLINGS, Loop
 from .weights import Weights, detune
 
-# λ over the cost of a round's noise, which is 1 for independent errors. A window's error is much
-# the same in every round, so it adds up.
-CAUTION, STATE_CAUTION = 2.0, 1.0
 MOST_FEEDBACK = 0.9  # of error through the loop into more error, where λ is capped
 FIRST_CAUTION = 10.0  # λ over the typical cost: a guess, which a first pass corrects
 IDLE = 1e-12  # of the typical cost: the weight of an entry of ξ that nothing else weighs
@@ -36,10 +33,8 @@ HOPELESS = 1e5
 UNIT_ROOT, CHEAP, TRIAL_ROUNDS = 3.0, 30.0, 50
 SETTLES = 14.0  # and it falls short of 1 by this over the rounds once in 20
 # Standard errors of the fit by which K0 is favoured: when it is judged how good K0 is, since a
-# small error can make a slow loop look ruinous; whether a gain beats K0; and how much of its
-# saving may be spent on probes.
-KINDEST, CONVINCING, ASSURED = 2.0, 1.0, 0.5
-RISK = 0.5  # a gain whose cost has a larger relative standard error may well be unstable
+# small error can make a slow loop look ruinous, and how much of a saving may be spent on probes.
+KINDEST, ASSURED = 2.0, 0.5
 LARGEST_SAVING = 3.0  # times a round's cost, that is counted on to pay for probes
 
 
@@ -73,10 +68,11 @@ class Design(NamedTuple):
 
 def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution: Tensor) -> Design:
     """`given` is K0. `caution` is λ over the typical cost, from the last design, or else zero."""
+    tuning = setup.tuning
     given, caution = pad(given, (0, setup.states - setup.dx)), caution.clone()
     if len(first := (caution == 0).nonzero()[:, 0]):
         guess = torch.full_like(caution[first], FIRST_CAUTION)
-        problem = Problem(setup, _of(model, first), _of(weights, first), guess)
+        problem = Problem(setup, select(model, first), select(weights, first), guess)
         caution[first] = problem.next_caution(problem.best(given[first]))
     problem = Problem(setup, model, weights, caution)
     best = problem.best(given)
@@ -89,10 +85,12 @@ def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution:
         base = problem.close(given).where(~(absent & bool(setup.bins)), best)
         # The worse K0 is overall, the less it says about any one axis.
         trust = (best.cost / _least_cost(model, base, best, KINDEST)).clamp(max=1) ** 2
-        loop = problem.close(error.shrink(best.gain, base.gain, trust, best.cost))
+        loop = problem.close(
+            error.shrink(best.gain, base.gain, tuning.scepticism * trust, best.cost)
+        )
     saving = _least_cost(model, base, loop, ASSURED) - loop.cost
-    cheaper = _least_cost(model, base, loop, CONVINCING) > loop.cost
-    safe = cheaper & (torch.linalg.matrix_norm(_cost_error(model, loop)) < RISK)
+    cheaper = _least_cost(model, base, loop, tuning.convincing) > loop.cost
+    safe = cheaper & (torch.linalg.matrix_norm(_cost_error(model, loop)) < tuning.risk)
     lacking, unstable, pole = _needs_a_gain(problem, best, base, absent)
     loop = loop.where(safe, base).where(~lacking, best)
     saving = saving.clamp(min=0).minimum(LARGEST_SAVING * best.cost).where(safe, 0.0)
@@ -115,6 +113,7 @@ class Problem:
 
     def __init__(self, setup: Setup, model: Model, weights: Weights, caution: Tensor) -> None:
         self.model, self._typical, self.lasting = model, weights.typical, bool(setup.bins)
+        self._caution = setup.tuning.caution
         pick = visible(eye_like(model.dynamics), setup.dz, setup.du)
         self.task = pick @ weights.matrix @ pick.mT
         self.error_root = (caution * weights.typical).sqrt().view(-1, 1, 1) * model.error_root
@@ -133,10 +132,10 @@ class Problem:
     def next_caution(self, loop: Loop) -> Tensor:
         """The model's error spreads the state, which makes for more error: a geometric series."""
         if not self.lasting:
-            return STATE_CAUTION * loop.cost / self._typical
+            return loop.cost / self._typical
         error = self.model.error_root @ with_gain(loop.gain)
         feedback = inner(error @ loop.covariance, error).clamp(max=MOST_FEEDBACK)
-        return CAUTION * loop.cost / self._typical / (1 - feedback)
+        return self._caution * loop.cost / self._typical / (1 - feedback)
 
 
 def _cost_error(model: Model, loop: Loop) -> Tensor:
@@ -194,7 +193,3 @@ def _sizes(setup: Setup, model: Model) -> Tensor:
     )
     signals = torch.cat([u, x, context.where(context > 0, 1.0)], -1)
     return torch.cat([x, signals.repeat(1, (setup.states - setup.dx) // signals.shape[-1]), u], -1)
-
-
-def _of(fields: Any, members: Tensor) -> Any:
-    return type(fields)(*(field[members] for field in fields))

@@ -13,7 +13,6 @@ UNPROVEN = 4.0  # t² up to which an action may well do nothing
 # Error in B makes an action add noise, so even a free action has a price. This is the share of
 # that noise's cost that is charged, as cautious control does.
 CAUTION = 0.4
-SCEPTICISM = 1.0  # the variances by which a change of gain must exceed chance, if a mistake is free
 DEAR_MISTAKE = 0.05  # of a round's cost. Each factor e past this asks for two variances more.
 JITTER = 1e-9  # of a diagonal, so that its matrix is definite after rounding
 
@@ -56,12 +55,12 @@ class GainError(NamedTuple):
     def shrink(self, gain: Tensor, given: Tensor, trust: Tensor, cost: Tensor) -> Tensor:
         """Keep the `given` gain along the axes where `gain` differs by little more than chance.
 
-        This is the non-negative garrote. `trust` in the given gain runs from 0 to 1.
+        This is the non-negative garrote. With more `trust` in the given gain, more is kept.
         """
         change = solve(self.action_axes, gain - given) @ self.state_axes
         chance = self.variance.unsqueeze(-1) * self.sensitivity.unsqueeze(-2)
         dearness = (chance / (DEAR_MISTAKE * cost[:, None, None])).log1p()
-        needed = SCEPTICISM * trust[:, None, None] * (1 + 2 * dearness)
+        needed = trust[:, None, None] * (1 + 2 * dearness)
         kept = change * (1 - needed * chance / (change.square() + TINY)).clamp(min=0)
         proven = (1 - (UNPROVEN / self.evidence) ** 2).clamp(min=0).unsqueeze(-1)
         kept = self.action_axes @ (kept * proven)

@@ -10,19 +10,16 @@ from torch.nn.functional import pad
 
 from ...._linalg import TINY, diagonal, kron
 from ....nn.part import Part
+from ..tuning import Tuning
 from .paths import Paths
 
-# Levenberg-Marquardt damping lets a step on a kinked cost go this many spans, where a span is the
-# reading's width joined with the data's deviation. Three converge quickly and overshoot little.
-KINK_REACH = 3.0
 LEAST_DAMPING = 1e-4  # so that a cost which is flat in some direction has a step
-TRUST_RADIUS = 8.0  # the longest step of a target, in spans
-CONTEXT_PRIOR = 1.0  # steps of evidence that it takes to move the answer to a context signal
 
 
 class Restraint(Part):
-    def __init__(self, batch: int, dz: int, signals: int) -> None:
+    def __init__(self, batch: int, dz: int, signals: int, tuning: Tuning) -> None:
         super().__init__(batch)
+        self._tuning = tuning
         self.hessian = self.keep("hessian", 1, 1, dz, dz)
         self.std = self.keep("std", 1, dz)  # of the data
         self.context_std = self.keep("context_std", signals)
@@ -40,11 +37,15 @@ class Restraint(Part):
         """
         span = torch.hypot(width, self.std)
         price = (span.square() * diagonal(self.hessian[:, 0])).sum(-1).add_(TINY).reciprocal_()
-        damping = (span * kink).norm(dim=-1).mul_(price).div_(KINK_REACH).add_(LEAST_DAMPING)
-        return damping[..., None, None], span.mul_(TRUST_RADIUS)[:, :, None, :, None]
+        damping = (
+            (span * kink).norm(dim=-1).mul_(price).div_(self._tuning.kink_reach).add_(LEAST_DAMPING)
+        )
+        return damping[..., None, None], span.mul_(self._tuning.longest_step)[:, :, None, :, None]
 
     def context_prior(self, paths: Paths) -> Tensor:
         """A ridge on the answer to context, which few rounds cannot tell from the offset."""
         variance = self.context_std.square() + paths.contexts.var(1)
         price = paths.steady.mT @ self.hessian[:, 0, 0] @ paths.steady
-        return CONTEXT_PRIOR * kron(price, pad(variance, (1, 0)).diag_embed()).unsqueeze(1)
+        return self._tuning.context_prior * kron(
+            price, pad(variance, (1, 0)).diag_embed()
+        ).unsqueeze(1)

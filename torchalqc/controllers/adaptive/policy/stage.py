@@ -28,9 +28,6 @@ from .weights import Weights
 # 20 and 4: a cost with any other pace is followed nearly as well by a neighbour.
 RATES = (0.0, 0.03, 0.2, 0.9)
 RANGE_WINDOW = 64  # steps over which the range of the losses is averaged, to scale them for BFPL*
-BONUS_COST = 0.05  # the most that chasing a bonus may add to a round's cost
-POLICY_COST = 0.5  # and all of M, under white noise: enough for weights that swing tenfold
-OVERDRIVE = 3.0  # deviations by which an action may aim past a limit, to stay there despite noise
 # The cost is read over this share of a target's recent travel, and so much of that is kept from
 # step to step at least. Wider readings carry a far target across a kink without overshoot.
 TRAVEL_SHARE = 0.5
@@ -76,8 +73,8 @@ class PolicyStage(Part):
         ).requires_grad_(False)
         self._paths = Paths(setup, count)
         self._surrogate = Surrogate(batch, count, dz, by_round=signals > 0)
-        self._cost_model = CostModel(batch, dz)
-        self._restraint = Restraint(batch, dz, signals)
+        self._cost_model = CostModel(batch, dz, setup.tuning)
+        self._restraint = Restraint(batch, dz, signals, setup.tuning)
         self._stream = RandomStream(batch, setup.seed, purpose=2)
         self._optimism = self.keep("_optimism", 1, 1, 1, fill=setup.optimism)
         self._started = self.keep("_started", dtype=torch.bool)
@@ -231,7 +228,7 @@ class PolicyStage(Part):
             return None
         du = self._du
         action, rows = now.target[..., -du:] - now.clipping[..., -du:], now.jacobian[:, -du:]
-        margin = OVERDRIVE * self._surrogate.std[..., -du:]
+        margin = self._setup.tuning.overdrive * self._surrogate.std[..., -du:]
         low, high = known.low.unsqueeze(1) - margin, known.high.unsqueeze(1) + margin
         if self._signals:  # a linear answer to context needs to saturate, so it is not pulled back
             low, high = low.minimum(action), high.maximum(action)
@@ -337,8 +334,8 @@ class PolicyStage(Part):
             state_map,
             2 * design.weights,
             bonus,
-            bonus_cost=BONUS_COST * design.loop.cost,
-            policy_cost=foreseeable.maximum(POLICY_COST * design.loop.cost),
+            bonus_cost=self._setup.tuning.bonus_cost * design.loop.cost,
+            policy_cost=foreseeable.maximum(self._setup.tuning.policy_cost * design.loop.cost),
             members=members,
         )
         return covariance

@@ -14,9 +14,9 @@ from torch import Tensor
 from ...._linalg import TINY
 from ....nn.part import EVERYONE, Members, Part
 from ..model import Model
+from ..tuning import Tuning
 from .cadence import OUTAGE, Cadence
 
-WILD = 8.0  # deviations of the prediction, which even heavy-tailed noise seldom reaches
 YOUNG = 30.0  # a deviation from n rounds of data may be too small by a factor of 1 + this / n
 MEAN_TO_DEVIATION = 1.4  # of the absolute value: √(π/2) for normal noise, and some slack
 FIRST_MOVES = 4.0  # before there is a model, the deviation is this many times the recent moves
@@ -83,8 +83,9 @@ class Screened(NamedTuple):
 
 
 class Readings(Part):
-    def __init__(self, batch: int, dx: int) -> None:
+    def __init__(self, batch: int, dx: int, tuning: Tuning) -> None:
         super().__init__(batch)
+        self._wild, self._lost_after = tuning.wild_reading, tuning.lost_after
         self._doubts = self.keep("_doubts", len(Doubts._fields), dx)
         self.seen = self.keep("seen", dx, dtype=torch.bool)  # there is an estimate
         self._modelled = self.keep("_modelled", 1, dtype=torch.bool)
@@ -146,7 +147,7 @@ class Readings(Part):
         # A move of another size than was expected is the plant's doing, not the sensor's.
         gate = self._gate * (1 + leverage).sqrt() * (1 + was.age) + STRONGER * (expected - x).abs()
         judged = (self._moves > 0) & (rounds > UNJUDGED)
-        first = (WILD * FIRST_MOVES * self._moves).where(judged, 1 / TINY)
+        first = (self._wild * FIRST_MOVES * self._moves).where(judged, 1 / TINY)
         gate = gate.where(modelled, first)
         back = (was.jump > 0) & ((reading - was.anchor).abs() < was.jump / 2)
         wild = (size > gate) & ~missing & ~back
@@ -209,7 +210,7 @@ class Readings(Part):
     @property
     def lost(self) -> Tensor:
         """Which sensors are missing or frozen while another reports."""
-        out = (self.doubts.age > 0) & (self.doubts.burst == 0)
+        out = (self.doubts.age >= self._lost_after) & (self.doubts.burst == 0)
         return out & (self.doubts.age == 0).any(-1, keepdim=True)
 
     def blind(self, patient: bool) -> Tensor:
@@ -268,7 +269,7 @@ class Readings(Part):
         fading = EARLY_MOVES - (EARLY_MOVES - LATER_MOVES) * self._modelled
         self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))
         self._far.copy_(
-            self._far.where(self._modelled, FAR_GATES * WILD * FIRST_MOVES * self._moves)
+            self._far.where(self._modelled, FAR_GATES * self._wild * FIRST_MOVES * self._moves)
         )
         self._step.copy_(move.minimum(self._step).where(sound, self._step))
         self._doubts.copy_(torch.stack(screened.doubts, 1))
@@ -279,7 +280,7 @@ class Readings(Part):
         """Who had a reading in the first rounds, when nothing could be held against it, that was
         wild by the latest `moves`: (batch, rounds, dx)."""
         since = moves.abs().amax(1)
-        wild = (self._moves > WILD * FIRST_MOVES * since) & (since > 0) & ~self._modelled
+        wild = (self._moves > self._wild * FIRST_MOVES * since) & (since > 0) & ~self._modelled
         self._moves.copy_(since.where(wild, self._moves))
         return wild.any(-1)
 
@@ -299,8 +300,8 @@ class Readings(Part):
         if model.residuals.shape[1]:  # spikes that got in would hide the next ones in a variance
             weights = model.residual_weights.unsqueeze(1)
             typical = (weights @ model.residuals.abs() / weights.sum(-1, keepdim=True))[:, 0]
-            noise = (MEAN_TO_DEVIATION * typical).clamp(noise / WILD, noise)
+            noise = (MEAN_TO_DEVIATION * typical).clamp(noise / self._wild, noise)
         self._noise[members], self._modelled[members] = noise, True
-        self._gate[members] = WILD * noise * (1 + YOUNG / model.rounds[:, None])
+        self._gate[members] = self._wild * noise * (1 + YOUNG / model.rounds[:, None])
         self._spread[members] = model.std[:, : noise.shape[-1]].hypot(noise)
         self._far[members] = (FAR_GATES * self._gate).maximum(FAR_SPREADS * self._spread)[members]

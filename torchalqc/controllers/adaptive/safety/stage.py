@@ -14,7 +14,6 @@ from .baseline import Baseline
 from .readings import Readings
 from .trust_region import TrustRegion
 
-ALARM = 12.0  # times the usual cost to go, which normal noise reaches under one round in 1,000
 MISS = 9.0  # a round's squared noise over its usual size, three deviations out, counts as a miss
 # An alarm needs so many misses in so many rounds. Through sensors, a new load takes several rounds
 # to show in full.
@@ -45,9 +44,9 @@ class SafetyStage(Part):
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
-        self._late = bool(setup.bins)
+        self._late, self._alarm = bool(setup.bins), setup.tuning.alarm
         self._misses, self._rounds = HISTORY_MISSES if self._late else STATE_MISSES
-        self.readings = Readings(setup.batch, setup.dx)
+        self.readings = Readings(setup.batch, setup.dx, setup.tuning)
         self.handover = Baseline(setup.batch, setup.dx, setup.du)
         self._region = TrustRegion(setup)
         self.trusted = self.keep("trusted", dtype=torch.bool)
@@ -94,7 +93,7 @@ class SafetyStage(Part):
 
     def costly(self, level: Tensor) -> Tensor:
         """Whose round needs to be judged."""
-        return level > ALARM * self._usual
+        return level > self._alarm * self._usual
 
     def judge(self, level: Tensor, surprise: Surprise, changed: Tensor, known: Known) -> Verdict:
         """Raise an alarm for whoever is costly because the model is wrong."""

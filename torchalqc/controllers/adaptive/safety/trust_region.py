@@ -1,7 +1,7 @@
 """A trust region about the baseline, which bounds every action.
 
     u = baseline + clip(learned action + probe − baseline, ±radius)
-    log radius ← log radius + RATE · (ALLOWED − cost paid / the baseline's cost)
+    log radius ← log radius + RATE · (the allowed ratio − cost paid / the baseline's cost)
 
 A bounded term cannot destabilise a loop that the baseline holds, whatever the model believes. So
 the radius answers to the cost that is really paid.
@@ -21,14 +21,11 @@ from ....nn.part import Part
 from ..common import REVIEW, Known, Setup
 from .yardstick import SPACING, Yardstick
 
-# Radii, over the size of the warm-up's last probes. The first is small, since the model has seen no
-# larger actions. It is smaller if harm may be slow to show or a baseline helps, and least if both.
-FIRST, LOWER_FIRST, WARY_FIRST = 3.0, 2.0, 0.4
+# Radii, over the size of the warm-up's last probes
 SMALLEST = 0.1  # at which the baseline as good as plays alone
 CLOSED = 2.0  # a probe's whole swing, where it is played off a limit
 
 # Ratios of the cost paid to the baseline's
-ALLOWED = 1.4  # which leaves room for the error of its sample
 OUTLIER = 8.0  # no round counts for more
 CLEARLY_BETTER, CLEARLY_WORSE = 0.4, 3.0  # which luck seldom brings to the recent average
 TOO_DEAR = 2.0  # from which on the warm-up's probes stop growing
@@ -43,7 +40,6 @@ SLACK, WIDE_SLACK = 2.0, 1000.0  # it widens to at most this many times what is 
 # When the model is no longer the one that earned the radius, that is cut to so many times the
 # largest recent move, which fades by this factor a round.
 USED_TIMES, USED_FADING = 4.0, 0.99
-NEAR_LIMIT = 0.3  # of the baseline's way to a limit, from which on the region shrinks toward it
 # The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
 # fallback there is less hurry.
 APPROACHING, AIDED_APPROACHING = 2.0, 1.25
@@ -92,7 +88,7 @@ class Bounded(NamedTuple):
 class TrustRegion(Part):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup.batch)
-        self._late = bool(setup.bins)
+        self._late, self._tuning = bool(setup.bins), setup.tuning
         self._young = YOUNG * (setup.dx + setup.du)
         self.yardstick = Yardstick(setup.batch, setup.dz)
         self.radius = self.keep("radius", setup.du)  # 0 until there is a model
@@ -133,7 +129,7 @@ class TrustRegion(Part):
 
     @property
     def doing_well(self) -> Tensor:
-        return self.recent < ALLOWED
+        return self.recent < self._tuning.allowed_cost
 
     @property
     def proven(self) -> Tensor:
@@ -177,7 +173,7 @@ class TrustRegion(Part):
         """
         trusted = trusted.unsqueeze(-1)
         radius = self.radius.where(trusted, CLOSED * probe_size)
-        headroom = ((1 - strain) / (1 - NEAR_LIMIT)).maximum(self.recent < FAR_BETTER)
+        headroom = ((1 - strain) / (1 - self._tuning.near_limit)).maximum(self.recent < FAR_BETTER)
         size, side = wanted.abs(), wanted.sign()
         used = 0.0 if drag is None else (drag * side * trusted).clamp(min=0)
         allowed = (size * headroom.clamp(0, 1).unsqueeze(-1)).minimum((radius - used).clamp(min=0))
@@ -185,8 +181,7 @@ class TrustRegion(Part):
 
     def open(self, members: Tensor, probe_size: Tensor, aided: Tensor) -> None:
         """These `members` have their first model. Those who are `aided` have a gain or fallback."""
-        beside, alone = (WARY_FIRST, LOWER_FIRST) if self._late else (LOWER_FIRST, FIRST)
-        first = torch.where(aided, beside, alone)
+        first = probe_size.new_tensor(self._tuning.first_radii)[aided.long() + self._late]
         first = torch.where(self.adrift[members], self._urgency[members], first)
         self.radius[members] = probe_size * first.unsqueeze(-1)
         self.smallest[members] = SMALLEST * self.radius[members].minimum(probe_size)
@@ -240,10 +235,10 @@ class TrustRegion(Part):
         ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
-        failing = judged & (self.recent > ALLOWED) & ~self.adrift
+        failing = judged & (self.recent > self._tuning.allowed_cost) & ~self.adrift
         self._keep_accounts(payment, judged, failing, known)
 
-        change = RATE * (ALLOWED - ratio)
+        change = RATE * (self._tuning.allowed_cost - ratio)
         change = self._widening(change, approaching, known, rounds).where(
             ~failing | (self.credit > 0), change.clamp(-NARROWING, 0)
         )
@@ -276,7 +271,9 @@ class TrustRegion(Part):
         # A large excess spends credit much faster, if harm shows late or a fallback stands by. A
         # gain alone would do far worse under a new load.
         wary = known.aided & (~known.has_gain | self._late)
-        spent = (self.recent / ALLOWED).square().where(wary & (self.credit > 0), 1.0)
+        spent = (
+            (self.recent / self._tuning.allowed_cost).square().where(wary & (self.credit > 0), 1.0)
+        )
         spent = spent.minimum(self.credit.clamp(min=1))
         self.credit.add_(earning.double() - failing * spent).clamp_(max=MOST_CREDIT)
 
