@@ -1,9 +1,14 @@
+import copy
+
 import pytest
 import torch
 from helpers import PLANT, curves, make, quadratic, snapshot
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
 
-from torchalqc import AdaptiveController, Monitor
+from torchalqc import AdaptiveController, LinearSystem, Monitor
 from torchalqc.controllers import FixedGain
+from torchalqc.experiments import best_linear_gain, regrets
 from torchalqc.experiments.comparators import Hindsight
 
 
@@ -61,7 +66,7 @@ def test_a_real_plant_shows_its_signals(tmp_path, given):
     assert found["measurements/1"][100] == pytest.approx(x[1].item())
     assert found["actions/0"][100] == pytest.approx(u.item())
     assert 0.5 < found["prediction_error/0"][100] < 1.5  # the noise's deviation is 1
-    assert min(found) == "0_overview/switches" and found["safety/serious_findings"][100] == 0
+    assert min(found) == "0_overview/regret" and found["safety/serious_findings"][100] == 0
 
 
 def test_skipped_rounds_stay_out_of_the_mean(tmp_path):
@@ -71,3 +76,97 @@ def test_skipped_rounds_stay_out_of_the_mean(tmp_path):
             x_next = x * torch.tensor([[1], [torch.nan if t % 2 else 1]])
             monitor.log(pair.update(x, torch.zeros(2, 1), x_next, quadratic))
     assert set(curves(tmp_path)["cost/mean"].values()) == {2}
+
+
+@pytest.mark.parametrize("history", [None, 2])
+def test_estimated_regret_is_near_the_true_one(tmp_path, history):
+    controller, noise = make("adaptive", history=history), PLANT.sample_noise(500)
+    with Monitor(tmp_path, controller) as monitor:
+        paid = logged(monitor, controller, noise)[0]
+    true = (paid - best_linear_gain(PLANT, noise, quadratic).costs).sum().item()
+    assert curves(tmp_path)["regret/estimated"][500] == pytest.approx(true, rel=0.35)
+
+
+def test_estimated_regret_counts_an_offset_and_the_price_of_moves(tmp_path):
+    """The rival holds the target from the start, so the regret is what the warm-up cost."""
+    room, x = LinearSystem([[0.9]], [[0.5]]), torch.full((1,), 5.0).double()
+    controller, paid = AdaptiveController(1, 1, move_weight=0.1, seed=0), []
+    with Monitor(tmp_path, controller) as monitor:
+        for w in 0.01 * room.sample_noise(300):
+            u = controller(x)
+            x, before = room.step(x, u, w), x
+            paid.append(controller.update(before, u, x, lambda x, u: (x - 5).square().sum(-1)))
+            monitor.log(paid[-1])
+    total = sum(record.cost.item() for record in paid)
+    assert curves(tmp_path)["regret/estimated"][300] == pytest.approx(total, rel=0.05)
+
+
+def test_estimated_regret_keeps_a_bounded_number_of_rounds(tmp_path, monkeypatch):
+    noise, found = PLANT.sample_noise(600), []
+    for name, revised in (("whole", 2000), ("in stretches", 200)):
+        monkeypatch.setattr(regrets, "REVISED", revised)
+        monkeypatch.setattr(regrets, "STRETCH", 100)
+        with Monitor(tmp_path / name, controller := make("adaptive")) as monitor:
+            logged(monitor, controller, noise)
+            kept = len(monitor._regret._rounds)
+        found.append(curves(tmp_path / name)["regret/estimated"][600])
+    assert kept < 100 and found[1] == pytest.approx(found[0], rel=0.35)
+
+
+class Weighted(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.weight = torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, x, u):
+        return self.weight * quadratic(x, u)
+
+
+def regret_while_training(folder, system, given):
+    """`given` turns a network and the round into the cost that the monitor sees."""
+    network, controller, x = Weighted(), make("adaptive"), torch.zeros(2)
+    optimiser = torch.optim.SGD(network.parameters(), 0.005)
+    with Monitor(folder, controller, system=system) as monitor:
+        for w in PLANT.sample_noise(100):
+            u, cost = controller(x), given(network)
+            x, before = PLANT.step(x, u, w), x
+            monitor.log(controller.update(before, u, x, cost), before, u, x, cost)
+            optimiser.zero_grad()
+            network.weight.backward()
+            optimiser.step()
+    return curves(folder)["0_overview/regret"][100]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("system", [PLANT, None], ids=["true", "estimated"])
+@pytest.mark.parametrize("live", [lambda net: net, lambda net: lambda x, u: net(x, u)])
+def test_past_rounds_keep_the_weights_that_they_had(tmp_path, system, live):
+    right = regret_while_training(tmp_path / "copies", system, copy.deepcopy)
+    assert regret_while_training(tmp_path / "live", system, live) == pytest.approx(right, 1e-3)
+
+
+def test_a_past_cost_that_changes_through_a_plain_number_is_warned_of(tmp_path):
+    def given(network):
+        return lambda x, u: network.weight.item() * quadratic(x, u) * scale[0]
+
+    scale = [1.0]
+
+    def halving(network):
+        scale[0] *= 0.98
+        return given(network)
+
+    with pytest.warns(RuntimeWarning, match="costs of past rounds have changed"):
+        regret_while_training(tmp_path, PLANT, halving)
+
+
+def test_the_user_s_writer_gets_experts_and_a_histogram_and_stays_open(tmp_path):
+    controller, x = make("adaptive", batch=3), torch.zeros(3, 2)
+    with SummaryWriter(tmp_path) as writer:
+        with Monitor(writer, controller) as monitor:
+            for w in PLANT.sample_noise(50, batch=3):
+                u = controller(x)
+                x, before = PLANT.step(x, u, w), x
+                monitor.log(controller.update(before, u, x, quadratic))
+        assert writer.file_writer is not None
+    assert {"experts/loss/3", "experts/size_of_M/0", "regret/estimated"} <= curves(tmp_path).keys()
+    assert EventAccumulator(str(tmp_path)).Reload().Histograms("cost/members")[-1].step == 50

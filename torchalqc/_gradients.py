@@ -1,12 +1,15 @@
 """Autograd through the user's cost, whatever mode the caller is in."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ._networks import KnownCosts, TrainModeError, in_rows, on_its_own_device
 from ._warnings import warn
 
 CostFunction = Callable[..., Tensor]
@@ -48,7 +51,7 @@ class CostError(ValueError, RuntimeError):
     """Torch failed inside the user's cost."""
 
 
-class _CloneInferenceTensors(TorchFunctionMode):
+class CloneInferenceTensors(TorchFunctionMode):
     """Lets autograd through weights that the caller made under inference mode."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -59,17 +62,34 @@ class _CloneInferenceTensors(TorchFunctionMode):
 
 
 def call_cost(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
-    """`cost(*arguments)`, checked to be one real number for each point."""
+    """`cost(*arguments)`, checked to be one real number for each point.
+
+    A network may want its points as rows, (N, d), and may return a column, (N, 1).
+    """
     if not callable(cost):
         raise TypeError(f"cost must be callable, got {type(cost).__name__}")
+    try:
+        return _checked_call(cost, arguments)
+    except (ValueError, IndexError, AssertionError) as error:
+        if arguments[0].ndim <= 2 or isinstance(error, TrainModeError):
+            raise
+        with suppress(ValueError, IndexError, AssertionError):
+            return in_rows(partial(_checked_call, cost))(arguments)
+        raise
+
+
+def _checked_call(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
     try:
         try:
             value = cost(*arguments)
         except RuntimeError as error:
-            if "inference tensor" not in str(error).lower():
+            if "inference tensor" in str(error).lower():
+                with CloneInferenceTensors():
+                    value = cost(*arguments)
+            elif "device" in str(error):
+                value = on_its_own_device(cost, arguments)
+            else:
                 raise
-            with _CloneInferenceTensors():
-                value = cost(*arguments)
     except RuntimeError as error:
         if type(error) is not RuntimeError:
             raise
@@ -80,6 +100,8 @@ def call_cost(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
     if not isinstance(value, Tensor) or not value.is_floating_point():
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(f"cost must return a floating-point tensor with a gradient, got {found}")
+    if value.shape == (*arguments[0].shape[:-1], 1):
+        return value.squeeze(-1)
     if value.shape != arguments[0].shape[:-1]:
         raise ValueError(
             f"cost must return shape {tuple(arguments[0].shape[:-1])} for {_describe(arguments)}, "
@@ -120,6 +142,7 @@ class Scrutiny:
     """
 
     def __init__(self) -> None:
+        self.costs = KnownCosts()
         self.begin(careful=False)
 
     def begin(self, careful: bool) -> None:
@@ -149,16 +172,22 @@ class CostProbe:
         layout = torch.contiguous_format
         return [part.to(self.dtype, copy=True, memory_format=layout) for part in parts]
 
+    def _call(self, arguments: Sequence[Tensor]) -> Tensor:
+        call = partial(call_cost, self.cost)
+        if self._scrutiny is None:
+            return call(arguments)
+        return self._scrutiny.costs.call(self.cost, call, arguments)
+
     def values(self, points: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.no_grad():
-            value = call_cost(self.cost, self._arguments(points))
+            value = self._call(self._arguments(points))
         return _in_shape(value, points.shape[:-1], points)
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. One that is not finite is mended, and reported."""
         with torch.inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
-            value = call_cost(self.cost, leaves)
+            value = self._call(leaves)
             slope = torch.cat(slopes_of(value, *leaves), -1)
         value = _in_shape(value.detach(), points.shape[:-1], points)
         slope, scrutiny = _in_shape(slope, points.shape, points), self._scrutiny

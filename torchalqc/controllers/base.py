@@ -139,7 +139,7 @@ class Controller(Learner):
         finite is left unchanged and marked `skipped`, and the others go on. A controller that
         does not plan ignores `ahead` and `context_ahead`.
         """
-        probe = self._probe(cost)
+        probe, self._scrutiny.costs.latest = self._probe(cost), cost
         return self._round(
             self._inputs(x, u, x_next, context),
             lambda row: self._assess(self._transition(row), probe),
@@ -160,11 +160,21 @@ class Controller(Learner):
         parts = row.split_with_sizes((self.dx, self.du, self.context_dim, self.dx), -1)
         return Transition(row, row[:, : self.dx + self.du], *parts)
 
+    def _last_step(self) -> Transition | None:
+        size, row = 2 * self.dx + self.du + self.context_dim, self._last_row
+        return None if row is None else self._transition(row[:, :size])
+
+    def _past(self) -> Tensor:
+        """What follows x in the state of `model()`, after the last round: (batch, size)."""
+        return self.given.gain.new_zeros(self.batch, 0)
+
+    def _move_weight(self) -> Tensor:
+        return torch.zeros_like(self.given.low)
+
     def _latest(self) -> dict[str, Tensor]:
         """The last round's signals by name, for a monitor. Each leads with the batch."""
-        if self._last_row is None:
+        if (step := self._last_step()) is None:
             return {}
-        step = self._transition(self._last_row[:, : 2 * self.dx + self.du + self.context_dim])
         found = {"measurements": step.x_next, "actions": step.u}
         if (errors := self._prediction_errors(step)) is not None:
             found["prediction_error"] = errors

@@ -54,21 +54,21 @@ class Comparator:
         return cls(costs[:, 0], parameters[0], converged[0])
 
 
-def _roll(loop: Tensor, pushes: Tensor, starts: Tensor | None = None) -> Tensor:
+def roll(loop: Tensor, pushes: Tensor, starts: Tensor | None = None) -> Tensor:
     """x_t = loop · x_{t−1} + pushes_t for all t at once, by doubling. Rounds are on axis 1.
 
     Where an episode `starts`, x_t is pushes_t alone.
     """
     shift, joined = 1, None if starts is None else ~starts.unsqueeze(-1)
     while shift < pushes.shape[1] and not loop.abs().max() < 1e-30:
-        earlier = _delayed(pushes, shift)
+        earlier = delayed(pushes, shift)
         if joined is not None:
-            earlier, joined = earlier * joined, joined & _delayed(joined, shift)
+            earlier, joined = earlier * joined, joined & delayed(joined, shift)
         pushes, loop, shift = torch.baddbmm(pushes, earlier, loop.mT), loop @ loop, 2 * shift
     return pushes
 
 
-def _delayed(values: Tensor, rounds: int) -> Tensor:
+def delayed(values: Tensor, rounds: int) -> Tensor:
     return torch.nn.functional.pad(values[:, :-rounds], (0, 0, rounds, 0))
 
 
@@ -129,7 +129,7 @@ class Hindsight:
             return self._costs(z.transpose(0, 1) if self.batched else z[None])
 
     def _under_gain(self, gain: Tensor) -> Tensor:
-        return _roll(self.A + self.B @ gain, self.noise, self._starts) @ with_gain(gain).mT
+        return roll(self.A + self.B @ gain, self.noise, self._starts) @ with_gain(gain).mT
 
     def _weights(self, z: Tensor) -> Tensor:
         """A diagonal quadratic that resembles the cost around `z`, to precondition with."""
@@ -226,14 +226,14 @@ class Hindsight:
             noise = noise.new_zeros(batch, length, dx).scatter_(1, places.expand_as(noise), noise)
         spectrum = torch.fft.rfft(noise, size, 1).unsqueeze(-2)
         loop, lift = self.A + self.B @ self.base, with_gain(self.base)
-        free = _roll(loop, self.noise, starts)
+        free = roll(loop, self.noise, starts)
 
         def costs(M: Tensor) -> Tensor:
             own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)
             own = own[:, :rounds] if starts is None else own.take_along_dim(places, 1)
-            pushes = _delayed(own, 1) @ self.B.mT
+            pushes = delayed(own, 1) @ self.B.mT
             pushes = pushes if starts is None else pushes * ~starts.unsqueeze(-1)
-            z = (free + _roll(loop, pushes, starts)) @ lift.mT
+            z = (free + roll(loop, pushes, starts)) @ lift.mT
             return self._costs(z + torch.nn.functional.pad(own, (dx, 0)))
 
         def within(M: Tensor) -> Tensor:

@@ -15,9 +15,11 @@ from .totals import Totals
 # TensorBoard sorts by name and opens the first groups, so these curves are repeated at the top.
 OVERVIEW = {
     "regret/best_policy": "0_overview/regret",
+    "regret/estimated": "0_overview/regret",
     "regret/best_action": "0_overview/regret",
     "experts/switches": "0_overview/switches",
 }
+BINS, LARGEST = 30, 1e12  # of a histogram, and the largest value that numpy can still bin
 
 
 def add_scalar(writer: SummaryWriter, tag: str, value: float, step: int) -> None:
@@ -28,12 +30,16 @@ def add_scalar(writer: SummaryWriter, tag: str, value: float, step: int) -> None
 class Curves:
     """Holds records back and writes them together, since writing costs more than a round."""
 
-    def __init__(self, logdir: str | os.PathLike[str], played: int = 0) -> None:
-        self.totals = Totals(Path(logdir), played)
+    def __init__(self, where: str | os.PathLike[str] | SummaryWriter, played: int = 0) -> None:
+        self._owned = isinstance(where, str | os.PathLike)
+        if not self._owned and not hasattr(where, "add_scalar"):
+            raise TypeError(f"logdir must be a folder or a SummaryWriter, got {where!r:.60}")
+        given: Any = where
+        self.totals = Totals(Path(given if self._owned else given.get_logdir()), played)
         self.rounds = self.totals.first_round
         # What was logged after the checkpoint that has been resumed is no longer part of the run.
         purge = self.rounds + 1 if self.rounds else None
-        self.writer = SummaryWriter(os.fspath(logdir), purge_step=purge)
+        self.writer = SummaryWriter(os.fspath(given), purge_step=purge) if self._owned else given
         self.pending: list[tuple[Record, Mapping[str, Any]]] = []
         self.started: set[str] = set()
         self.found: set[tuple[str, int | None, int | None]] = set()
@@ -72,6 +78,10 @@ class Curves:
             self.writer.flush()
         self.found |= serious.keys()
 
+    def _write_histogram(self, tag: str, values: Tensor) -> None:
+        if len(values := values[values.abs() < LARGEST]) > 1:
+            self.writer.add_histogram(tag, values, self.rounds, bins=BINS)
+
     def _write_text(self, tag: str, text: str, step: int) -> None:
         # TensorBoard renders Markdown, and shows an indented block as it is.
         self.writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), step)
@@ -90,6 +100,7 @@ class Curves:
             self.write("safety/fallback_rounds", self.totals.add("fallback", block.fell_back))
             if block.skipped.ndim > 1:
                 self.write("safety/skipped_rounds", self.totals.add("skipped", block.skipped))
+                self._write_histogram("cost/members", block.cost.nanmean(0))
             for against in dict.fromkeys(name for known in references for name in known):
                 rounds = [i for i, known in enumerate(references) if against in known]
                 theirs = torch.stack([references[i][against] for i in rounds])
@@ -103,4 +114,5 @@ class Curves:
             self.flush()
             self.totals.save(self.rounds, last=True)
         finally:
-            self.writer.close()
+            if self._owned:
+                self.writer.close()

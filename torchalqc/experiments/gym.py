@@ -134,7 +134,7 @@ def run_episode(
         record = controller.update(states[-2], actions[-1], states[-1], schedule.at(t))
         store(records, t, record)
         if monitor is not None:
-            monitor.log(record)
+            monitor.log(record, states[-2], actions[-1], states[-1], schedule.at(t))
         if terminated or truncated:
             break
     played = Record(*(field[: len(actions)] for field in records))

@@ -3,40 +3,33 @@
 import os
 import weakref
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 
 from .._checks import integer, real_tensor
 from .._gradients import CostFunction
 from ..controllers import Record
+from ..controllers.base import Controller
 from ..plants import LinearSystem
-from .comparators import Hindsight
 from .curves import Curves
+from .estimated_regret import Pricing
+from .regrets import EstimatedRegret, Round, TrueRegret
 
 DENSE_START = 25  # rounds logged one by one, or TensorBoard crops the start as outliers
-FIRST_HINDSIGHT = 100  # rounds before the first point of regret
-HINDSIGHT_GROWTH = 1.5
-ROUNDING = 1e-5  # a new episode begins where x is further than this share from the last x_next
 MOST_SIGNALS = 16  # of each kind that get a curve
-
-
-class _Round(NamedTuple):
-    x: Tensor
-    x_next: Tensor
-    noise: Tensor
-    paid: Tensor
-    cost: CostFunction
 
 
 class Monitor:
     """Writes a run's curves every `interval` rounds, and the rest when it closes or Python exits.
 
-    Regret and model error need the truth. Given the `system`, and each round's data in `log`, the
-    monitor solves for the best policy so far at growing intervals. That pauses the loop, and
-    keeps the run's noise and costs in memory.
+    Regret is worked out at growing intervals, which pauses the loop. Given the true `system`, and
+    each round's data in `log`, it is exact, and the whole run is kept in memory. Otherwise it is
+    estimated on the controller's model, in bounded time and memory.
 
+    `logdir` is a folder, or your own `SummaryWriter`, which is left open.
     A controller that has played before continues the curves that are in `logdir`.
 
     Example:
@@ -48,7 +41,7 @@ class Monitor:
 
     def __init__(
         self,
-        logdir: str | os.PathLike[str],
+        logdir: str | os.PathLike[str] | SummaryWriter,
         controller: Any = None,
         *,
         system: LinearSystem | None = None,
@@ -64,8 +57,7 @@ class Monitor:
         self._close = weakref.finalize(self, self._curves.close)
         known = controller.settings() if hasattr(controller, "settings") else {}
         self._curves.write_settings({**known, **(settings or {})})
-        self._run: list[_Round] = []
-        self._solved = 0
+        self._regret: TrueRegret | EstimatedRegret | None = None
         self._given: dict[str, Tensor] = {}  # the last round's signals, if `log` was passed them
         self._skipped: Tensor | None = None
 
@@ -79,50 +71,63 @@ class Monitor:
         *,
         comparators: Mapping[str, Any] | None = None,
     ) -> None:
-        """Log what `update` returned. For regret, also pass either what `update` was given, or
-        `comparators`: what each reference policy paid this round, by name."""
+        """Log what `update` returned. For exact regret, also pass either what `update` was given,
+        or `comparators`: what each reference policy paid this round, by name."""
         if not isinstance(record, Record):
             raise TypeError(f"record must be what update returned, got {type(record).__name__}")
         if not self._close.alive:
             raise ValueError("the monitor is closed")
         paid = {name: real_tensor(name, value) for name, value in (comparators or {}).items()}
-        self._given = {} if x is None else self._take(record, x, u, x_next, cost)
+        given = None if x is None else self._checked(record, x, u, x_next, cost)
+        self._given = {} if given is None else {"measurements": given[2], "actions": given[1]}
+        if self._system is not None and given is not None and cost is not None:
+            self._keep_for_true_regret(record, cost, *given)
+        elif self._system is None and not paid:
+            self._keep_for_an_estimate(record)
         self._skipped = record.skipped
         self._curves.pending.append((record, paid))
         rounds = self._curves.rounds + len(self._curves.pending)
         if rounds % self.interval == 0 or rounds < DENSE_START:
             self.flush()
-            if len(self._run) >= max(FIRST_HINDSIGHT, HINDSIGHT_GROWTH * self._solved):
-                self._write_hindsight()
+            if self._regret is not None and self._regret.due:
+                self._write_regret()
 
-    def _take(self, record: Record, x: Any, u: Any, x_next: Any, cost: Any) -> dict[str, Tensor]:
+    def _checked(self, record: Record, x: Any, u: Any, x_next: Any, cost: Any) -> list[Tensor]:
         if u is None or x_next is None or (cost is None and self._system is not None):
             raise ValueError("x, u, x_next and cost must be given together")
-        x, u, x_next = (
-            real_tensor(name, value).reshape(*record.cost.shape, -1).clone()
-            for name, value in (("x", x), ("u", u), ("x_next", x_next))
-        )
-        if self._system is not None:
-            noise = x_next - self._system.step(x, u)
-            self._run.append(_Round(x, x_next, noise, record.cost.cpu(), cost))
-        return {"measurements": x_next, "actions": u}
+        given = (("x", x), ("u", u), ("x_next", x_next))
+        return [real_tensor(*each).reshape(record.cost.numel(), -1).clone() for each in given]
 
-    def _write_hindsight(self) -> None:
-        if self._system is None or len(self._run) <= self._solved:
+    def _keep_for_true_regret(
+        self, record: Record, cost: CostFunction, x: Tensor, u: Tensor, x_next: Tensor
+    ) -> None:
+        assert self._system is not None
+        if self._regret is None:
+            dtype = getattr(self._learner, "dtype", torch.get_default_dtype())
+            self._regret = TrueRegret(dtype, record.cost.ndim > 0, self._system)
+        self._system.step(x, u)  # which checks their sizes
+        self._regret.add(Round(x, u, x[:, :0], x_next, x[:, :0], record.cost.cpu().view(-1)), cost)
+
+    def _keep_for_an_estimate(self, record: Record) -> None:
+        """The round is taken from the controller, if it is one of ours and has a model."""
+        learner = self._learner
+        if not isinstance(learner, Controller) or (step := learner._last_step()) is None:
             return
-        self._solved, (*signals, costs) = len(self._run), zip(*self._run, strict=True)
-        x, x_next, noise, paid = map(torch.stack, signals)
-        counted = paid.isfinite() & x.isfinite().all(-1)
-        size = x.nan_to_num(0.0, 0.0, 0.0).abs().amax(-1, keepdim=True)
-        joined = ((x[1:] - x_next[:-1]).abs() <= ROUNDING * size[1:]).all(-1)
-        joined &= counted[:-1] & noise[:-1].isfinite().all(-1)
-        starts = torch.cat([torch.ones_like(counted[:1]), ~joined])
-        past = Hindsight(self._system, noise.nan_to_num(0.0, 0.0, 0.0), list(costs))
-        past.in_episodes(x.where(counted.unsqueeze(-1), 0.0), starts, counted)
-        total = paid.where(counted, 0.0).sum(0)
-        for name, best in (("best_policy", past.best_policy()), ("best_gain", past.best_gain())):
-            self._curves.write_hindsight(name, total - best.costs.sum(0))
-        self._curves.flush()
+        if self._regret is None:
+            if learner.model() is None:
+                return
+            move_weight = learner._move_weight().cpu()
+            pricing = Pricing(learner.dx, learner.dtype, learner.batched, move_weight)
+            self._regret = EstimatedRegret(pricing, learner.model)
+        signals = step.x, step.u, step.context, step.x_next, learner._past(), record.cost.view(-1)
+        played = Round(*(each.cpu().clone() for each in signals))
+        self._regret.add(played, learner._scrutiny.costs.latest)
+
+    def _write_regret(self) -> None:
+        if self._regret is not None and self._regret.unsolved:
+            for against, regret in self._regret.solve().items():
+                self._curves.write_hindsight(against, regret)
+            self._curves.flush()
 
     def _write_signals(self) -> None:
         latest = self._learner._latest() if hasattr(self._learner, "_latest") else {}
@@ -161,7 +166,7 @@ class Monitor:
         if self._close.alive:
             try:
                 self.flush()
-                self._write_hindsight()
+                self._write_regret()
             finally:
                 self._close()
 

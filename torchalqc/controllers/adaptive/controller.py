@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ..._checks import integer, member_mask, positive, real_tensor
-from ..._gradients import CostFunction
-from ..._linalg import largest
+from ..._gradients import CloneInferenceTensors, CostFunction
+from ..._linalg import apply, largest
 from ...nn import FrozenPolicy
 from ..base import UNLIMITED, Transition
 from ..checkpoints import CheckpointError
@@ -192,7 +192,9 @@ class AdaptiveController(Steps):
         leading = safety.trusted & ~safety.readings.all_out
         return leading if self.batched else leading[0]
 
-    def forward(self, x: Any, context: Any = None, *, fallback: Any = None) -> Tensor:
+    def forward(
+        self, x: Any, context: Any = None, *, fallback: Any = None, differentiable: bool = False
+    ) -> Tensor:
         """The action at `x`, of shape (du,) or (batch, du).
 
         In a batch, a member whose input is not finite gets the action for zero input.
@@ -202,7 +204,10 @@ class AdaptiveController(Steps):
             fallback: The action of your existing controller. It is played, with small probes, until
                 the model can do better, and again after an alarm. Keeping a copy of it for the next
                 `update` is all that this call changes.
+            differentiable: Give the same action a gradient to `x` and `context`, such as for an
+                encoder in front. It is the feedback in force, and zero for an action at a limit.
         """
+        given = x, context
         # Autocast leaves float64 alone, so this needs no context of its own.
         x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
         if readings.watchful:
@@ -213,7 +218,26 @@ class AdaptiveController(Steps):
             with self._internal():
                 self._offer(self._vector("fallback", fallback, self.du))
         action = self._decide(inputs, fallback is not None).action
-        return self._output(action.detach() if action.requires_grad else action)
+        action = action.detach() if action.requires_grad else action
+        if differentiable and torch.is_grad_enabled():
+            action = action + self._linear_part(inputs, fallback is not None, *given)
+        return self._output(action)
+
+    def _linear_part(self, inputs: Tensor, offered: bool, x: Any, context: Any) -> Tensor:
+        """Zero, with the action's gradient. Its graph holds none of the tensors that learning
+        changes in place, so `backward` may come after `update`."""
+        with CloneInferenceTensors():
+            leaf = inputs.clone().requires_grad_()
+            actions = self._decide(leaf, offered).action.sum(0)
+            rows = [torch.autograd.grad(each, leaf, retain_graph=True)[0] for each in actions]
+        parts = inputs.split([self.dx, self.context_dim], -1)
+        moves = [
+            (value - value.detach()).to(part).reshape(part.shape).nan_to_num(0, 0, 0)
+            if isinstance(value, Tensor)
+            else torch.zeros_like(part)
+            for value, part in zip((x, context), parts, strict=True)
+        ]
+        return apply(torch.stack(rows, 1).nan_to_num(0, 0, 0), torch.cat(moves, -1))
 
     def _filled(self, x: Tensor) -> Tensor:
         x = self.safety_stage.readings.fill(x)
@@ -259,6 +283,7 @@ class AdaptiveController(Steps):
                 first. The last persists. Without `ahead`, so does `cost`.
         """
         inputs, probe = self._inputs(x, u, x_next, context), self._probe(cost)
+        self._scrutiny.costs.latest = cost
         shape, size = self._shape(self.context_dim), 2 * self.dx + self.du + self.context_dim
         preview = Preview.of(cost, ahead, context_ahead, shape, self.device)
         coming, rounds = None if preview is None else self._probe(preview.cost), 0
@@ -394,7 +419,14 @@ class AdaptiveController(Steps):
     def _latest(self) -> dict[str, Tensor]:
         region = self._trust_region
         radius = region.radius.where(region.begun.unsqueeze(-1), torch.nan)
-        return super()._latest() | {"trust_radius": radius}
+        return super()._latest() | {"trust_radius": radius} | self.policy_stage._latest()
+
+    def _past(self) -> Tensor:
+        window = self.model_stage.window
+        return window.rows.flatten(1) if window and self.setup.bins else super()._past()
+
+    def _move_weight(self) -> Tensor:
+        return self._actuators.move_weight
 
     def _prediction_errors(self, step: Transition) -> Tensor:
         """The root mean square of the last rounds', or NaN while there is no model."""

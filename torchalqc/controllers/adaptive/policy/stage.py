@@ -86,6 +86,7 @@ class PolicyStage(Part):
         self._feedback = self.keep("_feedback", du, dx + signals)  # the leader's, on x and context
         self._offset = self.keep("_offset", du)
         self._bias = self.keep("_bias", du)  # the offset, and the answer to the last noise
+        self._losses: Tensor | None = None  # of each expert at the last review, for a monitor
         self._refresh()
 
     def _refresh(self) -> None:
@@ -116,6 +117,10 @@ class PolicyStage(Part):
     def leading(self, values: Tensor) -> Tensor:
         """The leader's entries of `values`, which leads with (batch, experts)."""
         return values[self._everyone, self.selector.leader]
+
+    def _latest(self) -> dict[str, Tensor]:
+        sizes = {"experts/size_of_M": self.experts.M.flatten(2).norm(dim=-1)}
+        return sizes if self._losses is None else sizes | {"experts/loss": self._losses}
 
     # Every round
 
@@ -171,6 +176,7 @@ class PolicyStage(Part):
     ) -> Tensor:
         """Choose the leader and step every expert. Returns who switched."""
         readings, now = self._surrogate.read(), forecast.positions
+        self._losses = readings.cost.where(self._modelled.unsqueeze(-1), torch.nan)
         switched = self._select(readings.cost - self.experts.bonuses(self.state_map), known)
         hessian, leader = readings.hessians.sum(2), (self._everyone, self.selector.leader)
         self._cost_model.update(

@@ -1,0 +1,156 @@
+"""What a cost that is a network may need: points as rows, its own device, and eval mode."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves
+
+from ._warnings import warn
+
+Call = Callable[[Sequence[Tensor]], Tensor]  # a cost, with the shape of its result checked
+
+RECHECK = 16  # calls between looks for a BatchNorm that has been put back in train mode
+MOST_KINDS = 64  # that are remembered, in case a new class is made for every round
+SLACK = 1000.0  # steps between numbers, by which two ways to compute a cost may differ
+ADVICE = "The controller reads the cost at many simulated points at once"
+
+
+class TrainModeError(ValueError):
+    pass
+
+
+class Noting(TorchFunctionMode):
+    """Finds the tensors that a call has `read`, and did not make or receive."""
+
+    def __init__(self, *given: Tensor) -> None:
+        super().__init__()
+        self._made, self.read = {id(each): each for each in given}, dict[int, Tensor]()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        for each in tree_leaves((args, kwargs)):
+            if isinstance(each, Tensor) and id(each) not in self._made:
+                self.read[id(each)] = each
+        result = func(*args, **(kwargs or {}))
+        self._made |= {id(each): each for each in tree_leaves(result) if isinstance(each, Tensor)}
+        return result
+
+
+def on_its_own_device(cost: Callable[..., Tensor], arguments: Sequence[Tensor]) -> Tensor:
+    """`cost(*arguments)` where its weights are. The result comes back to where the points are."""
+    here = arguments[0].device
+    with suppress(RuntimeError), torch.no_grad(), Noting(*arguments) as noting:
+        cost(*arguments)
+    there = next((each.device for each in noting.read.values() if each.device != here), here)
+    return cost(*(each.to(there) for each in arguments)).to(here)
+
+
+@contextmanager
+def no_batch_statistics() -> Iterator[None]:
+    """Refuses a BatchNorm in train mode, before it has changed its running statistics."""
+    thread = threading.get_ident()  # the hook is global, and other threads may be training
+
+    def refuse(module: nn.Module, _inputs: Any) -> None:
+        normalises = isinstance(module, nn.modules.batchnorm._BatchNorm)
+        if normalises and module.training and threading.get_ident() == thread:
+            raise TrainModeError(
+                f"the cost has a {type(module).__name__} in train mode. {ADVICE}, so its value at "
+                "one would depend on the others, and they would overwrite its statistics. Call "
+                ".eval() on the network before update, and .train() only for your own steps"
+            )
+
+    with nn.modules.module.register_module_forward_pre_hook(refuse):
+        yield
+
+
+class KnownCosts:
+    """What has been found out about each kind of cost. A closure is known by its code."""
+
+    def __init__(self) -> None:
+        self._wants_rows: dict[Any, bool] = {}
+        self._calls = 0
+        self.latest: Any = None  # the cost of the last round, for a monitor
+
+    def call(self, cost: Any, call: Call, arguments: Sequence[Tensor]) -> Tensor:
+        """`call(arguments)`, in the layout that `cost` needs. A new kind is examined first."""
+        kind = _kind(cost)
+        if kind not in self._wants_rows:
+            if len(self._wants_rows) >= MOST_KINDS:
+                self._wants_rows.clear()
+            with no_batch_statistics():
+                self._wants_rows[kind] = _examine(call, arguments)
+        call = in_rows(call) if self._wants_rows[kind] else call
+        self._calls += 1
+        if self._calls % RECHECK:
+            return call(arguments)
+        with no_batch_statistics():
+            return call(arguments)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return KnownCosts, ()  # code cannot be pickled, and a copy can find it all out again
+
+
+def in_rows(call: Call) -> Call:
+    """The same call, on points that are flattened to (N, d)."""
+
+    def flat(arguments: Sequence[Tensor]) -> Tensor:
+        return call([each.flatten(0, -2) for each in arguments]).view(arguments[0].shape[:-1])
+
+    return flat
+
+
+def _kind(cost: Any) -> Any:
+    function = getattr(cost, "func", cost)  # of a partial
+    return getattr(function, "__code__", type(function)), getattr(cost, "training", None) is True
+
+
+def _examine(call: Call, arguments: Sequence[Tensor]) -> bool:
+    """Warn if the cost couples its points. Returns whether it must be given rows.
+
+    Whatever else is wrong with it is left for the real call to report.
+    """
+    wants_rows, arguments = False, [_scattered(each) for each in arguments]
+    try:
+        with torch.no_grad(), suppress(IndexError, RuntimeError):
+            wants_rows = arguments[0].ndim > 2 and _misreads_a_stack(call, arguments)
+        coupled = _is_coupled(in_rows(call) if wants_rows else call, arguments)
+    except TrainModeError:
+        raise
+    except (ValueError, TypeError, IndexError, RuntimeError, AssertionError):
+        return wants_rows
+    if coupled:
+        warn(
+            f"the cost's value at one point depends on the other points. {ADVICE}, so it will be "
+            "misled. Reduce over the last axis only, and put any normalisation in eval mode"
+        )
+    return wants_rows
+
+
+def _scattered(points: Tensor) -> Tensor:
+    """Nearby points that all differ, since the first round's may all be the same."""
+    wiggle = torch.arange(1, points.numel() + 1, device=points.device).double().square().sin()
+    return points.detach() + wiggle.to(points.dtype).view(points.shape)
+
+
+def _misreads_a_stack(call: Call, arguments: Sequence[Tensor]) -> bool:
+    """A cost for (N, d) may take the batch's axis for its features, if their sizes are the same."""
+    try:
+        once, again = (call([each[0] for each in arguments]) for _ in range(2))
+    except TrainModeError:
+        raise
+    except ValueError:
+        return False
+    slack = min(SLACK * torch.finfo(once.dtype).eps, 0.1) * once.abs().nan_to_num(0, 0).max()
+    return torch.equal(once, again) and bool(((call(arguments)[0] - once).abs() > slack).any())
+
+
+def _is_coupled(call: Call, arguments: Sequence[Tensor]) -> bool:
+    """Whether the first point's value has a gradient in the others. Dropout gives it none."""
+    with torch.enable_grad():
+        leaves = [each.detach().clone().requires_grad_() for each in arguments]
+        slopes = torch.autograd.grad(call(leaves)[0].sum(), leaves, allow_unused=True)
+    return any(bool(slope[1:].nan_to_num(0, 0, 0).any()) for slope in slopes if slope is not None)

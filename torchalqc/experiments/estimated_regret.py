@@ -1,0 +1,141 @@
+"""Regret where the true plant is unknown: on the fitted model and its residuals.
+
+The rival is u = K ξ + k + F · context. K is the Riccati gain for the fit and the cost's mean
+curvature, and k and F are the best in hindsight. Under the same residuals, the rival's path differs
+from the real one by δ, where δξ' = A δξ + B δu. So the residuals never need to be worked out.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .._gradients import slopes_of
+from .._linalg import (
+    TINY,
+    conditioned,
+    diagonal,
+    outer,
+    riccati_gain,
+    solve,
+    spectral_radius,
+    symmetric,
+)
+from ..costs.schedules import Schedule
+from ..nn.streams import RandomStream
+from .comparators import delayed, roll
+
+# A model of changes has modes at 1 that no action reaches, which stand for its loads. They are made
+# to fade at this rate, so that a gain can be said to stabilise it.
+LEAK = 0.9995
+CONDITION = 1e6  # of the cost's curvature at most, so that the Riccati gain is defined
+IDLE = 1e-9  # of the typical cost: the weight of a state that the cost does not see
+DOUBLINGS = 14  # of the Riccati iteration, whose horizon must be well past the leak's
+
+
+class Stretch(NamedTuple):
+    """Some rounds as they were played. The tensors lead with (batch, rounds)."""
+
+    states: Tensor  # ξ, which begins with x
+    actions: Tensor
+    contexts: Tensor
+    starts: Tensor  # of episodes
+    counted: Tensor  # rounds that were not skipped
+    costs: Schedule
+
+
+class Pricing(NamedTuple):
+    """How a controller calls its cost, and what it adds to it."""
+
+    dx: int
+    dtype: torch.dtype
+    batched: bool
+    move_weight: Tensor  # (batch, du)
+
+
+@torch.inference_mode(False)
+def estimated_regret(played: Stretch, A: Tensor, B: Tensor, pricing: Pricing) -> Tensor:
+    """For each member, or NaN if no gain stabilises its fit."""
+    dx, du, counted = pricing.dx, B.shape[-1], played.counted.unsqueeze(-1)
+    # The previous action joins the state, for the price of a move.
+    before = delayed(played.actions, 1).where(~played.starts.unsqueeze(-1), played.actions)
+    real = torch.cat([played.states, before, played.actions], -1)
+    dynamics = pad(torch.cat([LEAK * A, torch.zeros_like(B), B], -1), (0, 0, 0, du))
+    diagonal(dynamics[:, -du:, -du:]).fill_(1)
+
+    def paid(path: Tensor) -> Tensor:
+        moves = (path[..., -du:] - path[..., -2 * du : -du]).square()
+        moves = (moves * pricing.move_weight.unsqueeze(1)).sum(-1)
+        costs = _priced(played.costs, path[..., :dx], path[..., -du:], pricing) + moves
+        return costs.where(played.counted, 0.0).sum(1)
+
+    def slope(path: Tensor) -> Tensor:
+        path = path.clone().requires_grad_()
+        return slopes_of(paid(path), path)[0].nan_to_num(0, 0, 0)
+
+    deviation, width = _spread(real, counted)
+    hessian = _curvature(played, real, width, pricing)
+    gain = riccati_gain(dynamics, hessian, DOUBLINGS)
+    loop = dynamics[..., :-du] + dynamics[..., -du:] @ gain
+    stable = spectral_radius(loop) < 1
+    gain, loop = (each.where(stable.view(-1, 1, 1), 0.0) for each in (gain, loop))
+
+    def response(added: Tensor) -> Tensor:
+        """The δ of (ξ, the previous u, u) when so much is `added` to the actions."""
+        pushes = delayed(added @ dynamics[..., -du:].mT, 1) * ~played.starts.unsqueeze(-1)
+        states = roll(loop, pushes, played.starts)
+        return torch.cat([states, states @ gain.mT + added], -1)
+
+    rival = real + response(deviation[..., :-du] @ gain.mT - deviation[..., -du:])
+    # One Gauss-Newton step finds k and F, which the path is linear in.
+    features = pad(_spread(played.contexts, counted)[0], (1, 0), value=1)
+    units = torch.eye(du, dtype=real.dtype, device=real.device)
+    shapes = [response(f.unsqueeze(-1) * unit) for f in features.unbind(-1) for unit in units]
+    jacobian = torch.stack(shapes, -1) * counted.unsqueeze(-1)
+    curvature = (jacobian.mT @ hessian.unsqueeze(1) @ jacobian).sum(1)
+    diagonal(curvature).mul_(1 + IDLE).add_(TINY)
+    step = solve(curvature, (jacobian.mT @ slope(rival).unsqueeze(-1)).sum(1))
+    with torch.no_grad():
+        least = paid(rival).fmin(paid(rival - (jacobian @ step.unsqueeze(1))[..., 0]))
+        return (paid(real) - least).where(stable, torch.nan)
+
+
+def _priced(costs: Schedule, x: Tensor, u: Tensor, pricing: Pricing) -> Tensor:
+    """For x and u that lead with (batch, rounds)."""
+    parts = (each.movedim(0, -2) if pricing.batched else each[0] for each in (x, u))
+    values = costs.over(*(part.to(pricing.dtype).contiguous() for part in parts)).double()
+    return values.movedim(-1, 0) if pricing.batched else values.unsqueeze(0)
+
+
+def _spread(values: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
+    """Each round's deviation from the mean of those that are `counted`, and its typical size."""
+    count = counted.sum(1, keepdim=True).clamp(min=1)
+    deviation = (values - (values * counted).sum(1, keepdim=True) / count) * counted
+    width = deviation.abs().sum(1) / count[:, 0]
+    return deviation, width.where(width > 0, 1.0)
+
+
+def _curvature(played: Stretch, real: Tensor, width: Tensor, pricing: Pricing) -> Tensor:
+    """The cost's mean Hessian over the columns of `real`, by regressing its slopes on random steps.
+
+    The steps are as wide as the data, so that a kink counts too.
+    """
+    dx, du, size = pricing.dx, played.actions.shape[-1], real.shape[-1]
+    seen = torch.tensor([*range(dx), *range(size - du, size)], device=real.device)
+    unit, counted = width[:, None, seen], played.counted.unsqueeze(-1)
+    draws = RandomStream(1, 0).normal(real.shape[1], dx + du) * counted
+    sides = torch.stack([real[..., seen] + sign * unit * draws for sign in (1, -1)], 2)
+    sides.requires_grad_()
+    (slopes,) = slopes_of(_priced(played.costs, sides[..., :dx], sides[..., dx:], pricing), sides)
+    change = (unit * (slopes[:, :, 0] - slopes[:, :, 1]) / 2).nan_to_num(0, 0, 0)
+    moments = draws.mT @ draws
+    diagonal(moments).add_(IDLE)
+    scaled, values = conditioned(symmetric(solve(moments, draws.mT @ change)), CONDITION)
+
+    hessian = (IDLE * values[:, -1:] / width.square()).diag_embed()
+    hessian[:, seen.unsqueeze(-1), seen] += scaled / outer(unit[:, 0])
+    move = pricing.move_weight.sqrt().diag_embed()
+    move = torch.cat([-move, move], -1)
+    hessian[:, -2 * du :, -2 * du :] += 2 * move.mT @ move
+    return hessian
