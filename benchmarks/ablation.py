@@ -76,6 +76,7 @@ def problems(seeds):
         "K0 is best, weak input": Problem(
             at_its_best("a slow state that the input barely reaches")
         ),
+        "K0 is best, idle input": Problem(at_its_best("an input that does nothing")),
         "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
@@ -173,7 +174,7 @@ VARIANTS = {
     "testing the gain against the fit's error": Variant(
         "K0 is best, unstable", {"convincing": 0, "risk": math.inf}
     ),
-    "shrinking the gain to K0": Variant("K0 is best, very slow", {"scepticism": 0}),
+    "keeping K0 for an action with no effect": Variant("K0 is best, idle input", {"unproven": 0}),
     "refitting when the cost changes": Variant(
         "an action becomes useful", {"stale_weights": (math.inf, math.inf)}
     ),

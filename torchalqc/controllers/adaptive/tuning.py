@@ -79,8 +79,8 @@ class Tuning(NamedTuple):
     # The weight on the error of a fit of the `history`, over the cost of a round's noise. It would
     # be 1 for independent errors, but a window's is much the same in every round, so it adds up.
     caution: float = 2.0
-    # The variances by which a change of gain must exceed chance, if a mistake would cost nothing
-    scepticism: float = 1.0
+    # The t² up to which an action may well do nothing, so that K0 is kept for it
+    unproven: float = 4.0
     # The standard errors of the fit by which a gain must beat K0
     convincing: float = 1.0
     # A gain whose cost has a larger relative standard error than this may well be unstable.

@@ -84,7 +84,7 @@ def probe_root(prospect: Prospect, outlook: Outlook, room: Tensor, tuning: Tunin
     )
 
     withheld = WITHHELD * prospect.withheld / error.variance.sum(-1)
-    sensitivity = error.sensitivity.sum(-1).maximum(withheld)
+    sensitivity = error.sensitivity.maximum(withheld)
     wanted = (tuning.exploration * (sensitivity * ahead).sqrt()).minimum(budget / du)[:, None]
     credit = 1 + PRIOR_ROUNDS / played[:, None]
     known = 1 / error.variance.maximum(error.unaided / credit)

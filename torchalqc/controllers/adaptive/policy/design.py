@@ -4,7 +4,7 @@ A short memory cannot undo a poor K0, so the gain moves toward that of the fitte
 
 1. Cautious control. Error in the fit acts like more noise, of size (ξ, u)ᵀ V⁻¹ (ξ, u). The Riccati
    gain for the cost plus λ times that stays near what the data have seen, and less so as they grow.
-2. Shrinkage. K0 is kept along each axis where that gain differs from it by no more than chance.
+2. Shrinkage. K0 is kept for each combination of the actions that has shown no effect.
 3. K0 itself plays, unless the result is cheaper by more than the fit's error can explain.
 """
 
@@ -32,9 +32,7 @@ HOPELESS = 1e5
 # Fuller). Short of that, an action that has shown no effect gets only a cheap and short trial.
 UNIT_ROOT, CHEAP, TRIAL_ROUNDS = 3.0, 30.0, 50
 SETTLES = 14.0  # and it falls short of 1 by this over the rounds once in 20
-# Standard errors of the fit by which K0 is favoured: when it is judged how good K0 is, since a
-# small error can make a slow loop look ruinous, and how much of a saving may be spent on probes.
-KINDEST, ASSURED = 2.0, 0.5
+ASSURED = 0.5  # standard errors of the fit that are taken off a saving, before it pays for probes
 LARGEST_SAVING = 3.0  # times a round's cost, that is counted on to pay for probes
 
 
@@ -63,7 +61,7 @@ class Design(NamedTuple):
     @property
     def sound(self) -> Tensor:
         """Whose design is made of finite numbers."""
-        return (self.loop.cost + self.price + self.prospect.error.sensitivity.sum(-1)).isfinite()
+        return (self.loop.cost + self.price + self.prospect.error.sensitivity).isfinite()
 
 
 def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution: Tensor) -> Design:
@@ -83,11 +81,7 @@ def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution:
     else:
         # A model of changes takes every load to last, so doing nothing is no candidate for it.
         base = problem.close(given).where(~(absent & bool(setup.bins)), best)
-        # The worse K0 is overall, the less it says about any one axis.
-        trust = (best.cost / _least_cost(model, base, best, KINDEST)).clamp(max=1) ** 2
-        loop = problem.close(
-            error.shrink(best.gain, base.gain, tuning.scepticism * trust, best.cost)
-        )
+        loop = problem.close(error.shrink(best.gain, base.gain, tuning.unproven))
     saving = _least_cost(model, base, loop, ASSURED) - loop.cost
     cheaper = _least_cost(model, base, loop, tuning.convincing) > loop.cost
     safe = cheaper & (torch.linalg.matrix_norm(_cost_error(model, loop)) < tuning.risk)
