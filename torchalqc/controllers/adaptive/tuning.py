@@ -65,8 +65,9 @@ class Tuning(NamedTuple):
     surprising: float = 4.0
     # The log odds from which a hypothesis is acted on
     decisive_change: float = 3.0
-    # After a change, old data keep exp(−this · its relative size) of their weight.
-    forgetting: float = 4.0
+    # The relative change in the actions' effect that is acted on. A smaller one does little harm,
+    # is easily mistaken, and is left to the regression.
+    least_change: float = 0.6
     # The log odds against noise passing for a small load. A false one is dear, since a plant that
     # is hard to steer needs a large action to answer it.
     # With a `history` the odds are lower, since a load that is missed leaves a steady error.

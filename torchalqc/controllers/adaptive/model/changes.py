@@ -1,7 +1,7 @@
 """Follows a plant that changes: when to weigh the hypotheses, and what the likeliest one does.
 
 The regression stays slow. A new load, or a factor on each signal's effect, is written into the old
-data as if it had always been there. The larger the change, the less those data count from then on.
+data as if it had always been there. After a change of the plant, those data count for little.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,9 @@ PATIENCE = 32
 # The deviations of the factors of a change. That on an action's effect covers a dead or rewired
 # actuator, and one that is several times as strong. The plant's speed scales nearly all terms.
 ACTION_FACTOR, SPEED_FACTOR, OTHER_FACTOR = 3.0, 2.0, 0.5
-REPORTED = 0.6  # the relative change from which the plant is said to have changed
+# Through sensors a load's size shows only by degrees. With just under their full weight, the old
+# data no longer speak of the constant, and are otherwise kept.
+NEARLY_ALL = 0.99
 LARGE_LOAD = 4.0  # deviations of the noise. Smaller ones are left to the disturbance observer.
 
 
@@ -36,15 +38,14 @@ class Columns(NamedTuple):
     def terms(self) -> tuple[Tensor, Tensor]:
         """Which regressors make up each term that a change may rescale, and its factor's deviation.
 
-        There is a term for each signal, one for the filter, and one for the plant's speed.
+        There is a term for each signal, and one for the plant's speed. The filter has none, since
+        it would explain any load's transient, and stays much the same when the plant changes.
         """
         signals = torch.arange(int(self.signal.max()) + 1, device=self.signal.device)
         own = (self.signal.unsqueeze(-1) == signals) & ~self.filtering.unsqueeze(-1)
         spread = torch.where((own & self.action.unsqueeze(-1)).any(0), ACTION_FACTOR, OTHER_FACTOR)
-        columns = torch.cat([own, torch.stack([self.filtering, own.any(-1)], -1)], -1)
-        return columns.double(), torch.cat(
-            [spread, spread.new_tensor([OTHER_FACTOR, SPEED_FACTOR])]
-        )
+        columns = torch.cat([own, own.any(-1, keepdim=True)], -1)
+        return columns.double(), pad(spread, (0, 1), value=SPEED_FACTOR)
 
 
 class Predictor(NamedTuple):
@@ -66,13 +67,14 @@ class Predictor(NamedTuple):
 class Revision(NamedTuple):
     members: Tensor  # whose data were revised
     correction: Tensor  # to their weights
-    changed: Tensor  # those among them whose plant has changed by much
+    changed: Tensor  # those among them whose plant has changed
 
 
 class Changes(Part):
     def __init__(self, setup: Setup, inputs: int) -> None:
         super().__init__(setup.batch)
         dx, self._tuning = setup.dx, setup.tuning
+        self._after_a_load = NEARLY_ALL if setup.bins else 1.0
         self._first = PATIENCE + inputs  # rows, before which a fit is too young to rely on
         self.surprised = self.keep("surprised", dtype=torch.bool)  # at the last review
         self.unexplained = self.keep("unexplained")  # rounds for which that has gone on
@@ -108,16 +110,16 @@ class Changes(Part):
         correction = apply(directions, found.factors).mT
         correction[:, moments.one] = found.load * fit.deviation[:, 0] * fit.has_loads
         loaded = found.loaded & ((found.load * fit.has_loads).abs().amax(-1) > LARGE_LOAD)
-        acted = loaded | (found.plant != hypotheses.SAME)
-        acted &= correction.flatten(1).isfinite().all(-1)
         pushed_more = rows[..., : moments.inputs] * columns.action @ correction / fit.deviation
         size = pushed_more.norm(dim=(1, 2)) / (errors.pushes.norm(dim=(1, 2)) + TINY)
-        size = size.masked_fill(found.plant == hypotheses.NEW, torch.inf)
-        share = (-self._tuning.forgetting * size).exp().maximum(moments.least_share(members))
+        large = (size > self._tuning.least_change) | (found.plant == hypotheses.NEW)
+        finite = correction.flatten(1).isfinite().all(-1)
+        acted, large = (loaded | large) & finite, large & finite
+        share = moments.least_share(members).where(large, self._after_a_load)
         if acted.any():
             moments.revise(members[acted], correction[acted], found.rounds[acted], share[acted])
 
-        large, now = acted & (size > REPORTED), moments.rows[members]
+        now = moments.rows[members]
         self.unexplained[members[acted]] = 0
         self.on_trial[members[acted]] = ((now + PATIENCE) * loaded)[acted]
         self.onset[members[large]] = (now - found.rounds)[large]
