@@ -7,6 +7,7 @@ READY := .venv/installed
 demo: $(READY)
 	$(BIN)/torchalqc run double_integrator
 	$(BIN)/torchalqc compare four_lags --steps 2000 --plot runs/four_lags.png
+	$(BIN)/python examples/many_copies.py
 
 # Flags go in ARGS, as in: make scorecard ARGS="--rows loops --cases"
 scorecard: $(READY)

@@ -1,10 +1,11 @@
 import gymnasium
 import numpy as np
 import pytest
+import torch
 from gymnasium.utils.env_checker import check_env
 from helpers import PLANT, quadratic
 
-from torchalqc.experiments.gym import PlantEnv, controller_for, run_episode
+from torchalqc.experiments.gym import PlantEnv, controller_for, run_episode, run_vector
 
 
 @pytest.mark.filterwarnings("ignore:.*WARN")
@@ -50,3 +51,28 @@ def test_a_vector_environment_gets_a_batch():
     assert envs.action_space.contains(controller(envs.reset(seed=0)[0]).numpy())
     with pytest.raises(TypeError, match="one environment"):
         run_episode(envs, controller, lambda x, u: x.sum(-1))
+
+
+class FarStart(PlantEnv):
+    """It has no noise, and each episode begins far from where the last one ended."""
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return super().reset(options={"x0": self.np_random.normal(0, 5, 2)})
+
+
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("mode", gymnasium.vector.AutoresetMode)
+def test_no_jump_to_a_new_start_is_taken_for_a_transition(mode, shared):
+    quiet = PLANT.replace(noise=torch.zeros(20, 2))
+    makers = [lambda steps=steps: FarStart(quiet, quadratic, steps=steps) for steps in (5, 7, 11)]
+    envs = gymnasium.vector.SyncVectorEnv(makers, autoreset_mode=mode)
+    controller, given = controller_for(envs, gain=PLANT.gain, shared=shared, seed=0), []
+    update = controller.update
+    controller.update = lambda *data: given.append(data[:3]) or update(*data)
+    result = run_vector(envs, controller, quadratic, 60, seed=0)
+    x, u, x_next = (torch.stack(each)[~result.records.skipped] for each in zip(*given, strict=True))
+    torch.testing.assert_close(PLANT.step(x, u), x_next)
+    lost = 60 // 6 + 60 // 8 + 60 // 12 if mode == gymnasium.vector.AutoresetMode.NEXT_STEP else 0
+    assert result.records.skipped.sum() == lost
+    assert (controller.model()[1] - PLANT.B).abs().max() < 0.01

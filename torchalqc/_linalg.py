@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 TINY = 1e-150
+FEW = 1000  # numbers, for which the time of a call counts for more than its work
 
 
 def eye_like(matrix: Tensor) -> Tensor:
@@ -27,6 +28,8 @@ def apply(matrix: Tensor, vector: Tensor) -> Tensor:
 
 def largest(values: Tensor, axis: int = -1) -> Tensor:
     """The largest magnitude along an axis, or NaN if there is one."""
+    if values.numel() > FEW:  # where the one call is several times slower than these two
+        return values.abs().amax(axis)
     return torch.linalg.vector_norm(values, torch.inf, axis)
 
 

@@ -269,7 +269,7 @@ class Learner(Restorable):
             warn(f"{BAD_GRADIENT}. {GRADIENT_ADVICE}")
 
     def _commit_except(self, skipped: Tensor, commit: Callable[[], Outcome]) -> Outcome:
-        state = [value for part in self.children() for value in part.state_dict().values()]
+        state = self._state_of_members()
         before = [value[skipped] for value in state]
         active = self._active_expert().clone()
         outcome = commit()
@@ -278,6 +278,9 @@ class Learner(Restorable):
         self._refresh_all()
         flags = (None if flag is None else flag & ~skipped for flag in outcome[1:])
         return Outcome(active.where(skipped, self._active_expert()), *flags)
+
+    def _state_of_members(self) -> list[Tensor]:
+        return [value for part in self.children() for value in part.state_dict().values()]
 
     def _active_expert(self) -> Tensor:
         return self.format.new_zeros(self.batch)

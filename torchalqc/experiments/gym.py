@@ -1,14 +1,16 @@
 """Gymnasium: our plants as environments, and our controllers on any environment."""
 
+import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-from .._checks import integer, real_tensor
+from .._checks import integer, real_tensor, require_room
 from .._extras import require
 from .._gradients import call_cost
+from .._progress import rounds
 from ..controllers import AdaptiveController, Record
 from ..controllers.base import Given
 from ..costs.schedules import as_schedule
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 else:
     gymnasium = require("gymnasium", "gym")
 
-__all__ = ["PlantEnv", "controller_for", "run_episode"]
+__all__ = ["PlantEnv", "controller_for", "run_episode", "run_vector"]
 
 
 class PlantEnv(gymnasium.Env):
@@ -90,7 +92,7 @@ def controller_for(env: Any, *, dx: int | None = None, **options: Any) -> Adapti
     """A default controller with the environment's sizes and action limits.
 
     Pass `dx` if `run_episode` will be given an `observe` that changes the state's size. A vector
-    environment gets a batch, with one member for each copy.
+    environment gets a batch, with one member for each copy, which learn together if `shared=True`.
     """
     observations, actions = _boxes(env)
     low, high = actions.low.ravel(), actions.high.ravel()
@@ -118,7 +120,7 @@ def run_episode(
     if isinstance(env, gymnasium.vector.VectorEnv):
         raise TypeError(
             "run_episode takes one environment, since the copies of a vector end at different "
-            "times. In your own loop, give NaN as x_next for a copy that is being reset"
+            "times. Use run_vector"
         )
     schedule, space = as_schedule(cost, integer("steps", steps)), _boxes(env)[1]
     observation, _ = env.reset(seed=seed, options=options)
@@ -140,3 +142,64 @@ def run_episode(
     played = Record(*(field[: len(actions)] for field in records))
     signals = torch.stack(states), torch.stack(actions)
     return Result(*signals, None, played, None, None, findings=findings_of(controller))
+
+
+def run_vector(
+    envs: Any,
+    controller: Any,
+    cost: Any,
+    steps: int = 1000,
+    *,
+    observe: Callable[[Any], Any] | None = None,
+    seed: int | None = None,
+    options: dict[str, Any] | None = None,
+    monitor: Monitor | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Run a vector environment for `steps` rounds, through as many episodes as they hold.
+
+    It follows the environment's autoreset mode, so that no jump to a new start is learned from. A
+    round that only resets a copy is `skipped` in that copy's record, and its action is NaN.
+    `observe` maps the observations of all copies to (copies, dx), and by default flattens each.
+    """
+    if not isinstance(envs, gymnasium.vector.VectorEnv):
+        raise TypeError(f"envs must be a VectorEnv, got {type(envs).__name__}: use run_episode")
+    count, modes = envs.num_envs, gymnasium.vector.AutoresetMode
+    mode = getattr(envs.unwrapped, "autoreset_mode", None) or envs.metadata.get("autoreset_mode")
+    mode, space = modes(mode or modes.NEXT_STEP), _boxes(envs)[1]
+    schedule = as_schedule(cost, integer("steps", steps))
+
+    def state_of(observations: Any) -> torch.Tensor:
+        seen = observations if observe is None else observe(observations)
+        return real_tensor("observation", seen).reshape(count, -1)
+
+    x = state_of(envs.reset(seed=seed, options=options)[0])
+    require_room("the result", steps * count * (x.shape[-1] + space.low.size + 6), "lower steps")
+    controller.reset()
+    states, actions, records = [x], [], empty_records((steps, count))
+    resetting = np.zeros(count, bool)
+    for t in rounds(steps, progress):
+        wanted = real_tensor("action", controller(x)).numpy().reshape(count, *space.shape)
+        action = wanted.clip(space.low, space.high).astype(space.dtype)
+        observations, _, terminated, truncated, info = envs.step(action)
+        ended, u = terminated | truncated, real_tensor("action", action.reshape(count, -1))
+        u[torch.from_numpy(resetting)] = torch.nan  # which the environment has ignored
+        last = np.array(observations)
+        if mode == modes.SAME_STEP and ended.any():
+            last[ended] = np.stack(info["final_obs"][ended])
+        x_next = state_of(last)
+        record = controller.update(x, u, x_next, schedule.at(t))
+        store(records, t, record)
+        if monitor is not None:
+            monitor.log(record, x, u, x_next, schedule.at(t))
+
+        if mode == modes.DISABLED and ended.any():
+            observations = envs.reset(options={**(options or {}), "reset_mask": ended})[0]
+        fresh, resetting = (resetting, ended) if mode == modes.NEXT_STEP else (ended, resetting)
+        if fresh.any() and inspect.signature(controller.reset).parameters:
+            controller.reset(fresh)
+        x = state_of(observations)
+        states.append(x)
+        actions.append(u)
+    signals = torch.stack(states), torch.stack(actions)
+    return Result(*signals, None, records, None, None, findings=findings_of(controller))

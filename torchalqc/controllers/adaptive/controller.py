@@ -19,6 +19,7 @@ from ...nn import FrozenPolicy
 from ..base import UNLIMITED, Transition
 from ..checkpoints import CheckpointError
 from ..learner import LARGEST_INPUT, Assessment, Record, require_usable, setting
+from .acting import Decision
 from .actuators import Actuators
 from .common import Known, Setup
 from .diagnosis import Diagnosis, Finding
@@ -30,6 +31,7 @@ from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
 from .planner import PlannerStage, Preview
 from .policy import PolicyStage
 from .safety import SafetyStage
+from .shared import Copies, SharedRound, fitted_to
 from .steps import Steps
 from .tuning import Tuning
 
@@ -65,6 +67,9 @@ class AdaptiveController(Steps):
         memory: How many past disturbances the policy answers.
         optimism: Scales the experts' exploration bonus.
         batch: Run this many independent controllers. Member i is seeded `seed + i`.
+        shared: The members of the `batch` are copies of one plant. One model and one policy serve
+            them all, and minimise the mean of their costs. A copy's own target comes as `context`
+            or `ahead`. The checkpoint loads into any batch, or none.
         dtype: Of the actions and of the cost's input. Estimates are kept in float64.
 
     Attributes:
@@ -84,6 +89,7 @@ class AdaptiveController(Steps):
     """
 
     _tuning = Tuning()
+    _copies: Copies | None
 
     @torch.inference_mode(False)
     def __init__(
@@ -105,6 +111,7 @@ class AdaptiveController(Steps):
         memory: int = 6,
         optimism: float = 1.0,
         batch: int | None = None,
+        shared: bool = False,
         seed: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -112,6 +119,11 @@ class AdaptiveController(Steps):
         memory = integer("memory", memory, most=MAX_MEMORY)
         if not isinstance(missing, str) or missing not in ("raise", "predict"):
             raise ValueError(f'missing must be "raise" or "predict", got {missing!r:.60}')
+        if not isinstance(shared, bool):
+            raise TypeError(f"shared must be True or False, got {shared!r:.60}")
+        if shared and batch is None:
+            raise ValueError("shared=True needs a batch: the number of copies of the plant")
+        copies, batch = (integer("batch", batch), None) if shared else (None, batch)
         super().__init__(
             dx,
             du,
@@ -144,12 +156,13 @@ class AdaptiveController(Steps):
             half_life=None if half_life is None else positive("half_life", half_life),
             optimism=positive("optimism", optimism, or_zero=True),
             bins=bins,
-            tuning=self._tuning,
+            # Dead time is sought along one plant's rounds, which pooled rows are not.
+            tuning=self._tuning._replace(reporting=math.inf) if shared else self._tuning,
             windowed=bool(
                 bins or actuators.move_weight.any() or (actuators.rate < UNLIMITED).any()
             ),
         )
-        require_feasible(setup)
+        require_feasible(setup, copies or 0)
         self.model_stage = (HistoryModel if bins else StateModel)(setup, actuators.start)
         self.policy_stage = PolicyStage(setup)
         self.planner_stage = PlannerStage(setup)
@@ -177,19 +190,27 @@ class AdaptiveController(Steps):
             if value is not None:
                 self._settings[name] = real_tensor(name, value).tolist()
                 self._own_options.add(name)
+        self._copies = None
+        if (
+            copies is not None
+        ):  # the stages stay those of a lone controller, and so does a checkpoint
+            self._copies = Copies(setup, copies, actuators.start)
+            self.batch, self.batched = copies, True
+            self._settings |= {"batch": copies, "shared": True}
         self._place(device)
 
     @property
     def gain(self) -> Tensor:
         """The base gain in use, for u = gain · x plus an offset: (du, dx), after any batch axis."""
         trusted = self.safety_stage.trusted.view(-1, 1, 1)
-        return self._output(self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain))
+        gain = self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain)
+        return self._output(gain.expand(self.batch, -1, -1))
 
     @property
     def in_charge(self) -> Tensor:
         """Whether the next action is our own, and not the fallback's: a bool, or (batch,)."""
         safety = self.safety_stage
-        leading = safety.trusted & ~safety.readings.all_out
+        leading = (safety.trusted & ~safety.readings.all_out).expand(self.batch).clone()
         return leading if self.batched else leading[0]
 
     def forward(
@@ -210,7 +231,7 @@ class AdaptiveController(Steps):
         given = x, context
         # Autocast leaves float64 alone, so this needs no context of its own.
         x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
-        if readings.watchful:
+        if readings.watchful and self._copies is None:
             x = readings.resolve(x)
         x = self._filled(x) if self._predicts else x
         inputs = self._checked(x, context)
@@ -239,11 +260,24 @@ class AdaptiveController(Steps):
         ]
         return apply(torch.stack(rows, 1).nan_to_num(0, 0, 0), torch.cat(moves, -1))
 
+    def _decide(self, inputs: Tensor, offered: bool) -> Decision:
+        if self._copies is None:
+            return super()._decide(inputs, offered)
+        return SharedRound(self, self._copies).decide(inputs)
+
+    def _estimated(self, x: Tensor) -> Tensor:
+        """`x`, with an estimate in place of each missing reading that has one."""
+        if self._copies is None:
+            return self.safety_stage.readings.fill(x)
+        return self._copies.estimate.where(x.isnan() & (self._clock > 0), x)
+
     def _filled(self, x: Tensor) -> Tensor:
-        x = self.safety_stage.readings.fill(x)
+        x = self._estimated(x)
         return x.where(~x.isnan(), 0.0)  # a sensor that has never been read
 
     def _offer(self, fallback: Tensor) -> None:
+        if self._copies is not None:
+            raise ValueError("fallback does not work with shared=True: pass a gain instead")
         if not self.batched:
             require_usable("fallback", fallback[0])
         usable, actuators = largest(fallback) < LARGEST_INPUT, self._actuators
@@ -255,7 +289,7 @@ class AdaptiveController(Steps):
     def diagnose(self) -> list[Finding]:
         """What seems wrong with the loop, the serious findings first. Empty if all is well."""
         learning = self.exploration_stage.waiting | ~self._trust_region.begun
-        return self._diagnosis.findings(self._rounds(), learning, self.batched)
+        return self._diagnosis.findings(self._rounds(), learning, self._independent)
 
     def update(
         self,
@@ -294,14 +328,19 @@ class AdaptiveController(Steps):
         def assess(row: Tensor) -> Assessment:
             step = self._transition(row[:, :size])
             forecasts = row[:, size:].unflatten(1, (rounds, -1)) if rounds else None
-            return self._assess(step, probe, coming, forecasts, missing)
+            if self._copies is None:
+                return self._assess(step, probe, coming, forecasts, missing)
+            usable = largest(torch.cat(list(inputs.values()), -1)) < LARGEST_INPUT
+            usable = usable if idle is None else usable & ~idle
+            shared = SharedRound(self, self._copies)
+            return shared.assess(step, usable, probe, coming, forecasts, missing)
 
         return self._round(inputs, assess, idle)
 
     def _fill_missing(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """Put numbers in place of NaN. Returns which of x_next are missing, and who has a sensor
         that has never been read."""
-        x, x_next = self.safety_stage.readings.fill(inputs["x"]), inputs["x_next"]
+        x, x_next = self._estimated(inputs["x"]), inputs["x_next"]
         x, missing = x_next.where(x.isnan(), x), x_next.isnan()
         unread = x.isnan()
         inputs["x"] = x = x.where(~unread, 0.0)
@@ -327,7 +366,14 @@ class AdaptiveController(Steps):
             progress: Show a bar. With None it appears once the log has taken two seconds.
         """
         self._require_context(context)
-        log = Log.of((x, u, context, x_next), segment, self.setup, self.batched, self.device)
+        if self._copies is None or real_tensor("u", u).ndim < 3:
+            log = Log.of(
+                (x, u, context, x_next), segment, self.setup, self._independent, self.device
+            )
+        else:
+            sizes = self.setup._replace(batch=self.batch)
+            log = Log.of((x, u, context, x_next), segment, sizes, True, self.device)
+            log = Log(*(field.flatten(0, 1).unsqueeze(0) for field in log))  # one after another
         with self._internal():
             self.model_stage.observe_log(log, progress)
         self.reset()
@@ -353,6 +399,9 @@ class AdaptiveController(Steps):
         with self._internal():
             everyone = torch.ones(self.batch, dtype=torch.bool, device=self.device)
             chosen = everyone if members is None else member_mask(members, self.batch, self.device)
+            if self._copies is not None:
+                self._reset_copies(self._copies, chosen, action)
+                return
             in_force = None if action is None else self._actuators.in_force(action, chosen)
             # A stage of the user's may override these calls in their form with no argument.
             only = () if members is None else (chosen,)
@@ -364,6 +413,19 @@ class AdaptiveController(Steps):
             if in_force is not None:
                 self.model_stage._take_over(chosen, in_force)
                 self._baseline.take_over(chosen, self.given.gain, in_force)
+
+    def _reset_copies(self, copies: Copies, chosen: Tensor, action: Any) -> None:
+        in_force = None
+        if action is not None:
+            values = real_tensor("action", action, self.device)
+            per_copy = values.ndim > 1 or self.du == 1 and values.shape == (self.batch,)
+            values = self._vector("action", values, self.du) if per_copy else values
+            in_force = (
+                values[chosen] if per_copy else self._actuators.in_force(values, chosen.new_ones(1))
+            )
+            require_usable("action", in_force)
+        copies.reset(chosen, in_force)
+        SharedRound(self, copies).prepare(draw=False)
 
     def _refresh(self) -> None:
         super()._refresh()
@@ -383,6 +445,9 @@ class AdaptiveController(Steps):
         )
         self._clock, self._predicts = int(self.clock), bool(self._missing)
 
+    def _state_of_members(self) -> list[Tensor]:
+        return super()._state_of_members() if self._copies is None else self._copies.own_state()
+
     def _kept(self, saved: Mapping[str, Any]) -> list[str]:
         """Limits protect hardware, and a checkpoint of logs alone has no options to bring."""
         played, logged = saved.get("clock", 1), saved.get("model_stage._logged", torch.zeros(1))
@@ -393,6 +458,9 @@ class AdaptiveController(Steps):
         return (
             super()._kept(saved) + keys + ["model_stage.window.rows"] * ("initial_action" in names)
         )
+
+    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+        return fitted_to(self, saved, lambda found: Steps._vetted(self, found, strict))
 
     def _check_dimensions(self, saved: Mapping[str, Any]) -> None:
         super()._check_dimensions(saved)
@@ -419,10 +487,11 @@ class AdaptiveController(Steps):
     def _latest(self) -> dict[str, Tensor]:
         region = self._trust_region
         radius = region.radius.where(region.begun.unsqueeze(-1), torch.nan)
-        return super()._latest() | {"trust_radius": radius} | self.policy_stage._latest()
+        found = super()._latest() | {"trust_radius": radius} | self.policy_stage._latest()
+        return {name: values.expand(self.batch, -1) for name, values in found.items()}
 
     def _past(self) -> Tensor:
-        window = self.model_stage.window
+        window = (self._copies or self.model_stage).window
         return window.rows.flatten(1) if window and self.setup.bins else super()._past()
 
     def _move_weight(self) -> Tensor:
@@ -430,14 +499,15 @@ class AdaptiveController(Steps):
 
     def _prediction_errors(self, step: Transition) -> Tensor:
         """The root mean square of the last rounds', or NaN while there is no model."""
-        errors = self.model_stage.recent_error()
+        copies = self._copies
+        errors = copies.noise.square().mean(1).sqrt() if copies else self.model_stage.recent_error()
         return errors.where(~self.exploration_stage.waiting.unsqueeze(-1), torch.nan)
 
     def _active_expert(self) -> Tensor:
-        return self.policy_stage.selector.leader
+        return self.policy_stage.selector.leader.expand(self.batch)
 
     def _dynamics(self) -> Tensor:
-        return self.model_stage.dynamics
+        return self.model_stage.dynamics.expand(self.batch, -1, -1)
 
 
 def _horizon(saved: Tensor) -> int | None:

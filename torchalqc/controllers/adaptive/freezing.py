@@ -78,7 +78,11 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
         "slow": slow.clamp(max=1 / (4 * DRIFT_WINDOW)).unsqueeze(-1) * loaded,
         "quick": loaded.double() / DRIFT_WINDOW,
     }
-    return FrozenPolicy(sizes, **{name: controller._output(t) for name, t in tensors.items()})
+
+    def given(tensor: Tensor) -> Tensor:
+        return (tensor if controller._independent else tensor[0]).to(dtype, copy=True)
+
+    return FrozenPolicy(sizes, **{name: given(t) for name, t in tensors.items()})
 
 
 def _require_a_policy(controller: "AdaptiveController") -> None:

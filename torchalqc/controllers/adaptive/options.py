@@ -8,6 +8,7 @@ from .model import AUTOMATIC
 from .model.kernels import KERNELS
 from .model.moments import LAGS
 from .model.replay import REPLAY
+from .planner.rounds import KNOTS
 
 MAX_MEMORY = 64
 MAX_HISTORY = 256
@@ -32,7 +33,10 @@ def describe_window(windowed: int, rows: int, rounds: int) -> str:
     return f"no history, and {'a' if windowed else 'no'} move_weight or rate_limits"
 
 
-def require_feasible(setup: Setup) -> None:
+def require_feasible(setup: Setup, copies: int) -> None:
+    """`copies` is how many share it, or 0."""
+    own = setup.states + setup.memory * setup.dx + 2 * len(KNOTS) * setup.dz
+    require_room("the copies", copies * own, "lower batch")
     dx, du, features = setup.dx, setup.du, 1 + setup.context_dim
     width = dx + du + features + dx
     size = (LAGS + 1) * width**2 + REPLAY * width + dx * (dx + du) ** 2 + (du * features) ** 2

@@ -36,12 +36,22 @@ class Steps(Acting):
     _diagnosis: Diagnosis
     _clock: int
 
+    @property
+    def _independent(self) -> bool:
+        """Whether the stages have a member for each of a batch."""
+        return self.batched and self.setup.batch == self.batch
+
     def _rounds(self) -> Tensor:
         return self.model_stage.rounds.unsqueeze(-1)
 
     def _report_gradient(self, broken: Tensor) -> None:
-        self._diagnosis.note("bad_gradient", broken, self._rounds() + 1, self._rounds())
-        self._diagnosis.warn(self.batched)
+        self._diagnosis.note(
+            "bad_gradient",
+            broken.view(self.setup.batch, -1).any(-1),
+            self._rounds() + 1,
+            self._rounds(),
+        )
+        self._diagnosis.warn(self._independent)
 
     def _screen(
         self, step: Transition, missing: Tensor | None
@@ -194,7 +204,7 @@ class Steps(Acting):
     def _warn(self) -> None:
         safety = self.safety_stage
         self._diagnosis.note("unstable", safety.diverging, safety.climb(), self._rounds())
-        self._diagnosis.warn(self.batched)
+        self._diagnosis.warn(self._independent)
 
     def _take_readings(self, step: Transition, screened: Screened | None, watchful: bool) -> None:
         self.safety_stage.readings.observe((step.x_next - step.x).abs_(), screened, watchful)
@@ -228,9 +238,7 @@ class Steps(Acting):
         explained = model._weigh_hypotheses(safety.costly(level))
         self._trust_region.put_on_trial(explained)
         self.planner_stage.stop(explained)  # this round's plan is for the plant as it was
-        # A model that has served well is given time to explain an upset, before any alarm.
-        surprise, patient = model.surprise(), model._undecided & self._trust_region.proven
-        surprise = surprise._replace(unsteady=surprise.unsteady * ~patient)
+        surprise = safety._allowing_for(model.surprise(), model._undecided)
         verdict = safety.judge(level, surprise, model.changed, known)
         forgotten = model.forget(verdict.alarmed, verdict.again)
         self._diagnosis.note_change(explained | forgotten, self._rounds())
@@ -275,18 +283,22 @@ class Steps(Acting):
         near = ((aim - z).abs() < NEAR_AIM * self.policy_stage.width).all(-1, keepdim=True)
         return aim.where(near, z)
 
-    def _refit(self, members: Tensor, state: Tensor, slope: Tensor, known: Known) -> None:
+    def _refit(
+        self, members: Tensor, state: Tensor, slope: Tensor, known: Known
+    ) -> tuple[Fit, Design] | None:
         """Begin a new epoch for `members`, at `state`, near which the cost has this `slope`."""
         if not len(members):
-            return
+            return None
         epoch = self.model_stage.end_epoch(members)
         fit = self._fit(members)
         design = self.policy_stage.design(members, fit.model, self._known)
         # The data of a plant that has diverged can overflow. Such a member keeps what it had.
         if not (sound := design.sound).all():
             members, epoch, fit, design = select((members, epoch, fit, design), sound)
-        if len(members):
-            self._adopt(members, fit, design, epoch, state, slope, known)
+        if not len(members):
+            return None
+        self._adopt(members, fit, design, epoch, state, slope, known)
+        return fit, design
 
     def _fit(self, members: Tensor) -> Fit:
         preferred = self.policy_stage.preferred_point(members)

@@ -225,6 +225,27 @@ class Ramp(Part):
         self.setbacks.add_(confirmed)
         return ((self.setbacks < 2) & ~visible[:, 0]).double() - confirmed * (3 - self.setbacks)
 
+    def hasten(self, evidence: Evidence, finished: Tensor, copies: int, known: Known) -> Tensor:
+        """With the `evidence` of so many `copies`, a probe that has not shown is far too small, and
+        one that has is large enough. Returns whether that has `finished` the wait."""
+        shown = (evidence.effects > self._pace.evident).all(-1)
+        finished = finished | self.waiting & self.sized & shown & evidence.enough
+        room = (self._pace.evident / evidence.effects.clamp(min=1)).sqrt().clamp(1, copies**0.25)
+        # At the end, the size is that which one plant would have needed to show as much.
+        growth = (room * (not self._late)).masked_fill(finished.unsqueeze(-1), copies**0.5)
+        grown = self.size.maximum((self.size * growth).minimum(self._modest(known)))
+        self.size.copy_(grown.where(self.sized.unsqueeze(-1), self.size))
+        return finished
+
+    def pattern(self, known: Known) -> tuple[Tensor, Tensor, Tensor]:
+        """The centre, the size and the mean length of the next probes, for copies to draw."""
+        waiting = self.waiting.unsqueeze(-1)
+        size = self.size * self.sized.double().unsqueeze(-1).where(waiting, self.share)
+        start = known.action.clamp(known.low, known.high)
+        centre = (start.clamp(known.low + size, known.high - size) - start) * waiting
+        hold = (HOLD_SHARE * self.rounds.unsqueeze(-1)).clamp(SHORTEST_HOLD, LONGEST_HOLD) / 2
+        return centre, size, hold if self._late else torch.ones_like(hold)
+
     def finished(self, evidence: Evidence) -> Tensor:
         """Who has enough for a first fit. With a `history` an effect must have shown."""
         shown = (evidence.effects > self._pace.evident).all(-1)

@@ -87,6 +87,20 @@ class Moments(Part):
         self.rows.add_(count)
         return rows
 
+    def pool(self, rows: Tensor, weights: Tensor, first: Tensor) -> Tensor:
+        """Add one round's `rows` of many copies of a lone member's plant, which have no lags
+        between them. The `first` is a sound one. Returns their deviations."""
+        if self._any_empty:
+            self._start_at(rows[first])
+        rows = (rows - self.origin).nan_to_num(0, 0, 0) * weights.unsqueeze(-1)
+        if self._forgets:
+            self.products.mul_(self.decay.view(-1, 1, 1, 1))
+            self.dropped.mul_(self.decay)
+        self.products[0, -1].addmm_(rows.T, rows)
+        self.rows.add_(len(rows))
+        self.unused.add_((weights == 0).sum())
+        return rows
+
     def _products_of(self, rows: Tensor, decay: Tensor) -> Tensor:
         count = rows.shape[1]
         age = torch.arange(count - 1, -1, -1, device=rows.device)

@@ -56,6 +56,12 @@ class ReplayedMoments(Moments):
         self.replay[self._everyone[:, None], slots] = rows[:, -REPLAY:]
         return rows
 
+    def pool(self, rows: Tensor, weights: Tensor, first: Tensor) -> Tensor:
+        slots = (self.rows + torch.arange(len(rows), device=rows.device)[-REPLAY:]) % REPLAY
+        rows = super().pool(rows, weights, first)
+        self.replay[0].index_copy_(0, slots, rows[-REPLAY:])
+        return rows
+
     def revise(self, members: Tensor, correction: Tensor, rounds: Tensor, share: Tensor) -> None:
         rows = self.latest(members)
         moved = rows + pad(rows[..., : self.inputs] @ correction, (self.inputs, 0))

@@ -156,6 +156,11 @@ class ModelStage(Part):
             if shift is not None:
                 self.window.rows[:, 0, self._setup.du :][:, : self._setup.dx].add_(shift)
 
+    def _observe_copies(self, rows: Tensor, weights: Tensor, first: Tensor) -> None:
+        """Take in a round of many copies. All but one of their rows count as a log's do."""
+        self._moments.pool(rows, weights, first)
+        self._logged.add_(len(rows) - 1)
+
     def _pooled(self, now: Round, silent: Tensor) -> Round:
         """A round in which every sensor is `silent` teaches nothing alone. So the row of the next
         report is the mean over the gap, in which the predictions that stood in cancel."""

@@ -73,6 +73,17 @@ class Yardstick(Part):
         ratio = paid / (self.latest.maximum(LEAST_SHARE * self.mean) + TINY)
         return Comparison(ratio, lower & (at_centre > FAR * self.latest))
 
+    def resample(self, z: Tensor, paid: Tensor, counted: Tensor) -> None:
+        """Take a lone member's whole sample from the `z` of many copies at once.
+
+        They are spread evenly over the order of what they `paid`, so that their mean errs little.
+        """
+        order = paid.where(counted, torch.inf).argsort()
+        ranks = (torch.arange(SAMPLES, device=z.device) + 0.5) * counted.sum() / SAMPLES
+        chosen = counted.sum() >= SAMPLES // 2
+        self.sample.copy_((z[order[ranks.long()]] - self.centre).where(chosen, self.sample))
+        self.sampled.masked_fill_(chosen, SAMPLES)
+
     def _add_sample(self, z: Tensor, chosen: Tensor) -> None:
         shifted = torch.cat([(z - self.centre).unsqueeze(1), self.sample[:, :-1]], 1)
         self.sample.copy_(shifted.where(chosen.view(-1, 1, 1), self.sample))

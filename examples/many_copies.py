@@ -1,0 +1,49 @@
+"""Trains one controller on many copies of a plant, under an input-convex network as its cost.
+
+The controller is told neither the plant nor the network's form. TensorBoard shows the estimated
+regret and the experts' switches: `tensorboard --logdir runs`.
+"""
+
+import argparse
+
+import torch
+from tqdm import trange
+
+from torchalqc import AdaptiveController, Monitor, costs, load_plant
+
+
+def train(copies=1024, steps=500, logdir="runs/many_copies", device=None):
+    """Returns the mean cost of each round."""
+    torch.manual_seed(0)
+    plant = load_plant("satellite")
+    A, B = (matrix.to(device, torch.float32) for matrix in (plant.A, plant.B))
+    network = costs.InputConvexNetwork(plant.dx, plant.du).to(device)
+    controller = AdaptiveController(
+        plant.dx, plant.du, gain=plant.gain, batch=copies, shared=True, seed=0, device=device
+    )
+    x, paid = torch.zeros(copies, plant.dx, device=device), []
+    with Monitor(logdir, controller) as monitor:
+        for _ in trange(steps, desc=f"{copies:,} copies", unit="round"):
+            u = controller(x)
+            x_next = x @ A.T + u @ B.T + torch.randn_like(x)
+            record = controller.update(x, u, x_next, network)
+            monitor.log(record)
+            paid.append(record.cost.mean())
+            x = x_next
+    return torch.stack(paid)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--copies", type=int, default=1024)
+    parser.add_argument("--steps", type=int, default=500)
+    parser.add_argument("--logdir", default="runs/many_copies")
+    parser.add_argument("--device")
+    options = parser.parse_args()
+    paid = train(**vars(options))
+    print(f"A round cost {paid.max():.2f} at most, and {paid[-100:].mean():.2f} at the end.")
+    print(f"The curves are in {options.logdir}.")
+
+
+if __name__ == "__main__":
+    main()

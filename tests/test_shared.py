@@ -1,0 +1,205 @@
+"""`shared=True`: one learner for many copies of a plant."""
+
+import pytest
+import torch
+from helpers import PLANT, curves, example, fixed_costs, make, play, quadratic, same_state, snapshot
+from test_batches_and_devices import HostReads
+
+from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, simulate
+from torchalqc.controllers.adaptive.shared.mean_cost import MeanCost
+from torchalqc.plants import GaussianNoise
+
+QUIET = {"regret": False, "progress": False}
+ROOM = LinearSystem([[0.9]], [[0.5]], noise=GaussianNoise(0.05))
+BEST = fixed_costs(PLANT, PLANT.lqr(1, 0.1), quadratic, 200, batch=64)[50:].mean()
+
+
+def copies(count, **options):
+    return make("adaptive", batch=count, shared=True, **options)
+
+
+def test_more_copies_learn_sooner_and_better():
+    waited, errors = [], []
+    for count in (2, 32, 512):
+        controller = copies(count)
+        epochs = simulate(PLANT, controller, quadratic, 40, **QUIET).records.new_epoch[:, 0]
+        waited.append(epochs.byte().argmax().item())
+        errors.append((controller.model()[1][0] - PLANT.B).norm().item())
+    assert waited[0] > waited[2] and errors[2] < 0.02 and errors[2] < errors[0] / 3
+
+
+def test_outputs_keep_their_batch_axis_and_the_probes_differ():
+    controller, x = copies(5), torch.ones(5, 2)
+    play(controller, PLANT.sample_noise(5, batch=5))
+    assert len(controller(x).unique()) > 1
+    record = controller.update(x, controller(x), x, quadratic)
+    shapes = [each.shape for each in (*record, controller.in_charge)]
+    assert shapes == [(5,)] * 7 and controller.gain.shape == (5, 1, 2)
+    assert controller.model()[0].shape == (5, 2, 2) and controller.settings()["shared"]
+
+
+@pytest.mark.parametrize("count", [1, 3, 200])
+def test_the_mean_cost_is_exact_for_quadratics_with_their_own_targets(normal, count):
+    targets, points = normal(count, 3), normal(15, 1, 3)
+
+    class Cost:
+        def gradients(self, z):
+            return (z - targets).square().sum(-1), 2 * (z - targets)
+
+    everyone = torch.ones(count, dtype=torch.bool)
+    mean = MeanCost(Cost(), targets, normal(3), None, everyone, torch.tensor([4]), (2, 1))
+    for found, exact in zip(mean.read(points)[:2], Cost().gradients(points), strict=True):
+        torch.testing.assert_close(found, exact.mean(1, keepdim=True))
+
+
+@pytest.mark.parametrize("fault", ["NaN", "stuck far away", "diverges", "noise", "a NaN cost"])
+def test_a_faulty_copy_does_not_spoil_the_rest(normal, fault):
+    controller, x, paid = copies(16), torch.zeros(16, 2).double(), []
+    weights = torch.ones(16).index_fill(0, torch.tensor(0), torch.nan if "cost" in fault else 1)
+    bad = {"NaN": torch.nan, "stuck far away": 1e6, "noise": 1e3 * normal(151, 1)}.get(fault)
+
+    def see(t, x):
+        x = x.clone()
+        x[0] = x[0] if bad is None else bad[t] if fault == "noise" else bad
+        return x
+
+    for t, w in enumerate(PLANT.sample_noise(150, batch=16)):
+        u = controller(see(t, x))
+        x, before = PLANT.step(x, u, w), x
+        x[0] += (fault == "diverges") * (x[0].abs() + 10).clamp(max=1e12)
+        controller.update(see(t, before), u, see(t + 1, x), lambda x, u: weights * quadratic(x, u))
+        paid.append(quadratic(before, u)[1:].mean())
+    assert torch.stack(paid)[50:].mean() < 1.12 * BEST
+    assert (controller.model()[1] - PLANT.B).abs().max() < 0.1
+
+
+@pytest.mark.parametrize("history", [None, 3])
+@pytest.mark.parametrize("way", ["context", "ahead"])
+def test_each_copy_reaches_its_own_target_within_limits_under_its_own_load(way, history):
+    targets, loads = torch.linspace(-2, 3, 8).view(8, 1), torch.linspace(0.1, -0.1, 8).view(8, 1)
+    controller = AdaptiveController(
+        1, 1, batch=8, shared=True, limits=(-2, 2), history=history, seed=0, **(
+            {"context_dim": 1} if way == "context" else {}
+        )
+    )  # fmt: skip
+
+    def cost(x, u):
+        return (x - targets).square().sum(-1) + 1e-3 * u.square().sum(-1)
+
+    x, errors = torch.zeros(8, 1).double(), []
+    context, more = (targets, {}) if way == "context" else (None, {"ahead": [cost]})
+    for t, w in enumerate(ROOM.sample_noise(300, batch=8)):
+        u = controller(x, context)
+        x, before = ROOM.step(x, u, w + loads.roll(3) * (t > 150)), x
+        controller.update(before, u, x, cost, context, **more)
+        errors.append(x - targets)
+        assert u.abs().max() <= 2
+    assert torch.stack(errors)[-50:].square().mean(0).sqrt().max() < 0.12
+
+
+@pytest.fixture(scope="module", params=[None, 3], ids=["state", "history"])
+def trained(request):
+    controller = copies(256, history=request.param)
+    return controller, play(controller, PLANT.sample_noise(80, batch=256))[1], request.param
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"batch": 3}, {"batch": 7, "shared": True}], ids=["lone", "batch", "shared"]
+)
+def test_the_checkpoint_loads_into_any_batch_or_none(trained, options):
+    controller = make("adaptive", seed=5, history=trained[2], **options)
+    controller.load_state_dict(trained[0].state_dict())
+    paid = simulate(PLANT, controller, quadratic, 150, **QUIET).costs
+    best = fixed_costs(PLANT, PLANT.lqr(1, 0.1), quadratic, 150, batch=options.get("batch"))
+    assert paid.mean() < 1.1 * best.mean() and not controller.diagnose()
+
+
+def test_a_run_resumes_bit_for_bit(trained):
+    first, second = (copies(256, history=trained[2], seed=seed) for seed in (1, 2))
+    first.load_state_dict(trained[0].state_dict())
+    x, noise = play(first, PLANT.sample_noise(3, batch=256), trained[1])[1], PLANT.sample_noise(9)
+    second.load_state_dict(snapshot(first))
+    noise = noise.unsqueeze(1).expand(-1, 256, -1)
+    assert torch.equal(play(first, noise, x)[0], play(second, noise, x)[0])
+    assert same_state(first.state_dict(), second.state_dict())
+
+
+def test_the_frozen_policy_is_a_lone_one_that_any_batch_can_use(trained):
+    policy, x, paid = trained[0].freeze(), torch.zeros(9, 2), []
+    state = policy.initial_state()
+    for w in PLANT.sample_noise(150, batch=9):
+        u, state = policy(x, state)
+        paid.append(quadratic(x, u))
+        x = PLANT.step(x, u, w).float()
+    assert torch.stack(paid).mean() < 1.15 * BEST
+
+
+def test_a_lone_checkpoint_and_a_log_of_copies_can_start_it():
+    lone, controller, logged = make("adaptive"), copies(4), copies(4)
+    play(lone, PLANT.sample_noise(200))
+    controller.load_state_dict(lone.state_dict())
+    run = simulate(PLANT, controller, quadratic, 100, **QUIET)
+    assert run.costs.mean() < 1.3 * BEST
+    logged.warm_start(run.states[:-1], run.actions, run.states[1:])
+    assert (logged.model()[0] - PLANT.A).abs().max() < 0.5
+
+
+def test_a_reset_restarts_some_copies_and_leaves_the_others(trained):
+    controller = copies(256, history=trained[2])
+    controller.load_state_dict(trained[0].state_dict())
+    before = controller(trained[1])
+    controller.reset([0, 2], action=0.25)
+    after = controller(trained[1])
+    assert after[[0, 2]].flatten().tolist() == [0.25, 0.25]
+    assert torch.equal(after[3:], before[3:]) and after[1] == before[1]
+
+
+def test_a_round_reads_once_from_the_device_and_at_a_few_points_for_each_copy(trained):
+    controller, x, points, ordinary = copies(256, history=trained[2]), trained[1], [], 0
+    controller.load_state_dict(trained[0].state_dict())
+    play(controller, PLANT.sample_noise(1, batch=256), x, lambda x, u: quadratic(x, u))
+
+    def counting(x, u):
+        points.append(len(x))
+        return quadratic(x, u)
+
+    play(controller, PLANT.sample_noise(1, batch=256), x, counting)
+    for w in PLANT.sample_noise(20, batch=256):
+        points.clear()
+        u = controller(x)
+        x, before = PLANT.step(x, u, w), x
+        with HostReads() as reads:
+            record = controller.update(before, u, x, counting)
+        ordinary += not record.new_epoch.any() and reads.count == 1
+        assert sum(points) == 4
+    assert ordinary >= 18
+
+
+def test_a_monitor_shows_its_regret(tmp_path):
+    controller, cost = copies(16), costs.Quadratic(1, 0.1)
+    x, paid = torch.zeros(16, 2), 0
+    with Monitor(tmp_path, controller) as monitor:
+        for w in PLANT.sample_noise(100, batch=16):
+            u = controller(x)
+            x, before = PLANT.step(x, u, w), x
+            monitor.log(record := controller.update(before, u, x, cost))
+            paid += record.cost.mean().item()
+    true = paid - fixed_costs(PLANT, PLANT.lqr(1, 0.1), cost, 100, batch=16).sum(0).mean().item()
+    assert curves(tmp_path)["regret/estimated"][100] == pytest.approx(true, rel=0.3)
+
+
+def test_what_does_not_go_with_it_is_refused():
+    with pytest.raises(ValueError, match="needs a batch"):
+        AdaptiveController(2, 1, shared=True)
+    with pytest.raises(ValueError, match="gain must have shape"):
+        AdaptiveController(2, 1, batch=3, shared=True, gain=torch.zeros(3, 1, 2))
+    with pytest.raises(ValueError, match="lower batch"):
+        copies(10**9)
+    with pytest.raises(ValueError, match="fallback does not work"):
+        copies(3)(torch.zeros(3, 2), fallback=torch.zeros(3, 1))
+
+
+def test_the_example_lowers_a_network_s_cost_and_logs_regret_and_switches(tmp_path):
+    paid = example("many_copies").train(copies=32, steps=100, logdir=tmp_path)
+    assert paid[-30:].mean() < 0.8 * paid.max()
+    assert {"0_overview/regret", "0_overview/switches"} <= curves(tmp_path).keys()
