@@ -203,3 +203,12 @@ def test_the_example_lowers_a_network_s_cost_and_logs_regret_and_switches(tmp_pa
     paid = example("many_copies").train(copies=32, steps=100, logdir=tmp_path)
     assert paid[-30:].mean() < 0.8 * paid.max()
     assert {"0_overview/regret", "0_overview/switches"} <= curves(tmp_path).keys()
+
+
+@pytest.mark.filterwarnings("ignore:plant_changed")
+def test_a_change_that_all_the_copies_meet_is_learned():
+    controller = copies(32)
+    x = play(controller, PLANT.sample_noise(150, batch=32))[1]
+    stronger = PLANT.replace(B=4 * PLANT.B)
+    x = play(controller, PLANT.sample_noise(150, 1, 32), x, plant=stronger)[1]
+    assert (controller.model()[1] - stronger.B).abs().max() < 0.2 and x.abs().max() < 20

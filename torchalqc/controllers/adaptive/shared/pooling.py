@@ -35,6 +35,7 @@ def weigh(signals: Tensor, spread: Tensor, errors: Tensor, gate: Tensor, usable:
     spread = median(deviation).fmax(FADING * spread)
     # Copies often start at the same point, and then only their first moves give a scale.
     levels, changes = spread.chunk(2)
+    changes = changes.fmax(median(signals[:, len(changes) :].abs()))
     spread = torch.cat([levels.maximum(changes), changes])
     distance = largest(deviation / spread.where(spread > 0, torch.inf))
     error, sound = largest(errors), usable & (distance < ASTRAY)

@@ -18,6 +18,7 @@ from ..acting import Decision
 from ..common import LONGEST_EPOCH, REVIEW, Beat, at_rest
 from ..exploration.budget import Outlook
 from ..exploration.scales import Scales
+from ..model.hypotheses import TOLERANCE
 from ..planner import Plan, at_knots
 from ..policy import Forecast
 from ..safety import Payment
@@ -151,7 +152,9 @@ class SharedRound:
         rows[:, -setup.dx :] -= copies.load
         spread = (rows - model._moments.origin)[:, : model._moments.one] @ model._error_root[0].T
         gate = setup.tuning.wild_reading * (1 + spread.square().sum(-1)).sqrt()
-        errors = (noise - copies.load) / model._deviation[0]
+        # No real plant is quite linear, which shows when there is little noise.
+        slack = TOLERANCE * (step.x_next - step.x - noise).abs()
+        errors = (noise - copies.load) / (model._deviation[0] + slack)
         signals = torch.cat([step.x, step.x_next - step.x], -1)
         weights = pooling.weigh(signals, copies.spread, errors, gate, usable)
         weights = weights._replace(rows=weights.rows * read)
