@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from torchalqc import load_plant
+from torchalqc.experiments.workers import usable_cpus
 from torchalqc.plants import BUILT_IN
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -45,7 +46,7 @@ def options(description, plants=tuple(BUILT_IN), **counts):
 
 def in_parallel(function, jobs):
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(None, context, torch.set_num_threads, (1,)) as pool:
+    with ProcessPoolExecutor(usable_cpus(), context, torch.set_num_threads, (1,)) as pool:
         results = pool.map(function, *zip(*jobs, strict=True))
         return list(tqdm(results, total=len(jobs), unit="job", leave=False))
 

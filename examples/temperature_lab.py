@@ -13,7 +13,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,15 +50,27 @@ def opened(device: bool) -> Iterator[Any]:
     """The lab, which is switched off on the way out, also after Ctrl-C or a request to stop."""
     import tclab
 
-    names = [name for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    stops = [getattr(signal, name) for name in names]
-    before = [signal.signal(stop, lambda number, _: sys.exit(128 + number)) for stop in stops]
+    stops = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # A signal that is being ignored, as under nohup, stays so.
+    stops = [stop for stop in stops if signal.getsignal(stop) is signal.SIG_DFL]
+    for stop in stops:
+        signal.signal(stop, lambda number, _: sys.exit(128 + number))
     try:
         with tclab.TCLab() if device else tclab.TCLabModel(synced=False) as lab:
-            yield lab  # closing it sets both heaters to zero
+            try:
+                yield lab
+            finally:
+                switch_off(lab)
     finally:
-        for stop, handler in zip(stops, before, strict=True):
-            signal.signal(stop, handler)
+        for stop in stops:
+            signal.signal(stop, signal.SIG_DFL)
+
+
+def switch_off(lab: Any) -> None:
+    """Each heater gets its own attempt. Closing the lab gives up at the first garbled reply."""
+    with ExitStack() as attempts:
+        attempts.callback(lab.Q2, 0)
+        attempts.callback(lab.Q1, 0)
 
 
 def play(controller: Any, targets: np.ndarray, device: bool = False, seed: int = 0) -> Run:

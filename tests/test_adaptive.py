@@ -301,3 +301,10 @@ def test_rounding_in_a_network_cost_does_not_stall_the_move_to_its_setpoint():
     network, plant = costs.InputConvexNetwork(2, 1), MOTOR.replace(noise=GaussianNoise(0.2))
     cost = 0.01 * network + costs.Tracking(costs.Quadratic([1, 0], 1e-3), [3, 0])
     assert run(plant, cost, 80)[1].states[60:, 0].mean() > 2.5
+
+
+def test_a_long_climb_at_the_limit_does_not_wind_the_experts_up():
+    room = LinearSystem([[0.995]], [[0.2]], noise=GaussianNoise(0.02))
+    steps = costs.Setpoints(costs.Quadratic(1, 1e-3), np.repeat([2.0, 16.0], [150, 250]))
+    states = run(room, steps, 400, limits=(0, 1), batch=8)[1].states
+    assert states.max() < 16.5 and states[-20:].min() > 15.5

@@ -76,3 +76,14 @@ def test_a_refused_checkpoint_changes_nothing_in_a_wrapper(key, damage):
     with pytest.raises(ValueError, match="NaN|shape"):
         ours.load_state_dict(saved | {key: damage(saved[key])})
     assert same_state(before, snapshot(ours))
+
+
+@pytest.mark.parametrize("kind", ["adaptive", "paper"])
+def test_a_checkpoint_loads_when_torch_swaps_tensors(kind, request):
+    first, second, noise = make(kind), make(kind, seed=3), PLANT.sample_noise(50)
+    x = play(first, noise[:40])[1]
+    play(second, noise[:40])
+    torch.__future__.set_swap_module_params_on_conversion(True)
+    request.addfinalizer(lambda: torch.__future__.set_swap_module_params_on_conversion(False))
+    second.load_state_dict(snapshot(first))
+    assert torch.equal(play(second, noise[40:], x)[0], play(first, noise[40:], x)[0])

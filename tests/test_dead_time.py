@@ -37,3 +37,12 @@ def test_a_young_fit_is_not_taken_for_hidden_state():
         controller, PLANT.sample_noise(150)[:60], cost=lambda x, u: x**2 @ weights + u[..., 0] ** 2
     )
     assert controller.diagnose() == []
+
+
+@pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+@pytest.mark.slow
+def test_one_round_of_it_is_found_although_the_action_seems_to_do_nothing():
+    scores, controller = faults.late_actions("leaky_tank", 32, seed=0, rounds=200)
+    assert (controller.model_stage._moments.delay == 1).sum() >= 26
+    assert np.quantile(scores.by_row["dead-time"], 0.8) < 1.5
+    assert scores.by_row["dead-time-peak"].max() < 30

@@ -1,5 +1,7 @@
+import io
 import json
 import random
+import re
 
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ import pytest
 import torch
 from helpers import example
 from identification import held, record
+from scipy.signal import lfilter
 
 from torchalqc import AdaptiveController, cli, load_plant
 from torchalqc.plants import load_log
@@ -126,3 +129,71 @@ def test_history_never_spans_a_gap():
         apart.warm_start(**load_log(part))
     moments = (each.model_stage._moments.products for each in (together, apart))
     torch.testing.assert_close(*moments)
+
+
+def lagged(u, rounds, same_row=False):
+    pole = np.exp(-1 / rounds)
+    return lfilter([1 - pole] if same_row else [0, 1 - pole], [1, -pole], u)
+
+
+def noisy(x, size=0.02):
+    return x + np.random.default_rng(1).normal(0, size, len(x))
+
+
+def codes(found):
+    return [problem["code"] for problem in found["problems"]]
+
+
+@pytest.mark.parametrize("same_row", [False, True])
+def test_an_action_that_shows_in_its_own_row_is_allowed_for(fit, same_row):
+    u = np.random.default_rng(0).uniform(-1, 1, 800)
+    found = fit({"x1": noisy(-3 * lagged(u, 4, same_row)), "u1": u})
+    assert codes(found) == ["same_row"] * same_row and holds(found["pairs"][0]["gain"], -3, 0.03)
+    assert found["pairs"][0]["dead_time"]["value"] in (0, pytest.approx(0.06, abs=0.05))
+
+
+def test_a_sum_of_sines_is_not_feedback(fit):
+    turns = np.arange(800)[:, None] * np.arange(1, 30) / 800 + np.random.default_rng(0).random(29)
+    u = np.sin(2 * np.pi * turns).sum(1).round(4)
+    found = fit({"x1": noisy(2 * lagged(u, 15)), "u1": u})
+    assert found["usable"] and holds(found["pairs"][0]["gain"], 2, 0.05)
+
+
+@pytest.mark.parametrize("step", [0, 60])
+def test_a_step_that_is_logged_twice_at_one_time_has_moved(fit, step):
+    u, time = 50.0 * (np.arange(301) > step), np.sort(np.r_[step, np.arange(300)])
+    found = fit({"time": time, "x1": noisy(lagged(u, 30), 0.1), "u1": u})
+    assert found["segments"] == 1 and holds(found["pairs"][0]["gain"], 1, 0.05)
+
+
+@pytest.mark.parametrize("header", ["", "t a b", "7 3 1"], ids=["none", "words", "tags"])
+def test_columns_by_number_count_from_one_unless_they_are_names(
+    header, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    u = np.repeat([1.0, 3, 2, 4, 1, 2], 40)
+    np.savetxt(
+        "log.dat", np.c_[np.arange(240), u, noisy(5 * lagged(u - 1, 8))], header=header, comments=""
+    )
+    x, u = ("1", "3") if header == "7 3 1" else ("3", "2")
+    assert cli.main(["fit", "log.dat", "-x", x, "-u", u, "--json"]) == 0
+    assert holds(json.loads(capsys.readouterr().out)["pairs"][0]["gain"], 5, 0.03)
+    assert cli.main(["fit", "log.dat", "-x", "4", "-u", u]) == 1
+    assert "numbered 1 to 3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("rows", "advised"), [(3000, True), (280, False)])
+def test_a_longer_round_is_advised_only_if_the_log_can_afford_it(fit, rows, advised):
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 10), rows // 10)
+    found = fit({"x1": noisy(lagged(np.r_[np.zeros(28), u[:-28]], 8), 0.005), "u1": u})
+    assert ("sampled_too_fast" in codes(found)) == advised
+
+
+def test_the_report_gives_its_pace_on_any_terminal(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 10), 60)
+    pd.DataFrame({"Δp": noisy(lagged(u, 20)), "u": u}).to_csv("log.csv", index=False)
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert cli.main(["fit", "log.csv", "-x", "Δp", "-u", "u", "--every", "2"]) == 0
+    terminal.seek(0)
+    assert re.search(r"rounds of 2 rows.*for every 2 rows.*\\u0394p", terminal.read(), re.S)

@@ -8,7 +8,7 @@ import numpy as np
 import onnxruntime
 import pytest
 import torch
-from helpers import make
+from helpers import PLANT, make, play
 from scorecard import frozen
 from scorecard.runs import Case
 
@@ -199,3 +199,12 @@ def test_onnx_runtime_matches_python(kind, tmp_path):
     expected = loop(kind, in_python(policy, setpoint=2.5), **options)[1]
     np.testing.assert_allclose(loop(kind, step, **options)[1], expected, atol=1e-4, equal_nan=False)
     assert b"torchalqc/" not in (tmp_path / "p.onnx").read_bytes()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_raised_to_single(dtype):
+    controller = make("adaptive")
+    x = play(controller, PLANT.sample_noise(40))[1]
+    exact = controller.freeze()
+    for policy in (controller.freeze().to(dtype), controller.to(dtype).freeze()):
+        assert torch.equal(*(each(x, each.initial_state())[0] for each in (policy, exact)))

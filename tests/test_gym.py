@@ -5,6 +5,7 @@ import torch
 from gymnasium.utils.env_checker import check_env
 from helpers import PLANT, quadratic
 
+from torchalqc.controllers import FixedGain
 from torchalqc.experiments.gym import PlantEnv, controller_for, run_episode, run_vector
 
 
@@ -76,3 +77,10 @@ def test_no_jump_to_a_new_start_is_taken_for_a_transition(mode, shared):
     lost = 60 // 6 + 60 // 8 + 60 // 12 if mode == gymnasium.vector.AutoresetMode.NEXT_STEP else 0
     assert result.records.skipped.sum() == lost
     assert (controller.model()[1] - PLANT.B).abs().max() < 0.01
+
+
+def test_an_action_for_a_box_of_integers_is_rounded():
+    env = PlantEnv(PLANT, quadratic, steps=1)
+    env.action_space = gymnasium.spaces.Box(-3, 3, (1,), np.int64)
+    controller = FixedGain(2, 1, gain=[[-1.9, 0]])
+    assert run_episode(env, controller, quadratic, options={"x0": [1, 0]}).actions.item() == -2

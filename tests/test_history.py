@@ -1,5 +1,7 @@
 """Control from sensors: `history`, `move_weight` and `rate_limits`."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.signal
@@ -225,7 +227,7 @@ def test_a_log_gives_the_step_response_and_a_reset_gives_no_kick():
         ({"history": 0}, "at least 1"),
         ({"history": True}, "integer"),
         ({"history": 257}, "at most 256"),
-        ({"history": 200, "context_dim": 20}, "limit is 2,048"),
+        ({"history": 200, "context_dim": 20}, "limit is 1,108"),
         ({"move_weight": -1}, "negative"),
         ({"move_weight": np.nan}, "finite"),
         ({"move_weight": [1, 2, 3]}, r"shape \(2,\)"),
@@ -247,3 +249,18 @@ def test_a_checkpoint_of_another_history_is_refused_and_never_lifts_the_rate_lim
     limited.load_state_dict(saved)
     limited.update([0], [0], [0], ERROR)
     assert limited([0]).item() == pytest.approx(0.5)
+
+
+def test_a_history_whose_refit_would_take_minutes_is_refused_with_one_that_fits():
+    with pytest.raises(ValueError, match=r'history=(\d+) or history="auto" would fit') as refusal:
+        AdaptiveController(3, 3, history=250)
+    longest = int(re.search(r"history=(\d+)", str(refusal.value))[1])
+    assert AdaptiveController(3, 3, history=longest).setup.states > 1000
+    with pytest.raises(ValueError, match="would fit"):
+        AdaptiveController(3, 3, history=longest + 1)
+
+
+def test_a_batch_is_refused_by_the_room_that_its_members_really_take():
+    member = AdaptiveController(1, 1, history="auto").state_dict().values()
+    with pytest.raises(ValueError, match="lower batch"):
+        AdaptiveController(1, 1, history="auto", batch=2**28 // sum(map(torch.numel, member)) + 9)

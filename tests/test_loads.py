@@ -65,9 +65,9 @@ def explained(residuals, pushes=None, error=0.0):
 
 def test_a_load_is_told_from_noise_and_from_a_kick(normal):
     noise, age = normal(300, 48), torch.arange(48)
-    found = explained(noise + 20 * (age < 12))[1]
+    errors, found = explained(noise + 20 * (age < 12))
     assert (found.loaded & (found.rounds == 12)).double().mean() > 0.95
-    assert (found.load[found.loaded] - 20).abs().max() < 1.2
+    assert (hypotheses.posterior(errors, found)[0][found.loaded] - 20).abs().max() < 1.2
     for harmless in (noise, noise + 30 * (age == 0), noise + 30 * (age % 9 == 2), 5 * noise):
         found = explained(harmless, 5 * normal(300, 48))[1]
         assert not (found.plant != hypotheses.SAME).any() and found.loaded.double().mean() < 0.02
@@ -77,9 +77,9 @@ def test_a_load_is_told_from_noise_and_from_a_kick(normal):
 def test_a_factor_on_an_action_is_told_from_a_load_and_from_the_fit_s_own_error(normal, factor):
     pushes, since = 8 * normal(100, 48), torch.arange(48) < 20
     residuals = normal(100, 48) + ((factor - 1) * pushes + 10) * since
-    found = explained(residuals, pushes)[1]
+    errors, found = explained(residuals, pushes)
     assert (found.plant == hypotheses.RESCALED).all() and not found.loaded.any()
-    assert (1 + found.factors - factor).abs().max() < 0.3
+    assert (1 + hypotheses.posterior(errors, found)[1] - factor).abs().max() < 0.3
     always = normal(100, 48) + (factor - 1) * pushes
     assert (explained(always, pushes, error=3.0)[1].plant == hypotheses.SAME).all()
 

@@ -1,3 +1,4 @@
+import datetime
 import tracemalloc
 
 import numpy as np
@@ -202,3 +203,25 @@ def test_a_series_is_not_held_as_python_objects(file):
         assert tracemalloc.get_traced_memory()[1] < 20 * path.stat().st_size
     finally:
         tracemalloc.stop()
+
+
+MINUTES = pd.date_range("2026-01-20 23:50", periods=24, freq="min", name="Stamp").delete([9, 10])
+
+
+@pytest.mark.parametrize(
+    "times",
+    [MINUTES, MINUTES.to_period("min"), MINUTES - MINUTES[0], MINUTES.astype("timestamp[ns][pyarrow]")],
+    ids=["dates", "periods", "durations", "arrow"],
+)
+@pytest.mark.parametrize("as_index", [True, False])
+def test_a_frame_s_times_are_known_by_their_type(times, as_index):
+    frame = pd.DataFrame({"x1": np.arange(22.0), "u1": 1.0}, index=times)
+    if not as_index and not isinstance(times, pd.PeriodIndex):
+        frame = frame.reset_index()[["x1", "u1", "Stamp"]]
+    assert load_log(frame)["segment"].bincount().tolist() == [8, 12]
+
+
+def test_elapsed_time_may_pass_a_day(file):
+    times = [datetime.timedelta(hours=hours) for hours in (22, 23, 24, 25, 27, 28)]
+    rows = "".join(f"{time};{k};1\n" for k, time in enumerate(times))
+    assert load_log(file(f"time;x1;u1\n{rows}"))["x"].flatten().tolist() == [0, 1, 2, 4]

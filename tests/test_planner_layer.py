@@ -3,7 +3,7 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import torch
-from torch.autograd import gradcheck
+from torch.autograd import forward_ad, gradcheck
 
 from torchalqc import costs
 from torchalqc.nn import Planner
@@ -108,3 +108,18 @@ def test_a_network_in_float32_in_any_mode(mode):
 def test_bad_arguments(change, message):
     with pytest.raises(ValueError, match=message):
         Planner(4)(**{"A": A, "B": B, "x": X, "cost": soft(1)} | change)
+
+
+def test_derivatives_that_would_be_wrong_are_refused():
+    def first_action(pole):
+        one = torch.ones(1, 1).double()
+        return Planner(4)(pole.view(1, 1), one, one[0], costs.Quadratic(1, 1)).actions[0, 0]
+
+    pole = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
+    (slope,) = torch.autograd.grad(first_action(pole), pole, create_graph=True)
+    difference = (first_action(pole + 1e-4) - first_action(pole - 1e-4)) / 2e-4
+    assert slope.item() == pytest.approx(difference.item(), rel=1e-5)
+    with pytest.raises(RuntimeError, match="no second derivative"):
+        slope.backward()
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward-mode"):
+        first_action(forward_ad.make_dual(pole.detach(), torch.ones_like(pole)))

@@ -21,32 +21,6 @@ GRADIENT_ADVICE = (
 LEAST_SIZE = 1e-15  # of a coordinate, for finite differences: its square is not zero in float32
 
 
-class internal:
-    """A context with no graph and no autocast, whatever the caller has switched on.
-
-    With `alone` it also keeps to one thread: a busy machine is slow to wake the others.
-    """
-
-    def __init__(self, device: torch.device, alone: bool = False) -> None:
-        self.kind, self.inference = device.type, torch.inference_mode()
-        self.threads = torch.get_num_threads() if alone else 1
-
-    def __enter__(self) -> None:
-        self.autocast = torch.is_autocast_enabled(self.kind)
-        self.inference.__enter__()
-        if self.autocast:
-            torch.set_autocast_enabled(self.kind, False)
-        if self.threads > 1:
-            torch.set_num_threads(1)
-
-    def __exit__(self, *error: Any) -> None:
-        if self.threads > 1:
-            torch.set_num_threads(self.threads)
-        if self.autocast:
-            torch.set_autocast_enabled(self.kind, True)
-        self.inference.__exit__(*error)
-
-
 class CostError(ValueError, RuntimeError):
     """Torch failed inside the user's cost."""
 
@@ -154,7 +128,10 @@ class Scrutiny:
 
 
 class CostProbe:
-    """Evaluates a cost on points of shape (points, batch, size), in the user's dtype and shapes."""
+    """Evaluates a cost on points of shape (points, batch, size), in the user's dtype and shapes.
+
+    A cost of two arguments sees a point's first and last columns. Any between them are hidden.
+    """
 
     def __init__(
         self,
@@ -167,9 +144,14 @@ class CostProbe:
         self.cost, self.sizes, self.dtype, self.batched = cost, list(sizes), dtype, batched
         self._scrutiny = scrutiny
 
+    def _columns(self, points: Tensor) -> Sequence[Tensor]:
+        """Views of `points`, one for each argument of the cost."""
+        first, *last = self.sizes
+        sizes = [first, points.shape[-1] - sum(self.sizes), *last]
+        return (points if self.batched else points.squeeze(1)).split_with_sizes(sizes, -1)[::2]
+
     def _arguments(self, points: Tensor) -> list[Tensor]:
-        parts = (points if self.batched else points.squeeze(1)).split_with_sizes(self.sizes, -1)
-        layout = torch.contiguous_format
+        parts, layout = self._columns(points), torch.contiguous_format
         return [part.to(self.dtype, copy=True, memory_format=layout) for part in parts]
 
     def _call(self, arguments: Sequence[Tensor]) -> Tensor:
@@ -188,11 +170,13 @@ class CostProbe:
         with torch.inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
             value = self._call(leaves)
-            slope = torch.cat(slopes_of(value, *leaves), -1)
+            parts = slopes_of(value, *leaves)
         value = _in_shape(value.detach(), points.shape[:-1], points)
-        slope, scrutiny = _in_shape(slope, points.shape, points), self._scrutiny
+        slope, scrutiny = torch.zeros_like(points), self._scrutiny
+        for columns, part in zip(self._columns(slope), parts, strict=True):
+            columns.copy_(part)
         if scrutiny is not None and not scrutiny.careful:
-            scrutiny.note(slope.sum((0, 2)).mul_(0).bool())  # 0 · ∞ is NaN, which is true
+            scrutiny.note(slope.sum(0).sum(-1).mul_(0).bool())  # 0 · ∞ is NaN, which is true
         elif not slope.isfinite().all():
             slope, broken = self._mend(points, value, slope)
             if scrutiny is not None:

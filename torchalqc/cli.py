@@ -1,6 +1,7 @@
 """The command's arguments. Torch is imported only once there is work to do."""
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -17,8 +18,8 @@ COSTS = (
     "drifting-deadband, setpoints"
 )
 CONTROLLERS = (
-    "adaptive, paper, fixed-gain, true-model-lqr, true-model-gpc, explore-then-commit, "
-    "adaptive-lqr, pid"
+    "adaptive, paper, paper-calibrated, fixed-gain, true-model-lqr, true-model-gpc, "
+    "explore-then-commit, adaptive-lqr, pid"
 )
 _PLANT_HELP = f"a .json, .npz or .mat file, or one of: {PLANTS}"
 
@@ -92,7 +93,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _add_fit(commands: Any) -> None:
     summary = "learn a plant from its log, report its dynamics, and save a controller"
-    fit = commands.add_parser("fit", help=summary, description=summary)
+    columns = "A column is given by its name, or by its number, counting from 1."
+    fit = commands.add_parser("fit", help=summary, description=summary, epilog=columns)
     fit.add_argument("log", metavar="LOG", help="a CSV, Excel or Parquet file")
     for flags, meaning in (
         (("-x", "--x", "--measurements"), "the columns to be controlled (default x1, x2, …)"),
@@ -136,6 +138,8 @@ def _say(kind: str, message: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # whose code page may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
     try:
         from . import _commands

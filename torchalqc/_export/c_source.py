@@ -159,6 +159,7 @@ void ${name}_step(${name}_state *state, const $real *x, const $real *context,
     for (i = 0; i < $du; i++) {
         $real last = state->last[i], rate = ${name}_rate[i];
         $real reach = rate - 2 * $epsilon * ((last < 0 ? -last : last) + rate);
+        reach = reach > 0 ? reach : 0;
         $real sum = ${name}_dot(&law, seen, $signals - $du);
         sum += ${name}_dot(&law, change, $dx);
         sum += ${name}_dot(&law, load, $dx);

@@ -10,10 +10,12 @@ import torch
 from .._checks import integer
 from .._files import prepare_image, replacing, run_folder
 from .._text import printable
-from ..plants.logs import read_log
+from ..plants.logs import Log, read_log
+from ..plants.tables import open_table
+from ..plants.tables.table import matches
 from . import report
 from .plot import save_plot
-from .study import study, thinned
+from .study import study
 
 
 def fit(options: Namespace, progress: bool | None) -> int:
@@ -26,14 +28,12 @@ def fit(options: Namespace, progress: bool | None) -> int:
         raise ValueError("the log, --checkpoint and --plot must be three different files")
     if options.plot:
         prepare_image(image)
-    named = {"x": options.x, "u": options.u, "context": options.context, "x_next": None}
-    dayfirst = options.dates and options.dates == "day-first"
-    time = False if options.no_time else options.time
-    log = read_log(source, named, time, options.experiment, dayfirst, progress)
-    found = study(thinned(log.signals, every) if every > 1 else log.signals, history, progress)
+    log = _read(source, options, progress)
+    found = study(log.signals, history, progress, every)
 
     pace = (every * log.period, log.unit or "time units") if log.period else (1, "rounds")
-    names = report.Names(log.titles["x"], log.titles["u"] + log.titles.get("context", []), *pace)
+    inputs = log.titles["u"] + log.titles.get("context", [])
+    names = report.Names(log.titles["x"], inputs, pace[0], pace[1], every)
     data = report.summary(found, names) | dict.fromkeys(("plot", "checkpoint", "code"))
     lines = [f"{printable(source.name)}: {report.text(data)}", ""]
     if found.responses and find_spec("matplotlib"):
@@ -48,10 +48,38 @@ def fit(options: Namespace, progress: bool | None) -> int:
             torch.save(found.controller.state_dict(), file)
         data["checkpoint"] = str(checkpoint)
         data["code"] = code = report.code(found, data, history, checkpoint)
-        pace_text = "" if not log.period else f", and call it every {pace[0]:.4g} {pace[1]}"
+        pace_text = f", and call it once for every {every} rows" * (every > 1)
+        pace_text = f", and call it every {pace[0]:.4g} {pace[1]}" if log.period else pace_text
         lines.append(printable(f"Start a controller that has learned this log{pace_text}:"))
         lines += ["", code]
     else:
         lines.append("This log cannot support a model, so no checkpoint was written.")
     print(json.dumps(data) if options.json else "\n".join(lines))
     return 0 if found.usable else 1
+
+
+def _read(source: Path, options: Namespace, progress: bool | None) -> Log:
+    experiment = [options.experiment] if options.experiment else None
+    given = [options.x, options.u, options.context, options.time, experiment]
+    indices = _numbered(source, {name for names in given for name in names or ()})
+    x, u, context, time, run = (names and [indices.get(n, n) for n in names] for names in given)
+    named = {"x": x, "u": u, "context": context, "x_next": None}
+    dayfirst = options.dates and options.dates == "day-first"
+    time = False if options.no_time else time
+    return read_log(source, named, time, run[0] if run else None, dayfirst, progress)
+
+
+def _numbered(source: Path, names: set[str]) -> dict[str, int]:
+    """The index of each column that was given by its number. A header's own names come first."""
+    if not (numbers := {name for name in names if name.isdecimal()}):
+        return {}
+    table = open_table(source, lambda labels: False)
+    header = table.labels
+    if header is None:  # unless its names are whole numbers, such as those of tags
+        first = table.cells_of([0])[0]
+        tags = all(map(str.isdecimal, first)) and len(set(first)) == len(first)
+        header = first if tags and numbers <= set(first) else []
+    found = {name: int(name) - 1 for name in numbers if not matches(header, name)}
+    for name in (name for name, index in found.items() if not 0 <= index < table.width):
+        raise ValueError(f"{source}: has no column {name}: they are numbered 1 to {table.width}")
+    return found

@@ -1,6 +1,8 @@
 """A study in the log's own names and units: as data for scripts, and as text."""
 
+import math
 import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +13,8 @@ from .support import Flaw
 
 LONGEST_LAG, LONGEST_DELAY = 100, 25  # rounds that the default's history covers well
 GOOD_LAG = 20  # rounds to a response, that are advised
+SHORTEST_LAG, ENOUGH_ROUNDS = 2, 150  # that a longer round must leave
+UNBOUNDED = 1e4  # times an estimate: an interval that is wider says nothing
 POOR = 0.9  # of the error of assuming no change
 _SHAPES = {
     "other": "not a plain lag: see the plot",
@@ -42,6 +46,7 @@ class Names(NamedTuple):
     inputs: list[tuple[str, str]]  # the actions, and then the context
     period: float
     time_unit: str
+    every: int = 1  # rows of the log in a round
 
 
 def summary(found: Study, names: Names) -> dict[str, Any]:
@@ -51,6 +56,7 @@ def summary(found: Study, names: Names) -> dict[str, Any]:
         "segments": int(log.starts.sum()),
         "period": names.period,
         "time_unit": names.time_unit,
+        "rows_a_round": names.every,
         "measurements": [name for name, _ in names.measurements],
         "actions": [name for name, _ in names.inputs[:du]],
         "context": [name for name, _ in names.inputs[du:]],
@@ -111,14 +117,23 @@ def _problem(flaw: Flaw, found: Study, names: Names) -> dict[str, Any]:
 
 
 def _doubts(found: Study, names: Names) -> list[dict[str, Any]]:
-    doubts = []
-    delays = [each.dead_time.value for each in found.responses.values() if each.dead_time]
-    if found.settling > LONGEST_LAG or max(delays, default=0) > LONGEST_DELAY:
-        factor = max(round(found.settling / GOOD_LAG), 2)
-        message = f"The plant takes {found.settling:.0f} rounds to answer, which is a great many."
-        advice = f"Make a round {factor} times as long, with --every, and run the controller so."
-        doubts.append(
-            {"code": "sampled_too_fast", "columns": [], "message": message, "advice": advice}
+    doubts: list[dict[str, Any]] = []
+
+    def doubt(code: str, message: str, advice: str, columns: Sequence[str] = ()) -> None:
+        doubts.append({"code": code, "columns": [*columns], "message": message, "advice": advice})
+
+    if found.shifted:
+        doubt(
+            "same_row",
+            "The measurements answer an action in its own row, so each row was taken to hold the "
+            "reading after its action.",
+            "The fit allows for that. In your loop, read the sensors before you act.",
+        )
+    if (factor := _longer_round(found)) > 1:
+        doubt(
+            "sampled_too_fast",
+            f"The plant takes {found.settling:.0f} rounds to answer, which is a great many.",
+            f"Fit it with --every {factor * names.every}, and run the controller at that pace.",
         )
     if (checked := found.validation) is not None:
         poor = ~(checked.model[-1] <= POOR * checked.no_change[-1])
@@ -131,15 +146,23 @@ def _doubts(found: Study, names: Names) -> list[dict[str, Any]]:
                 "Step the actions in the log's last quarter too, and give any measured "
                 "disturbance as --context."
             )
-            doubts.append(
-                {
-                    "code": "poor_prediction",
-                    "columns": columns,
-                    "message": message,
-                    "advice": advice,
-                }
-            )
+            doubt("poor_prediction", message, advice, columns)
     return doubts
+
+
+def _longer_round(found: Study) -> int:
+    """How many rounds to join into one, or 1 if that would not help."""
+    pairs = [each for each in found.responses.values() if each.time_constant and each.dead_time]
+    lags = [pair.time_constant.value for pair in pairs if pair.time_constant]
+    delay = max((pair.dead_time.value for pair in pairs if pair.dead_time), default=0)
+    needed = math.ceil(max(found.settling / LONGEST_LAG, delay / LONGEST_DELAY))
+    if needed < 2:
+        return 1
+    # Enough rounds must be left to fit, and unless a dead time forces it, to see the quickest lag.
+    quickest = math.inf if delay > LONGEST_DELAY else min(lags) / SHORTEST_LAG
+    most = min(found.log.x.shape[1] / ENOUGH_ROUNDS, quickest)
+    factor = int(min(max(round(found.settling / GOOD_LAG), needed), most))
+    return factor if factor >= needed else 1
 
 
 def code(found: Study, data: dict[str, Any], history: int | str, checkpoint: Path) -> str:
@@ -168,7 +191,8 @@ def code(found: Study, data: dict[str, Any], history: int | str, checkpoint: Pat
 
 def text(data: dict[str, Any]) -> str:
     unit, count = data["time_unit"], data["segments"]
-    pace = "" if unit == "rounds" else f" of {data['period']:.4g} {unit}"
+    pace = f" of {data['rows_a_round']} rows" * (data["rows_a_round"] > 1)
+    pace = pace if unit == "rounds" else f" of {data['period']:.4g} {unit}"
     lines = [f"{data['rounds']:,} rounds{pace}, in {count:,} segment{'s' * (count > 1)}"]
     if data["pairs"]:
         header = ["from", "to", "gain", f"time constant, {unit}", f"dead time, {unit}", ""]
@@ -190,7 +214,10 @@ def _pair_cells(pair: dict[str, Any], time_unit: str) -> list[str]:
     def spelled(name: str, unit: str = "") -> str:
         if not pair[name]:
             return ""
-        value, low, high = map(_figure, pair[name].values())
+        value, low, high = pair[name].values()
+        if value and high - low > UNBOUNDED * abs(value) and name in ("gain", "slope"):
+            return f"{_figure(value)} (no bounds) {unit}"
+        value, low, high = map(_figure, (value, low, high))
         return f"{value} ({low} to {high}) {unit}"
 
     remark = _SHAPES.get(pair["shape"], "")

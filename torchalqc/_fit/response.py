@@ -20,6 +20,7 @@ SETTLED = 0.003  # of its size: the most that it may move in its last third
 CLEAR = 0.8  # of the band's width, so about three deviations: chance gets there seldom
 POINTS = 120  # at which the first-order form is fitted
 MISFIT = 0.1  # of the gain, past which that form misses the shape
+DIGITS = 2  # of a dead time in rounds. The solver only comes near its bound of zero.
 LARGEST = 1e100  # at which an unstable draw is cut off
 
 
@@ -103,4 +104,4 @@ def _first_order(curve: np.ndarray) -> tuple[float, float, float]:
         xtol=1e-4,
         ftol=1e-5,
     )
-    return found.x[0], found.x[1], abs(found.fun).max()
+    return found.x[0], round(found.x[1], DIGITS), abs(found.fun).max()

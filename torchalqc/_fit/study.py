@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from ..controllers import AdaptiveController
+from ..controllers.adaptive.common import Setup
 from ..controllers.adaptive.model import Log
 from .predictor import Predictor
 from .response import Response, describe, step_responses
-from .support import Flaw, flaws
+from .support import Flaw, flaws, shows_in_its_own_row
 from .validation import Validation, validate
 
 FEWEST_ROUNDS = 40
@@ -25,6 +26,7 @@ class Study(NamedTuple):
     curves: np.ndarray  # (draws, inputs, measurements, rounds)
     responses: dict[tuple[int, int], Response]  # by input and measurement, but for flawed inputs
     validation: Validation | None
+    shifted: bool  # each action was moved one row earlier, since it showed in its own row
 
     @property
     def usable(self) -> bool:
@@ -34,6 +36,19 @@ class Study(NamedTuple):
     @property
     def settling(self) -> float:
         return _settling(self.responses)
+
+
+def in_order(signals: dict[str, Tensor]) -> tuple[dict[str, Tensor], bool]:
+    """With each action paired with the reading before it, and whether any had to be moved."""
+    dx, du = signals["x"].shape[1], signals["u"].shape[1]
+    context = signals.get("context", signals["x"][:, :0])
+    sizes = Setup(1, dx, du, context.shape[1], 1, 0, None, None, 0.0)
+    values = [signals.get(name) for name in ("x", "u", "context", "x_next")]
+    log = Log.of(values, signals.get("segment"), sizes, False, context.device)
+    if any(flaw.code == "feedback" for flaw in flaws(log)) or not shows_in_its_own_row(log):
+        return signals, False
+    rows = (~log.starts[0, 1:]).nonzero()[:, 0]
+    return {name: each[rows + (name == "u")] for name, each in signals.items()}, True
 
 
 def thinned(signals: dict[str, Tensor], every: int) -> dict[str, Tensor]:
@@ -47,7 +62,11 @@ def thinned(signals: dict[str, Tensor], every: int) -> dict[str, Tensor]:
     return found | ending | {"x": signals["x"][ends - every + 1]}
 
 
-def study(signals: dict[str, Tensor], history: int | str, progress: bool | None) -> Study:
+def study(
+    signals: dict[str, Tensor], history: int | str, progress: bool | None, every: int = 1
+) -> Study:
+    signals, shifted = in_order(signals)
+    signals = thinned(signals, every) if every > 1 else signals
     rounds, (dx, du) = len(signals["x"]), (signals[name].shape[1] for name in ("x", "u"))
     if rounds < FEWEST_ROUNDS:
         raise ValueError(
@@ -79,7 +98,7 @@ def study(signals: dict[str, Tensor], history: int | str, progress: bool | None)
             found.append(Flaw("no_effect", (j,)))
     first, ahead = int(FITTED * rounds), max(round(AHEAD * _settling(responses)), 10)
     checked = validate(Predictor.of(learned(first)), log, first, ahead) if responses else None
-    return Study(controller, log, found, curves, responses, checked)
+    return Study(controller, log, found, curves, responses, checked, shifted)
 
 
 def _settling(responses: dict[tuple[int, int], Response]) -> float:

@@ -12,6 +12,10 @@ TOGETHER = 0.03  # of an input's movement: if the others leave less, its effect 
 # An action is pure feedback if a linear law leaves no more than this share of its moves, beside
 # some times what the rounding of the log explains.
 UNEXPLAINED, ROUNDING, MOSTLY = 1e-4, 3.0, 0.8
+OWED = 2.0  # and if its own past alone leaves this many times as much
+PRECISION = 1e-20  # of a variance, which is all that an exact law leaves
+EVIDENT = 6.0  # standard errors, from which an action shows in its own row
+LARGE = 0.05  # of its response over the next rounds, below which that hardly matters
 FEW_LEVELS = 10  # values, up to which a signal's steps are its settings and not its rounding
 
 
@@ -37,6 +41,34 @@ def flaws(log: Log) -> list[Flaw]:
         if j < du and _is_feedback(inputs[:, j], others, rows):
             found.append(Flaw("feedback", (j,)))
     return found
+
+
+def shows_in_its_own_row(log: Log) -> bool:
+    """Whether each row holds the reading after its action, and not the one before.
+
+    Feedback also ties the two together. But it moves the action against the reading, whereas the
+    action moves the reading the way that it goes on to move it.
+    """
+    x, u, context = (signal[0, -MOST_ROWS:].numpy() for signal in log[:3])
+    rows = np.flatnonzero(log.ages()[0, -MOST_ROWS:].numpy()[LAGS:] >= LAGS) + LAGS
+    du, dx = u.shape[1], x.shape[1]
+    signals = np.c_[u, x, context]
+    regressors = np.hstack([u[rows], *(signals[rows - lag] for lag in range(1, LAGS + 1))])
+    regressors = np.c_[regressors, context[rows], np.ones(len(rows))]
+    if len(rows) < 4 * regressors.shape[1]:
+        return False
+    fits = [_regress(x[rows, i], regressors) for i in range(dx)]
+    weights, noise = np.array([fit[0] for fit in fits]), np.array([fit[1].std() for fit in fits])
+    lagged = weights[:, du : du + LAGS * signals.shape[1]].reshape(dx, LAGS, -1)
+    response = [weights[:, :du]]  # to an impulse, by rounds: (dx, du)
+    for k in range(LAGS):
+        echoes = (lagged[:, lag, du : du + dx] @ response[k - lag] for lag in range(k + 1))
+        response.append(lagged[:, k, :du] + sum(echoes))
+    at_once, later = response[0], np.sum(response[1:], 0)
+    free = [_regress(u[rows, j], np.delete(regressors, j, 1))[1] for j in range(du)]
+    evident = abs(at_once) * np.linalg.norm(free, axis=1) > EVIDENT * noise[:, None]
+    onward = at_once * (at_once + later) > at_once**2 / 2
+    return bool((evident & onward & (abs(at_once) > LARGE * abs(later))).any())
 
 
 def _regress(target: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -67,6 +99,11 @@ def _is_feedback(u: np.ndarray, signals: np.ndarray, rows: np.ndarray) -> bool:
     if len(rows) < 2 * regressors.shape[1] or not move.any():
         return False
     coefficients, left = _regress(u[rows] - u[rows].mean(), regressors - regressors.mean(0))
+    # A smooth test signal follows from its own past too, but owes nothing to the measurements.
+    own = regressors[:, -LAGS:] - regressors[:, -LAGS:].mean(0)
+    alone = _regress(u[rows] - u[rows].mean(), own)[1].var()
+    if alone < OWED * left.var() + PRECISION * u[rows].var():
+        return False
     steps = np.r_[np.tile([_quantum(each[rows]) for each in signals.T], LAGS), [_quantum(u)] * LAGS]
     rounding = (((coefficients * steps) ** 2).sum() + steps[-1] ** 2) / 12
     energy = (move**2).mean()

@@ -108,7 +108,7 @@ class Controller(Learner):
         """
         with self._internal():
             known = self._checked(self._vector("x", x, self.dx), context)
-            action = self._act(known).clamp_(self._low, self._high)
+            action = self._run(self._act, known).clamp(self._low, self._high)
         return self._output(action)
 
     def _checked(self, x: Tensor, context: Any) -> Tensor:

@@ -1,18 +1,21 @@
 """What every learner shares: input checks, all-or-nothing rounds, dtypes and checkpoints."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._checks import integer, real_tensor, require_finite, with_unit_axes
-from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny, internal
+from .._contexts import internal, uninterrupted
+from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny
 from .._linalg import largest
 from .._warnings import warn
 from ..nn.streams import resolve_seed
 from .checkpoints import CheckpointError, Restorable, require_numbers
+from .compiling import Compiler, CompilerError
 
+T = TypeVar("T")
 FORMAT = 3
 SMALL = 2**24  # numbers in a learner, below which more threads gain little and can lose much
 LARGEST_INPUT = 1e100  # squares of the data are summed in float64
@@ -67,6 +70,8 @@ class Learner(Restorable):
     dimensions: Tensor
     _saved_updates: Tensor
     _small = False
+    _news = ""  # to warn of once the round is over, since a filter may turn a warning into an error
+    _compiler: Compiler | None = None
     _last_row: Tensor | None = None  # of inputs, for a monitor
 
     def __init__(
@@ -118,11 +123,41 @@ class Learner(Restorable):
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={size}" for name, size in self._dimensions.items())
 
+    def compile(self, *arguments: Any, **options: Any) -> None:
+        """Compile both calls with `torch.compile`, which is given the `options`.
+
+        The cost, refits and other rare work stay as they are, so a new cost in every round is no
+        trouble. If compiling fails, as with no C++ compiler, it warns and runs as it did before.
+        """
+        if arguments:
+            raise TypeError("compile takes the options of torch.compile by name")
+        self._compiler = Compiler(options)
+
+    def _run(self, piece: Callable[..., T], *arguments: Any) -> T:
+        """Call a method that `compile` covers. It reads nothing from the device."""
+        if self._compiler is None or not self._ordinary:
+            return piece(*arguments)
+        try:
+            return self._compiler.run(piece.__func__, self, *arguments)  # type: ignore[attr-defined]
+        except CompilerError as error:
+            self._compiler = None
+            self._news = f"torch.compile failed, so the controller runs as it is: {error}"
+        return piece(*arguments)
+
+    @property
+    def _ordinary(self) -> bool:
+        """Whether this round has only the usual work, whose shapes are always the same."""
+        return not self._scrutiny.careful
+
     def _place(self, device: torch.device | str | None) -> None:
         """The last step of every constructor."""
         self._small = sum(each.numel() for each in self._tensors().values()) < SMALL
-        self.requires_grad_(False)
+        self._freeze()
         self.to(torch.get_default_device() if device is None else device)
+
+    def _freeze(self) -> None:
+        """A learner steps its own parameters, so an optimiser of a larger model must leave them."""
+        self.requires_grad_(False)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         self.dtype = fn(torch.empty(0, dtype=self.dtype, device=self.device)).dtype
@@ -226,8 +261,13 @@ class Learner(Restorable):
         """
         with self._internal():
             record = self._settle(inputs, assess, idle)
+        if news := self._news:
+            self._news = ""
+            warn(news)
         # Copies, because the user may keep or change them and these are inference tensors.
-        return Record(*((field if self.batched else field[0]).clone() for field in record))
+        if self.batched:
+            return Record(*(field.clone() for field in record))
+        return Record(*(torch.select_copy(field, 0, 0) for field in record))
 
     def _settle(
         self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment], idle: Tensor | None
@@ -236,13 +276,14 @@ class Learner(Restorable):
         row = torch.cat(list(inputs.values()), -1)
         usable = largest(row) < LARGEST_INPUT
         row = row.where(usable.unsqueeze(-1), 0.0)
+        unusable = ~usable if idle is None else ~usable | idle
         for careful in (False, True):
             self._scrutiny.begin(careful)
             values, questions, commit, suspect = assess(row)
-            skipped = largest(values, 0).lt(torch.inf).logical_and_(usable).logical_not_()
-            if idle is not None:
-                skipped |= idle
+            unreadable = ~(largest(values, 0) < torch.inf)
+            skipped = unreadable | unusable
             doubts = [mask for mask in (suspect, self._scrutiny.broken) if mask is not None]
+            doubts += [] if suspect is None else [unreadable]
             asked = torch.stack([skipped, *questions.values(), *doubts])
             failed, *answers = (asked.any(-1) if self.batch > 1 else asked[:, 0]).tolist()
             if not any(answers[len(questions) :]):
@@ -252,15 +293,17 @@ class Learner(Restorable):
             _refuse(inputs, values[:, 0])
         if careful and self._scrutiny.broken is not None:
             self._report_gradient(self._scrutiny.broken & ~skipped)
-        if failed:
-            outcome = self._commit_except(skipped, lambda: commit(known))
-            cost = values[0].where(~skipped, torch.nan)
-        else:
-            outcome, cost = commit(known), values[0]
+        with uninterrupted():
+            if failed:
+                outcome = self._commit_except(skipped, lambda: commit(known))
+            else:
+                outcome = commit(known)
+            self._updates, self._last_row = self._updates + 1, row
+        self._scrutiny.begin(careful=False)
+        cost = values[0].where(~skipped, torch.nan) if failed else values[0]
         never = torch.zeros_like(skipped)
         flags = (never if flag is None else flag for flag in outcome[1:])
         active = self._active_expert() if outcome.active_expert is None else outcome.active_expert
-        self._updates, self._last_row = self._updates + 1, row
         return Record._make([cost, active, *flags, skipped])
 
     def _report_gradient(self, broken: Tensor) -> None:
@@ -299,7 +342,7 @@ def _seed_of(halves: Tensor) -> int | None:
 
 
 def _freeze_after_load(learner: Learner, _keys: object) -> None:
-    learner.requires_grad_(False)
+    learner._freeze()
 
 
 def require_usable(name: str, value: Tensor) -> None:

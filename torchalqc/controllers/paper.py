@@ -1,8 +1,8 @@
 """Algorithm 1 of Cassel, Cohen and Koren, line by line."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +17,7 @@ from .._checks import (
     require_finite,
 )
 from .._gradients import CostProbe
-from .._linalg import apply
+from .._linalg import apply, eye_like, with_gain
 from ..nn import (
     BFPL,
     DisturbanceActionPolicy,
@@ -32,7 +32,9 @@ from ..nn.part import EVERYONE, Members, Part
 from ..nn.streams import RandomStream
 from ..theory import ControlTheorem, gaussian_noise_bound
 from .base import Controller, Transition
+from .checkpoints import CheckpointError
 from .learner import Assessment, Outcome
+from .optimizing import PREFIX, ExpertOptimizer, MakeOptimizer
 from .stabilized import reduction_scale
 
 NoiseSampler = Callable[[torch.Generator], Any]
@@ -66,15 +68,28 @@ class _History(Part):
         self.loss_scale = self.keep("loss_scale", fill=1)
 
 
+class _Look(NamedTuple):
+    """What a round shows before its cost is read, in the algorithm's own coordinates."""
+
+    x: Tensor
+    action: Tensor  # less K0 x
+    x_next: Tensor
+    observation: Tensor  # ρ_t
+    doubled: Tensor  # whose epoch is over
+    stepping: Tensor  # whose experts take a step
+    spent: Tensor  # whose BFPL* has no switch left
+
+
 def _push(window: Tensor, newest: Tensor) -> None:
     window.copy_(torch.cat([window[:, 1:], newest.unsqueeze(1)], 1))
 
 
 class PaperController(Controller):
-    """Algorithm 1, with the full bank of experts. `from_theorem` gives the proved parameters.
+    """Algorithm 1, with the full bank of experts.
 
-    The defaults here are only a place to start tuning from; no guarantee covers them. It answers
-    the same two calls as `AdaptiveController`, for the whole state x and with u = K0 x + Σ M^[h] ŵ.
+    `calibrated` needs no tuning, and `from_theorem` gives the proved parameters. The defaults here
+    suit a plant whose noise, action and cost are of size 1, and no guarantee covers them. It has
+    the same two calls as `AdaptiveController`, for the whole state x, with u = K0 x + Σ M^[h] ŵ.
 
     Args:
         dx, du: The sizes of the state and the action.
@@ -90,6 +105,9 @@ class PaperController(Controller):
         cost_scale: Costs are divided by this, to make them 1-Lipschitz.
         gain, kappa: A stabilising K0 for u = K0 x. The paper's reduction is then applied, which
             also divides the cost by 2κ.
+        optimizer: A function from parameters to a `torch.optim` optimiser, which then steps
+            `bank.M` in place of gradient descent with `learning_rate`. Autograd then runs through
+            `state_map` too. The optimiser's state is part of the checkpoint.
 
     Example:
         >>> controller, x = PaperController(2, 1, horizon=1000, memory=2, seed=0), torch.ones(2)
@@ -97,6 +115,8 @@ class PaperController(Controller):
         >>> controller.update(x, u, 0.5 * x, lambda x, u: x.abs().sum(-1)).cost.item()
         2.0
     """
+
+    _optimizer: ExpertOptimizer | None = None
 
     @torch.inference_mode(False)
     def __init__(
@@ -119,6 +139,7 @@ class PaperController(Controller):
         gain: Any = None,
         kappa: float | None = None,
         limits: Any = None,
+        optimizer: MakeOptimizer | None = None,
         batch: int | None = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
@@ -183,6 +204,53 @@ class PaperController(Controller):
         with torch.no_grad():
             self._begin_epoch(EVERYONE)
         self._place(device)
+        if optimizer is not None:
+            self._optimizer = ExpertOptimizer(optimizer, self.bank.M)
+
+    @classmethod
+    def calibrated(
+        cls,
+        dx: int,
+        du: int,
+        horizon: int,
+        *,
+        gain: Any = None,
+        memory: int | None = None,
+        delta: float = 0.05,
+        limits: Any = None,
+        optimizer: MakeOptimizer | None = None,
+        batch: int | None = None,
+        seed: int | None = None,
+        device: torch.device | str | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> "PaperController":
+        """Algorithm 1, with its constants taken from its own first rounds.
+
+        For about 3√T rounds it plays K0 with small probes, and measures the noise's covariance, the
+        action's scale and the cost's slope. So no unit matters. The theorem does not cover these
+        constants. The default `memory` is 7, or less if the bank would pass 6,000 experts, and it
+        warns if the plant needs a longer one. The other arguments are as for the constructor.
+
+        Example:
+            >>> PaperController.calibrated(2, 1, horizon=1000, seed=0).memory
+            7
+        """
+        from .calibrated import CalibratedPaperController  # which is a subclass of this one
+
+        return CalibratedPaperController(
+            dx,
+            du,
+            horizon,
+            gain=gain,
+            memory=memory,
+            delta=delta,
+            limits=limits,
+            optimizer=optimizer,
+            batch=batch,
+            seed=seed,
+            device=device,
+            dtype=dtype,
+        )
 
     @classmethod
     def from_theorem(
@@ -268,54 +336,152 @@ class PaperController(Controller):
     def _refresh(self) -> None:
         super()._refresh()
         self.bank.to(self._bank_dtype)
+        if self._optimizer is not None:
+            self._optimizer.follow(self.bank.M)
+
+    def _freeze(self) -> None:
+        super()._freeze()
+        self.bank.M.requires_grad_(self._optimizer is not None)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        super()._save_to_state_dict(*arguments)
+        destination, prefix = arguments[:2]
+        destination |= {prefix + key: value for key, value in self._optimizer_state().items()}
+
+    def _optimizer_state(self) -> dict[str, Tensor]:
+        return {} if self._optimizer is None else self._optimizer.state()
+
+    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+        """An optimiser has no state until its first step, so its keys need not be the same."""
+        theirs = {key: value for key, value in saved.items() if key.startswith(PREFIX)}
+        rest = {key: value for key, value in saved.items() if key not in theirs}
+        current = super()._vetted(rest | self._optimizer_state(), strict)
+        current = {key: value for key, value in current.items() if not key.startswith(PREFIX)}
+        if self._optimizer is None and theirs and strict:
+            raise CheckpointError(
+                "the checkpoint has an optimiser's state: pass the same optimizer"
+            )
+        if self._optimizer is not None and theirs:
+            self._optimizer.vet(theirs)
+        return current | theirs
+
+    def _before_load(self, saved: dict[str, Any]) -> None:
+        theirs = {key: saved.pop(key) for key in list(saved) if key.startswith(PREFIX)}
+        super()._before_load(saved)
+        if self._optimizer is not None and "bank.M" in saved:
+            self._optimizer.follow(self.bank.M, theirs)
+
+    def _state_of_members(self) -> list[Tensor]:
+        own = [] if self._optimizer is None else self._optimizer.state_of_members()
+        return super()._state_of_members() + own
 
     def _active_expert(self) -> Tensor:
         return self.selector.leader
 
     def _dynamics(self) -> Tensor:
-        loop, B = self.noise_estimator.dynamics().split([self.dx, self.du], -1)
+        loop, B = self._closed_loop()
         return torch.cat([loop - B @ self.given.gain, B], -1)
 
     def _act(self, known: Tensor) -> Tensor:
-        return apply(self.given.gain, known) + self.policy(self.history.estimated_noise)
+        return apply(self.given.gain, known) + self._own_action()
+
+    # The reduction: the algorithm controls the loop that K0 has closed, with the action u − K0 x.
+
+    def _own_action(self) -> Tensor:
+        return self.policy(self.history.estimated_noise)
+
+    def _closed_loop(self) -> tuple[Tensor, Tensor]:
+        dynamics = self.noise_estimator.dynamics()
+        return dynamics[..., : self.dx], dynamics[..., self.dx :]
+
+    def _inward(self, step: Transition) -> tuple[Tensor, Tensor, Tensor]:
+        """The algorithm's own state, action and next state."""
+        return step.x, step.u - apply(self.given.gain, step.x), step.x_next
+
+    def _outward(self) -> Tensor:
+        """The matrix from the algorithm's own state and action to the user's (x, u)."""
+        lift = with_gain(self.given.gain)
+        return torch.cat([lift, eye_like(lift.mT)[..., self.dx :]], -1)
+
+    # One round
 
     def _assess(self, step: Transition, cost: CostProbe) -> Assessment:
-        history, gain = self.history, self.given.gain
-        own_action = step.u - apply(gain, step.x)
-        past = (history.actions[:, 1:], own_action, history.estimated_noise[:, 1:])
-        observation = torch.cat([part.flatten(1) for part in past], -1)  # ρ_t
-        doubled = self.epochs(self.model_estimator.gram, observation)
-        stepping = ~doubled & (history.age >= 2 * self.memory)
-
-        surrogate = self.bank(self.state_map, history.simulated_noise)
-        x, u = surrogate.points.split([self.dx, self.du], -1)
-        gain = gain.to(x.dtype)
-        points = torch.cat([x, u + torch.einsum("bux,nbx->nbu", gain, x)], -1)
-        values, slopes = cost.gradients(torch.cat([step.z.to(x.dtype).unsqueeze(0), points]))
-        slopes = slopes[1:]
-        slopes[..., : self.dx] += torch.einsum("bux,nbu->nbx", gain, slopes[..., self.dx :])
+        look = self._run(self._look, step.row)
+        if self._optimizer is None:
+            surrogate, points = self._run(self._simulate, step.z)
+            values, slopes = cost.gradients(points)
+        else:
+            values, losses = self._differentiate(step.z, cost)
         sampled = None if self._noise_sampler is None else self._sample(self._noise_sampler)
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             before = self.selector.leader.clone()
-            self.model_estimator.update(observation, step.x_next)
-            _push(history.actions, own_action)
-            noise = self.noise_estimator.update(step.x, own_action, step.x_next)
-            _push(history.estimated_noise, noise)
-            gaussian = apply(self.constants.noise_root, self.stream.normal(self.dx))
-            _push(history.simulated_noise, gaussian if sampled is None else sampled)
-            history.age.add_(1)
+            self._run(self._observe, look, sampled)
             if any_member["stepping"]:
-                self._step_experts(surrogate, values[1:].T, slopes, stepping, any_member["spent"])
+                if self._optimizer is None:
+                    paid = self._run(self._descend, surrogate, values, slopes, look.stepping)
+                else:
+                    self._optimizer.step(look.stepping)
+                    self.bank._project(self.constants.radius.where(look.stepping, torch.inf))
+                    paid = losses
+                if any_member["spent"]:  # BFPL* may restart, which reads from the device
+                    self._select(paid, look.stepping, True)
+                else:
+                    self._run(self._select, paid, look.stepping, False)
             switched = self.selector.leader != before
             if any_member["doubled"]:
-                members = doubled.nonzero()[:, 0]
+                members = look.doubled.nonzero()[:, 0]
                 self._begin_epoch(members)
                 self.selector.restart(members)
-            return Outcome(switched=switched, new_epoch=doubled)
+            return Outcome(switched=switched, new_epoch=look.doubled)
 
-        questions = {"doubled": doubled, "stepping": stepping, "spent": self.selector.spent()}
+        questions = {"doubled": look.doubled, "stepping": look.stepping, "spent": look.spent}
         return Assessment(values.double(), questions, commit)
+
+    def _look(self, row: Tensor) -> _Look:
+        history, (x, action, x_next) = self.history, self._inward(self._transition(row))
+        past = (history.actions[:, 1:], action, history.estimated_noise[:, 1:])
+        observation = torch.cat([part.flatten(1) for part in past], -1)
+        doubled = self.epochs(self.model_estimator.gram, observation)
+        stepping = ~doubled & (history.age >= 2 * self.memory)
+        return _Look(x, action, x_next, observation, doubled, stepping, self.selector.spent())
+
+    def _simulate(self, z: Tensor) -> tuple[Surrogate, Tensor]:
+        """Where each expert would be, and the points at which to read the cost: `z`, and theirs."""
+        surrogate = self.bank(self.state_map, self.history.simulated_noise)
+        return surrogate, self._for_the_cost(z, surrogate.points)
+
+    def _for_the_cost(self, z: Tensor, own: Tensor) -> Tensor:
+        points = torch.einsum("bij,nbj->nbi", self._outward().to(own.dtype), own)
+        return torch.cat([z.to(own.dtype).unsqueeze(0), points])
+
+    def _differentiate(self, z: Tensor, cost: CostProbe) -> tuple[Tensor, Tensor]:
+        """The cost's values, and the experts' optimistic losses, whose gradient is left in M."""
+        with torch.inference_mode(False):  # which also switches grad mode on
+            M = self.bank.M.requires_grad_()
+            x, u = self.state_map(M.transpose(0, 1).double(), self.history.simulated_noise)
+            points = self._for_the_cost(z, torch.cat([x, u], -1).to(M.dtype))
+            values, slopes = cost.gradients(points.detach())
+            # The cost enters by its value and its slope, so its own parameters get no gradient.
+            costs = values + ((points - points.detach()) * slopes.nan_to_num(0, 0, 0)).sum(-1)
+            losses = self._optimistic_losses(costs)
+            M.grad = None
+            losses.sum().backward(inputs=[M])
+        return values, losses.detach()
+
+    def _optimistic_losses(self, values: Tensor) -> Tensor:
+        return values[1:].T / self.constants.cost_scale[:, None] - self.bank.bonuses()
+
+    def _observe(self, look: _Look, sampled: Tensor | None) -> None:
+        history = self.history
+        self.model_estimator.update(look.observation, look.x_next)
+        _push(history.actions, look.action)
+        _push(
+            history.estimated_noise, self.noise_estimator.update(look.x, look.action, look.x_next)
+        )
+        gaussian = apply(self.constants.noise_root, self.stream.normal(self.dx))
+        _push(history.simulated_noise, gaussian if sampled is None else sampled)
+        history.age.add_(1)
 
     def _sample(self, sampler: NoiseSampler) -> Tensor:
         seeds = self.stream.position.tolist()
@@ -328,14 +494,18 @@ class PaperController(Controller):
         require_finite("noise_sampler's result", noise)
         return noise
 
-    def _step_experts(
-        self, surrogate: Surrogate, costs: Tensor, slopes: Tensor, stepping: Tensor, spent: bool
-    ) -> None:
-        constants = self.constants
-        losses = costs / constants.cost_scale[:, None] - self.bank.bonuses()
-        slopes = slopes / constants.cost_scale[:, None].to(slopes.dtype)
+    def _descend(
+        self, surrogate: Surrogate, values: Tensor, slopes: Tensor, stepping: Tensor
+    ) -> Tensor:
+        """Projected gradient descent, with the chain rule by hand. Returns the losses before it."""
+        constants, losses = self.constants, self._optimistic_losses(values)
+        outward = self._outward() / constants.cost_scale.view(-1, 1, 1)
+        slopes = torch.einsum("bij,nbi->nbj", outward.to(slopes.dtype), slopes[1:])
         radius = constants.radius.where(stepping, torch.inf)
         self.bank.descend(surrogate, slopes, constants.learning_rate * stepping, radius)
+        return losses
+
+    def _select(self, losses: Tensor, stepping: Tensor, spent: bool) -> None:
         self.selector.step(losses * (stepping / self.history.loss_scale)[:, None], spent)
         everyone = torch.arange(self.batch, device=self.device)
         chosen = self.bank.M[everyone, self.selector.leader]

@@ -75,7 +75,7 @@ def move_price(system: LinearSystem) -> dict[str, float]:
     return {} if system.sensors is None else {"move_weight": MOVE_WEIGHT}
 
 
-def _blind(kind: type, *, timed: bool = False, **defaults: Any) -> Callable[..., Any]:
+def _blind(kind: Callable[..., Any], *, timed: bool = False, **defaults: Any) -> Callable[..., Any]:
     """A maker that gives the controller the plant's sizes and K0, and nothing else."""
 
     def make(system: LinearSystem, steps: int, seed: int, **options: Any) -> Any:
@@ -101,11 +101,20 @@ def _fixed(system: LinearSystem, steps: int, seed: int, **options: Any) -> Any:
     return (_blind(FixedGain) if system.sensors is None else _pid)(system, steps, seed, **options)
 
 
-def _paper(system: LinearSystem, steps: int, seed: int, **options: Any) -> PaperController:
+def _require_the_state(system: LinearSystem) -> None:
     if system.sensors is not None:
         raise ValueError(
             f"the paper's controller needs the whole state, and {system.name} has sensors"
         )
+
+
+def _calibrated(system: LinearSystem, steps: int, seed: int, **options: Any) -> PaperController:
+    _require_the_state(system)
+    return _blind(PaperController.calibrated, timed=True)(system, steps, seed, **options)
+
+
+def _paper(system: LinearSystem, steps: int, seed: int, **options: Any) -> PaperController:
+    _require_the_state(system)
     covariance = system.noise.covariance(system.dx)
     make = _blind(
         PaperController, timed=True, memory=PAPER_MEMORY, optimism=0.1, learning_rate=3e-3
@@ -124,6 +133,7 @@ def _gpc(system: LinearSystem, steps: int, seed: int, **options: Any) -> TrueMod
 CONTROLLERS: dict[str, Callable[..., Any]] = {
     "adaptive": _adaptive,
     "paper": _paper,
+    "paper-calibrated": _calibrated,
     "fixed-gain": _fixed,
     "true-model-lqr": _lqr,
     "true-model-gpc": _gpc,

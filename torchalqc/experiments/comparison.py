@@ -35,6 +35,7 @@ _GRIDS: dict[str, dict[str, Sequence[float]]] = {
 _NOTES = {
     "adaptive": "untuned",
     "paper": f"memory {PAPER_MEMORY}, constants tuned in hindsight, not the theorem's",
+    "paper-calibrated": "untuned: its first rounds set its constants",
     "fixed-gain": "K0 alone",
     "true-model-lqr": "given A, B and the weights",
     "true-model-gpc": "given A and B; tuned in hindsight",

@@ -88,6 +88,12 @@ def _boxes(env: Any) -> list[Any]:
     return list(spaces.values())
 
 
+def _within(space: Any, action: np.ndarray) -> np.ndarray:
+    """The nearest action that a Box holds."""
+    nearest = action if np.issubdtype(space.dtype, np.floating) else action.round()
+    return nearest.clip(space.low, space.high).astype(space.dtype)
+
+
 def controller_for(env: Any, *, dx: int | None = None, **options: Any) -> AdaptiveController:
     """A default controller with the environment's sizes and action limits.
 
@@ -129,7 +135,7 @@ def run_episode(
     records = empty_records(steps)
     for t in range(steps):
         wanted = real_tensor("action", controller(states[-1])).numpy().reshape(space.shape)
-        action = wanted.clip(space.low, space.high).astype(space.dtype)
+        action = _within(space, wanted)
         observation, _, terminated, truncated, _ = env.step(action)
         actions.append(real_tensor("action", action.ravel()))
         states.append(real_tensor("observation", observe(observation)))
@@ -180,7 +186,7 @@ def run_vector(
     resetting = np.zeros(count, bool)
     for t in rounds(steps, progress):
         wanted = real_tensor("action", controller(x)).numpy().reshape(count, *space.shape)
-        action = wanted.clip(space.low, space.high).astype(space.dtype)
+        action = _within(space, wanted)
         observations, _, terminated, truncated, info = envs.step(action)
         ended, u = terminated | truncated, real_tensor("action", action.reshape(count, -1))
         u[torch.from_numpy(resetting)] = torch.nan  # which the environment has ignored

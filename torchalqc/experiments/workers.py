@@ -68,10 +68,15 @@ def _begin_work(lifeline: Connection) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def usable_cpus() -> int:
+    """Those that this process may run on, which under a job scheduler are few of the machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def run_locally(jobs: Jobs, workers: int | None) -> Outcomes:
     if not jobs:
         return
-    lost, size = [], min(workers or os.cpu_count() or 1, len(jobs))
+    lost, size = [], min(workers or usable_cpus(), len(jobs))
     with _Pool(size) as pool, closing(run_on(pool, jobs)) as outcomes:
         for key, outcome in outcomes:
             if isinstance(outcome, BrokenProcessPool) and len(jobs) > 1:

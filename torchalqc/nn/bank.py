@@ -54,6 +54,9 @@ class ExpertBank(nn.Module):
         self._note_structure()
         self.register_load_state_dict_post_hook(ExpertBank._note_structure)
 
+    def extra_repr(self) -> str:
+        return f"M: {tuple(self.M.shape)} = (batch, experts, memory, du, dx)"
+
     def _note_structure(self, _keys: object = None) -> None:
         variances = self.noise_root.diagonal(dim1=-2, dim2=-1)
         self._diagonal = torch.equal(self.noise_root, variances.diag_embed())
@@ -103,6 +106,11 @@ class ExpertBank(nn.Module):
         else:
             columns = self.noise_root.mT[:, None, None, None, :, None, :]
             grid.addcmul_(push[..., None, :, None], columns)
+        self._project(radius)
+
+    def _project(self, radius: Tensor) -> None:
+        """Onto the ball ‖M‖_F ≤ `radius`, for each expert."""
+        flat = self.M.flatten(2)
         size = torch.linalg.vector_norm(flat, dim=-1, keepdim=True)
         flat.mul_((radius.to(flat.dtype).view(-1, 1, 1) / size).clamp_(max=1))
 

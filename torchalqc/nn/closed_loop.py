@@ -63,6 +63,10 @@ class ClosedLoopStateMap(Part):
     def _refresh(self) -> None:
         self._any_coloured = bool(self._coloured.any())
 
+    def extra_repr(self) -> str:
+        shape = self.batch, self.depth, self.dz, self.dw + self.du
+        return f"Ψ: {shape} = (batch, depth, dz, dx + du)"
+
     def set_response(
         self, to_noise: Tensor, to_action: Tensor, noise_root: Tensor, members: Members = EVERYONE
     ) -> None:

@@ -10,7 +10,8 @@ The window's first row is the last (u, x, context), and the others hold how thes
 the load equals the whole error of the model, which is what leaves no steady error.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -82,6 +83,16 @@ class FrozenPolicy(nn.Module):
         if name == "setpoint":
             value = self._input(name, value, self.sizes.dx)
         super().__setattr__(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """It adds up small errors, which half precision would lose, so it keeps to float32."""
+
+        def at_least_single(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            coarse = moved.is_floating_point() and moved.element_size() < torch.float32.itemsize
+            return tensor.to(moved.device, torch.float32) if coarse else moved
+
+        return super()._apply(at_least_single, recurse)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={size}" for name, size in self.sizes._asdict().items())
@@ -161,7 +172,7 @@ class FrozenPolicy(nn.Module):
         features = torch.cat([seen, change, load, noises, window, zero + 1], -1)
         u = torch.where(ready, self.point[..., :du] + apply(self.law, features), last)
         # Rounding must not take a move past its limit.
-        reach = self.rate - 2 * torch.finfo(u.dtype).eps * (last.abs() + self.rate)
+        reach = (self.rate - 2 * torch.finfo(u.dtype).eps * (last.abs() + self.rate)).clamp(min=0)
         u = u.minimum(last + reach).maximum(last - reach).minimum(self.high).maximum(self.low)
 
         window = self._shifted(window, torch.cat([u - self.point[..., :du], seen], -1))

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, positive, require_finite, require_room
-from .._gradients import CostFunction, CostProbe, internal
+from .._contexts import internal
+from .._gradients import CostFunction, CostProbe
 from .._linalg import TINY
 from .decision_sets import DecisionSet
 from .part import Part

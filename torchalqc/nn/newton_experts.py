@@ -58,6 +58,12 @@ class NewtonExperts(Part):
         self.M = nn.Parameter(M, requires_grad=False)
         self.F = nn.Parameter(M.new_zeros(self.batch, count, du, features), requires_grad=False)
 
+    def extra_repr(self) -> str:
+        return (
+            f"M: {tuple(self.M.shape)} = (batch, experts, memory, du, dx), "
+            f"F: {tuple(self.F.shape)} = (batch, experts, du, features)"
+        )
+
     def begin_epoch(
         self,
         state_map: ClosedLoopStateMap,
@@ -106,6 +112,12 @@ class NewtonExperts(Part):
         self._steps.add_(learning)
         # This weighs each cost by its round's number, so steps on the first, poor models fade.
         return (2 / (self._steps + 1)).maximum(self._rates).mul_(learning)[..., 0, 0]
+
+    def _shorten_memory(self, members: Tensor, steps: float) -> None:
+        """Let all that these `members` have learned count for at most so many `steps`."""
+        share = (steps / self._steps[members]).clamp(max=1)
+        self._steps[members] *= share
+        self._information[members] *= share
 
     def _forget(self) -> None:
         """Directional forgetting: the offset drifts at each expert's rate, the rest more slowly."""

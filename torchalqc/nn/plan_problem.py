@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd import forward_ad
 
 from .._checks import real_tensor, require_finite, require_room
 from .._gradients import call_cost
@@ -106,6 +107,11 @@ class Problem:
     def learns(self, v: Tensor) -> bool:
         """Whether anything that was given needs a gradient."""
         return self.costs(self.path(v)).requires_grad or self.rows(self.free).requires_grad
+
+    def has_tangent(self, v: Tensor) -> bool:
+        """Whether anything that was given is a dual number of forward-mode autograd."""
+        results = self.costs(z := self.path(v)), self.rows(z), z
+        return any(forward_ad.unpack_dual(each).tangent is not None for each in results)
 
     def costs(self, z: Tensor) -> Tensor:
         """(rounds, batch), in the dtype that the cost gives."""

@@ -45,8 +45,9 @@ class Plan(NamedTuple):
 class Planner(nn.Module):
     """Minimises Σ_t cost(x_t, u_t) + terminal(x_T) over T actions, for x' = A x + B u + push.
 
-    The plan is differentiable, once, in A, B, x, push and whatever the costs depend on. A cost must
-    be convex and have no kink: use `Huber` in place of `Absolute`.
+    The plan is differentiable in A, B, x, push and whatever the costs depend on. Second and
+    forward-mode derivatives raise. A cost must be convex and have no kink: use `Huber` in place of
+    `Absolute`.
 
     Args:
         horizon: T.
@@ -110,11 +111,13 @@ class Planner(nn.Module):
         with torch.inference_mode(False):  # which also switches grad mode on
             problem = Problem(self.horizon, self._bounds, A, B, x, push, previous, cost, terminal)
             v, converged = _minimise(problem, self.iterations)
+            if problem.has_tangent(v):
+                raise NotImplementedError("Planner has no forward-mode derivative: use backward")
             if not converged.all():
                 message = f"the plan has not converged in {self.iterations} iterations"
                 warnings.warn(f"{message}: has the cost a kink?", RuntimeWarning, stacklevel=4)
             z = problem.path(_with_gradient(problem, v)) if wanted else problem.fixed_path(v)
-            z = z if problem.learns(v) else z.detach()
+            z = _FirstDerivativeOnly.apply(z) if wanted and problem.learns(v) else z.detach()
         states, actions = z[..., : problem.dx], z[:-1, :, problem.dx :]
         inside = actions.detach().clamp(problem.low, problem.high)  # which only rounding can leave
         found = (
@@ -124,6 +127,31 @@ class Planner(nn.Module):
         if problem.batched:
             return Plan(*found, converged)
         return Plan(found[0][:, 0], found[1][:, 0], converged[0])
+
+
+class _NoDerivative(torch.autograd.Function):
+    """Zeros that depend on the plan, and raise if they are differentiated."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor) -> Tensor:
+        return torch.zeros_like(z)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        raise RuntimeError("Planner is differentiable once: it has no second derivative")
+
+
+class _FirstDerivativeOnly(torch.autograd.Function):
+    """The identity. One Newton step has the optimum's first derivative, but not its second."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor) -> Tensor:
+        ctx.save_for_backward(z)
+        return z.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient + _NoDerivative.apply(*ctx.saved_tensors)
 
 
 def _minimise(problem: Problem, iterations: int) -> tuple[Tensor, Tensor]:

@@ -48,6 +48,9 @@ class DisturbanceActionPolicy(nn.Module):
         shape = [integer(name, size) for name, size in sizes.items()]
         self.M = nn.Parameter(torch.zeros(shape, device=device, dtype=dtype))
 
+    def extra_repr(self) -> str:
+        return f"M: {tuple(self.M.shape)} = (batch, memory, du, dx)"
+
     def forward(self, noise: Tensor) -> Tensor:
         """The action, from a window (..., batch, at least memory, dx) that ends with w_{t−1}."""
         return disturbance_action(self.M, noise)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._linalg import TINY, diagonal, root
+from .part import EVERYONE
 
 STEPS = 8
 FURTHEST = 1e4  # a bound further off than this many times the worst violation is as good as absent
@@ -31,9 +32,16 @@ def solve(
     reached = rows @ free
     slack = torch.cat([high - reached, reached - low], 1)
     violated = (slack < 0).any(1, keepdim=True)
-    if violated.is_cpu and not violated.any():  # a look that costs nothing there
-        return free, torch.zeros_like(low)
+    # On the CPU it costs nothing to look, and only those who break a bound are worked on.
+    members = violated.flatten().nonzero()[:, 0] if violated.is_cpu else EVERYONE
+    change, forces = torch.zeros_like(free), torch.zeros_like(reached)
+    if len(slack := slack[members]):
+        change[members], forces[members] = _correction(lower[members], rows[members], slack, steps)
+    return free + change.where(violated, 0.0), forces.where(violated, 0.0)
 
+
+def _correction(lower: Tensor, rows: Tensor, slack: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    """From the free optimum, where the bounds have this `slack`, to the best point within them."""
     # With x = lowerᵀ (d − free), this is the least ‖x‖ within the bounds, and has no units.
     normals = torch.linalg.solve_triangular(lower, rows.mT, upper=False).mT
     length = torch.linalg.vector_norm(normals, dim=-1, keepdim=True) + TINY
@@ -41,8 +49,7 @@ def solve(
     unit = slack.amin(1, keepdim=True).neg_().clamp_(min=TINY)
     x, forces = _least_distance(normals / length, (slack / unit).clamp_(max=FURTHEST), steps)
     change = torch.linalg.solve_triangular(lower.mT, x * unit, upper=True)
-    forces = forces.unflatten(1, (2, -1)).sum(1) * unit / length
-    return free + change.where(violated, 0.0), forces.where(violated, 0.0)
+    return change, forces.unflatten(1, (2, -1)).sum(1) * unit / length
 
 
 def _least_distance(normals: Tensor, bounds: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -39,6 +39,9 @@ class TruncatedStateMap(nn.Module):
         shape = (integer("batch", batch), dx, memory * du + (memory - 1) * dx)
         self.register_buffer("unrolled", torch.zeros(shape, device=device, dtype=dtype))
 
+    def extra_repr(self) -> str:
+        return f"Ψ: {tuple(self.unrolled.shape)} = (batch, dx, dΨ)"
+
     def forward(self, M: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """(x_t, u_t), for M (..., batch, H, du, dx) and w_{t−2H}, …, w_{t−1} (batch, 2H, dx)."""
         observation = apply(observation_operator(M), noise[..., :-1, :].flatten(-2))

@@ -35,7 +35,10 @@ class Timing:
             return
         named, count = first_named(table, TIMES, taken), first_named(table, COUNTS, taken)
         self._certain, self._counts = named is not None, count is not None
-        if named is None:
+        dated = [column for column in table.dated if column not in taken]
+        if named is None and dated:
+            self.columns = dated[:1]
+        elif named is None:
             self.columns = [count] if count is not None else [] if 0 in taken else [0]
         else:
             date = first_named(table, ("date",), [*taken, named])
@@ -91,6 +94,11 @@ class Timing:
         kept = np.r_[True, ~(tied & same.all(1)) | coarse]
         rows, times = rows[kept], times._replace(values=times.values[kept])
         pace = clock.pace(times)
+        if pace is not None and not coarse:
+            # A logger may write a step as two rows of one time: before it, and after. They stand
+            # for two rounds, or else the step would fall between two segments, and be lost.
+            steady = np.r_[True, pace.regular[:-1]] & np.r_[pace.regular[1:], False]
+            pace = pace._replace(regular=pace.regular | steady & (np.diff(times.values) == 0))
         if pace is None and self._asked and len(rows) > 1:
             table.refuse(rows[1], column, "is the time of every row")
         if pace is None or (pace.share < STEADY and not self._certain):

@@ -10,7 +10,7 @@ from ..._gradients import CostProbe
 from ...nn.part import Part
 from ..base import UNLIMITED, Given, round_inward
 from ..learner import require_usable
-from .common import REVIEW, Known, present
+from .common import REVIEW, Known
 
 NEAR = 0.2  # of a typical move: an action this near to a limit is at it
 PINNED = 16  # rounds there, which is more than the answer to a kick takes
@@ -131,8 +131,9 @@ class CostWithMoves:
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         dx, du = self._cost.sizes
-        values, slopes = self._cost.gradients(present(points, dx, du))
+        values, slopes = self._cost.gradients(points)
         move = points[..., -du:] - points[..., dx:-du]
-        half = move * self._weight
-        parts = [slopes[..., :dx], -2 * half, torch.add(slopes[..., dx:], half, alpha=2)]
-        return values + move.mul_(half).sum(-1), torch.cat(parts, -1)
+        weighted = move * self._weight
+        slopes[..., dx:-du].sub_(weighted, alpha=2)
+        slopes[..., -du:].add_(weighted, alpha=2)
+        return values + (move * weighted).sum(-1), slopes

@@ -37,6 +37,10 @@ class Beat(NamedTuple):
             place * by_round, place == REVIEW - 1, reviewing, on_grid, clock % CHECK == CHECK - 2
         )
 
+    def within_review(self) -> "Beat":
+        """With only the fields that place a round between two reviews, which take few values."""
+        return Beat(self.slot, self.first, reviewing=False, on_grid=False, checking=False)
+
 
 class Setup(NamedTuple):
     """The controller's sizes and options. `batch` is 1 for a lone controller.

@@ -12,10 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._checks import integer, member_mask, positive, real_tensor
+from ..._checks import integer, member_mask, positive, real_tensor, require_room
 from ..._gradients import CloneInferenceTensors, CostFunction
 from ..._linalg import apply, largest
 from ...nn import FrozenPolicy
+from ...nn.part import Part
 from ..base import UNLIMITED, Transition
 from ..checkpoints import CheckpointError
 from ..learner import LARGEST_INPUT, Assessment, Record, require_usable, setting
@@ -163,12 +164,12 @@ class AdaptiveController(Steps):
             ),
         )
         require_feasible(setup, copies or 0)
-        self.model_stage = (HistoryModel if bins else StateModel)(setup, actuators.start)
-        self.policy_stage = PolicyStage(setup)
-        self.planner_stage = PlannerStage(setup)
-        self.exploration_stage = ExplorationStage(setup)
-        self.safety_stage = SafetyStage(setup)
-        self._diagnosis = Diagnosis(setup)
+        if setup.batch > 1:  # one member is built first, to see how much room they all need
+            parts = _parts(setup._replace(batch=1), actuators.start[:1]).values()
+            size = sum(each.numel() for part in parts for each in part.state_dict().values())
+            require_room("the controller", setup.batch * size, "lower batch or the dimensions")
+        for name, part in _parts(setup, actuators.start).items():
+            setattr(self, name, part)
         self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
         window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
         self.register_buffer("window", window)
@@ -191,9 +192,7 @@ class AdaptiveController(Steps):
                 self._settings[name] = real_tensor(name, value).tolist()
                 self._own_options.add(name)
         self._copies = None
-        if (
-            copies is not None
-        ):  # the stages stay those of a lone controller, and so does a checkpoint
+        if copies is not None:  # the stages stay those of a lone controller, as a checkpoint does
             self._copies = Copies(setup, copies, actuators.start)
             self.batch, self.batched = copies, True
             self._settings |= {"batch": copies, "shared": True}
@@ -238,11 +237,14 @@ class AdaptiveController(Steps):
         if fallback is not None:
             with self._internal():
                 self._offer(self._vector("fallback", fallback, self.du))
-        action = self._decide(inputs, fallback is not None).action
+        action = self._run(self._action, inputs, fallback is not None)
         action = action.detach() if action.requires_grad else action
         if differentiable and torch.is_grad_enabled():
             action = action + self._linear_part(inputs, fallback is not None, *given)
         return self._output(action)
+
+    def _action(self, inputs: Tensor, offered: bool) -> Tensor:
+        return self._decide(inputs, offered).action
 
     def _linear_part(self, inputs: Tensor, offered: bool, x: Any, context: Any) -> Tensor:
         """Zero, with the action's gradient. Its graph holds none of the tensors that learning
@@ -381,8 +383,8 @@ class AdaptiveController(Steps):
     def freeze(self) -> FrozenPolicy:
         """A plain module that plays today's policy and has stopped learning.
 
-        It has the controller's dtype and limits, and no probes. It does not plan.
-        `FrozenPolicy` has an example.
+        It has the controller's limits and dtype, though never less than float32. It does not probe
+        or plan. `FrozenPolicy` has an example.
         """
         with torch.inference_mode(False), torch.no_grad():
             return freeze(self)
@@ -508,6 +510,17 @@ class AdaptiveController(Steps):
 
     def _dynamics(self) -> Tensor:
         return self.model_stage.dynamics.expand(self.batch, -1, -1)
+
+
+def _parts(setup: Setup, action: Tensor) -> dict[str, Part]:
+    return {
+        "model_stage": (HistoryModel if setup.bins else StateModel)(setup, action),
+        "policy_stage": PolicyStage(setup),
+        "planner_stage": PlannerStage(setup),
+        "exploration_stage": ExplorationStage(setup),
+        "safety_stage": SafetyStage(setup),
+        "_diagnosis": Diagnosis(setup),
+    }
 
 
 def _horizon(saved: Tensor) -> int | None:

@@ -58,7 +58,7 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
     wander = to_load * loaded.unsqueeze(1) @ invert_lower(whiten)
     noise_cost = inner(hessian, policy.leading(policy.state_map.covariance(policy.experts.M)))
     slow = 2 * LOAD_COST * noise_cost / (inner(wander, price @ wander) + TINY)
-    known, dtype = controller._known, controller.dtype
+    known, dtype = controller._known, torch.promote_types(controller.dtype, torch.float32)
     low, high = round_inward(known.low, known.high, dtype)
     setpoint = policy._setpoint(policy._everyone)
     tensors = {

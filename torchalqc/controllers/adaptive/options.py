@@ -12,7 +12,9 @@ from .planner.rounds import KNOTS
 
 MAX_MEMORY = 64
 MAX_HISTORY = 256
-MAX_STATES = 2048  # of ξ with a history, where a refit already takes a minute
+# A refit with a history takes about (dx + DESIGN_WORK) · states³ nanoseconds on one core, where the
+# first term is the regressions' and the second is the gain's. It may take half a minute.
+DESIGN_WORK, MOST_WORK = 21, 3e10
 
 
 def window_bins(history: Any) -> tuple[int, ...]:
@@ -33,6 +35,19 @@ def describe_window(windowed: int, rows: int, rounds: int) -> str:
     return f"no history, and {'a' if windowed else 'no'} move_weight or rate_limits"
 
 
+def _require_a_quick_refit(setup: Setup) -> None:
+    most = int((MOST_WORK / (setup.dx + DESIGN_WORK)) ** (1 / 3))
+    if setup.states > most:
+        longest = (most - setup.dx) // (setup.dx + setup.du + setup.context_dim) - 1
+        fitting = [f"history={longest}"] * (longest > 0)
+        fitting += ['history="auto"'] * (longest >= len(AUTOMATIC))
+        advice = f"{' or '.join(fitting)} would fit" if fitting else "use fewer signals"
+        raise ValueError(
+            f"history would make a state of {setup.states:,} numbers, and the limit is {most:,}, "
+            f"where a refit takes half a minute: {advice}"
+        )
+
+
 def require_feasible(setup: Setup, copies: int) -> None:
     """`copies` is how many share it, or 0."""
     own = setup.states + setup.memory * setup.dx + 2 * len(KNOTS) * setup.dz
@@ -41,11 +56,7 @@ def require_feasible(setup: Setup, copies: int) -> None:
     width = dx + du + features + dx
     size = (LAGS + 1) * width**2 + REPLAY * width + dx * (dx + du) ** 2 + (du * features) ** 2
     if setup.bins:
-        if setup.states > MAX_STATES:
-            raise ValueError(
-                f"history would make a state of {setup.states:,} numbers, and the limit is "
-                f"{MAX_STATES:,}: lower history, or use fewer measurements, actions or context"
-            )
+        _require_a_quick_refit(setup)
         width = len(KERNELS) * (dx + du + features)  # about as many as the fit will really use
         size = 8 * dx * setup.states**2  # two regressions for each measurement, at once
     require_room("the controller", setup.batch * size, "lower batch, memory or the dimensions")

@@ -1,8 +1,11 @@
 """The steps of the default controller's round.
 
 They pass data between five stages, one way: from the model to the policy, and from those to the
-planner, exploration and safety. No stage holds another, or writes into one.
+planner, exploration and safety. No stage holds another, or writes into one. Each step that goes
+through `_run` is one graph under `compile()`.
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,19 +14,14 @@ from ..._gradients import CostProbe
 from ..._linalg import largest
 from ..base import Transition
 from ..learner import Assessment, Outcome
-from .acting import Acting, Decision
+from .acting import Decision
 from .actuators import CostWithMoves
-from .common import Beat, Known, at_rest, select
-from .diagnosis import Diagnosis
-from .exploration import stake
-from .exploration.ramp import WATCH
-from .exploration.scales import Scales
-from .model import Fit, Round
+from .common import Beat, Known, at_rest
+from .model import Round
 from .planner import Plan, at_knots
-from .policy import Design, Forecast
+from .policy import Forecast
+from .refitting import Refitting
 from .safety import Payment, Screened
-
-LOOK_BACK = WATCH + 3  # the round with two moves since the first readings, to judge those by
 
 NEAR_AIM = 20.0  # deviations of the noise, which a loop that has settled does not reach
 # A cost that is not finite at a point this many typical sizes from the plant, or this near to
@@ -31,54 +29,36 @@ NEAR_AIM = 20.0  # deviations of the noise, which a loop that has settled does n
 ASTRAY, NEAR_OVERFLOW = 1e6, 1e-4
 
 
-class Steps(Acting):
-    clock: Tensor
-    _diagnosis: Diagnosis
-    _clock: int
+class Look(NamedTuple):
+    """What a round shows before its cost is read."""
 
+    now: Round
+    screened: Screened | None
+    suspect: Tensor  # who has a reading that needs screening
+    move: Tensor  # the size of each reading's change
+    forecast: Forecast
+    points: Tensor  # at which to read the cost: the real z, the experts', and the trust region's
+    decision: Decision
+    overridden: Tensor  # the actions that were not applied as decided
+    level: Tensor  # the cost to go, over its forecast
+    stakes: Tensor  # the same, or 0 if the model predicted this round
+    costly: Tensor  # who needs to be judged
+    news: Tensor  # who has something to warn of
+    led: Tensor  # whose model has played
+
+
+class Steps(Refitting):
     @property
-    def _independent(self) -> bool:
-        """Whether the stages have a member for each of a batch."""
-        return self.batched and self.setup.batch == self.batch
-
-    def _rounds(self) -> Tensor:
-        return self.model_stage.rounds.unsqueeze(-1)
+    def _ordinary(self) -> bool:
+        window = self.model_stage.window
+        starting = self._actuators.any_restarting or window is not None and window.any_empty
+        watchful = self.safety_stage.readings.watchful or self.exploration_stage.warming_up
+        return super()._ordinary and not (starting or watchful)
 
     def _report_gradient(self, broken: Tensor) -> None:
-        self._diagnosis.note(
-            "bad_gradient",
-            broken.view(self.setup.batch, -1).any(-1),
-            self._rounds() + 1,
-            self._rounds(),
-        )
+        members, rounds = broken.view(self.setup.batch, -1).any(-1), self._rounds()
+        self._diagnosis.note("bad_gradient", members, rounds + 1, rounds)
         self._diagnosis.warn(self._independent)
-
-    def _screen(
-        self, step: Transition, missing: Tensor | None
-    ) -> tuple[Round, Screened | None, Tensor | None]:
-        """The round with predictions in place of doubtful readings, or who may have any."""
-        model, readings = self.model_stage, self.safety_stage.readings
-        drift = self.policy_stage.drift
-        if missing is None and not readings.watchful and not self._scrutiny.careful:
-            now = model.look(step)
-            move = (step.x_next - step.x).abs_()
-            return now, None, readings.suspect(move, model.innovation(now, drift))
-        x = readings.resolve(step.x)
-        now = model.look(step._replace(x=x, z=torch.cat([x, step.u], -1)))
-        innovation = model.innovation(now, drift)
-        screened = readings.screen(
-            step.x,
-            x,
-            step.x_next,
-            torch.zeros_like(readings.seen) if missing is None else missing,
-            innovation,
-            model.leverage(now),
-            self._rounds(),
-        )
-        correction = model._observer.correction(innovation, screened.doubts.age > 0)
-        screened = screened.moved(correction[:, : self.dx])
-        row = torch.cat([x, step.u, step.context, screened.x_next], -1)
-        return model._corrected(model.look(self._transition(row)), correction), screened, None
 
     def _assess(
         self,
@@ -92,101 +72,123 @@ class Steps(Acting):
 
         With the `coming` costs it plans, on any `forecasts` of the context.
         """
-        beat = Beat.at(self._clock, self.context_dim > 0)
-        model, policy, safety = self.model_stage, self.policy_stage, self.safety_stage
-        known = self._known
-        if offered := self._baseline.any_offered:
-            known = self._baseline.stand_in(known)
-        now, screened, suspect = self._screen(step, missing)
-        forecast = policy.forecast(self.clock, now.step, known)
-        reached = torch.cat([now.step.x_next, now.step.z[:, self.dx :]], -1)
-        compared = self._trust_region.yardstick.points(reached)
-        points = [now.step.z.unsqueeze(0), forecast.points, compared]
-        values, slopes = self._with_moves(cost).gradients(torch.cat(points))
-        simulated = slice(1, 1 + len(forecast.points))
-        decision = self._decide(torch.cat([now.step.x, now.step.context], -1), offered)
-        overridden = self._overridden(step.u, decision.action)
-        obeyed = ~overridden.any(-1)
-        plan = None if coming is None else self._plan(now, coming, forecasts)
-        scales = self.exploration_stage.survey(now.step, cost, known)
-        level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
-        # Only a round that the model has missed can show it to be wrong.
-        stakes = level * (model._missed(now) | model.changed)
+        beat, model = Beat.at(self._clock, self.context_dim > 0), self.model_stage
+        offered, careful = self._baseline.any_offered, self._scrutiny.careful
+        known = self._baseline.stand_in(self._known) if offered else self._known
+        look = self._run(self._look, step.row, missing, offered)
+        values, slopes = self._with_moves(cost).gradients(look.points)
+        plan = None if coming is None else self._plan(look.now, coming, forecasts)
+        scales = self.exploration_stage.survey(look.now.step, cost, known)
+
         read = values if plan is None else torch.cat([values, plan.values])
-        overflowed = self._overflowed(now.step.z, forecast, plan, read)
-        read = read.where(~overflowed, values[0])
-        values, slopes = read[: len(values)], slopes.where(~overflowed.unsqueeze(-1), 0.0)
-        bare = torch.cat([now.step.x_next, decision.baseline], -1)
-        payment = Payment(
-            z=reached,
-            bare=at_rest(bare, self.setup.dz, self.du),
-            played=step.u - decision.baseline,
-            costs=(values[simulated.stop :] - values.amin(0)).T,
-            demand=decision.demand,
-            obeyed=obeyed,
-        )
+        questions = {"due": model.due, "costly": look.costly, "news": look.news}
+        if look.screened is not None:
+            questions["watchful"] = self.safety_stage.readings.needs_watching(look.screened)
+            questions["lost"] = look.screened.doubts.age.any(-1)
+        if careful:
+            questions["overflowed"] = overflowed = self._overflowed(look, plan, read)
+            read = read.where(~overflowed, values[0])
+            values, slopes = read[: len(values)], slopes.where(~overflowed.unsqueeze(-1), 0.0)
 
         def commit(any_member: dict[str, bool]) -> Outcome:
             switched = refitted = None
             if any_member["news"]:  # first, since a filter may turn a warning into an error
                 self._warn()
-            led = safety.trusted.clone()
-            self._take_readings(step, screened, any_member.get("watchful", False))
-            self._observe(beat, now, screened, forecast, values[simulated], slopes[simulated])
-            self._actuators.observe(overridden)
-            self._trust_region.advance(payment, led, known, self.model_stage.rounds)
+            self._take_readings(look, any_member.get("watchful", False))
+            self._run(self._observe, beat.within_review(), look, values, slopes, known)
+            self._clock += 1
             self._follow(plan)
             if any_member["costly"]:
-                self._judge(stakes, known)
+                self._judge(look.stakes, known)
             if any_member["costly"] or any_member["due"]:
                 refitted = model.due & ~model._undecided
             if beat.reviewing:
-                switched = self._review(beat, now, forecast, level, values[0], plan, decision)
+                self._run(self._review_the_model, beat.on_grid, look.decision.unprobed)
+                settled = None if plan is None else plan.settled
+                switched = self._run(self._review, look, values[0], settled)
+            if beat.checking:
+                waiting = self.exploration_stage.waiting
+                self._diagnosis.check(self._rounds(), self._actuators.pinned, waiting)
             if refitted is not None:
-                self._refit(refitted.nonzero()[:, 0], now.state, slopes[0], known)
+                self._refit(refitted.nonzero()[:, 0], look.now.state, slopes[0], known)
             if any_member.get("lost"):
-                model._do_without(safety.readings.lost)
-            if any_member["overflowed"]:
+                model._do_without(self.safety_stage.readings.lost)
+            if any_member.get("overflowed"):
                 self._start_afresh(overflowed.nonzero()[:, 0])
-            self._prepare_policy()
+            self._run(self._prepare, step.u, look.led, look.decision.baseline)
             self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
-                self._warm_up(now.step, scales, obeyed, known)
-            if offered:
-                self._baseline.hand_back(led & ~safety.trusted, step.u)
-            steady = ~led | self._trust_region.doing_well
-            self._baseline.end_round(decision.baseline, steady, self.model_stage.rounds)
-            return Outcome(None, switched, refitted, safety.holding)
+                self._warm_up(look.now.step, scales, ~look.overridden.any(-1), known)
+            return Outcome(None, switched, refitted, self.safety_stage.holding)
 
-        questions = {
-            "due": self.model_stage.due,
-            "costly": safety.costly(stakes) | model.changed | model._changes.surprised,
-            "overflowed": overflowed,
-            "news": self._diagnosis.news | safety.diverging,
-        }
-        if screened is not None:
-            questions["watchful"] = safety.readings.needs_watching(screened)
-            questions["lost"] = screened.doubts.age.any(-1)
-        return Assessment(read, questions, commit, suspect)
+        return Assessment(read, questions, commit, look.suspect)
 
-    def _overflowed(self, z: Tensor, forecast: Forecast, plan: Plan | None, read: Tensor) -> Tensor:
-        """Whose cost is finite at the real `z`, and was `read` as infinite only because the
+    # Before anything changes
+
+    def _look(self, row: Tensor, missing: Tensor | None, offered: bool) -> Look:
+        model, policy, safety = self.model_stage, self.policy_stage, self.safety_stage
+        step, screened = self._transition(row), None
+        move = (step.x_next - step.x).abs()
+        if safety.readings.watchful or self._scrutiny.careful:
+            now, screened = self._screen(step, missing)
+            suspect = torch.zeros_like(model.due)
+        else:
+            now = model.look(step)
+            suspect = safety.readings.suspect(move, model.innovation(now, policy.drift))
+            suspect = suspect if missing is None else suspect | missing.any(-1)
+        forecast = policy.forecast(self.clock, now.step, self._known)
+        reached = torch.cat([now.step.x_next, now.step.z[:, self.dx :]], -1)
+        compared = self._trust_region.yardstick.points(reached)
+        decision = self._decide(torch.cat([now.step.x, now.step.context], -1), offered)
+        level = safety.level(now.state - policy.leading(forecast.positions.own)[:, : -self.du])
+        # Only a round that the model has missed can show it to be wrong.
+        stakes = level * (model._missed(now) | model.changed)
+        return Look(
+            now=now,
+            screened=screened,
+            suspect=suspect,
+            move=move,
+            forecast=forecast,
+            points=torch.cat([now.step.z.unsqueeze(0), forecast.points, compared]),
+            decision=decision,
+            overridden=self._overridden(step.u, decision.action),
+            level=level,
+            stakes=stakes,
+            costly=safety.costly(stakes) | model.changed | model._changes.surprised,
+            news=self._diagnosis.news | safety.diverging,
+            led=safety.trusted.clone(),
+        )
+
+    def _screen(self, step: Transition, missing: Tensor | None) -> tuple[Round, Screened]:
+        """The round with predictions in place of doubtful readings."""
+        model, readings = self.model_stage, self.safety_stage.readings
+        x = readings.resolve(step.x)
+        now = model.look(step._replace(x=x, z=torch.cat([x, step.u], -1)))
+        innovation = model.innovation(now, self.policy_stage.drift)
+        screened = readings.screen(
+            step.x,
+            x,
+            step.x_next,
+            torch.zeros_like(readings.seen) if missing is None else missing,
+            innovation,
+            model.leverage(now),
+            self._rounds(),
+        )
+        correction = model._observer.correction(innovation, screened.doubts.age > 0)
+        screened = screened.moved(correction[:, : self.dx])
+        row = torch.cat([x, step.u, step.context, screened.x_next], -1)
+        return model._corrected(model.look(self._transition(row)), correction), screened
+
+    def _overflowed(self, look: Look, plan: Plan | None, read: Tensor) -> Tensor:
+        """Whose cost is finite at the real z, and was `read` as infinite only because the
         controller's own simulation has run away."""
-        reach = largest(forecast.points, 0)
+        reach = largest(look.forecast.points, 0)
         if plan is not None:
             reach = reach.maximum(largest(plan.z, 1))
-        typical = z.abs() + at_rest(self.exploration_stage.scale, self.setup.dz, self.du)
-        sound = (ASTRAY * typical).clamp(max=NEAR_OVERFLOW * torch.finfo(self.dtype).max ** 0.5)
+        size = at_rest(self.exploration_stage.scale, self.setup.dz, self.du)
+        sound = ASTRAY * (look.now.step.z.abs() + size)
+        sound = sound.clamp(max=NEAR_OVERFLOW * torch.finfo(self.dtype).max ** 0.5)
         return read[0].isfinite() & ~largest(read, 0).isfinite() & ~(reach < sound).all(-1)
-
-    def _start_afresh(self, members: Tensor) -> None:
-        """Keep these members' data, and play the baseline until a new warm-up has led to a fit."""
-        stages = self.policy_stage, self.planner_stage, self.exploration_stage, self.safety_stage
-        for stage in stages:
-            stage._start_afresh(members)
-        self.model_stage._postpone_refit(members)
-        rounds = self._rounds()[members]
-        self._diagnosis.note("overflow", rounds > 0, rounds, rounds, members=members)
 
     def _with_moves(self, cost: CostProbe) -> CostProbe | CostWithMoves:
         return CostWithMoves(cost, self._known.move_weight) if self.setup.windowed else cost
@@ -201,37 +203,63 @@ class Steps(Acting):
             self._known,
         )
 
+    # Every round
+
     def _warn(self) -> None:
         safety = self.safety_stage
         self._diagnosis.note("unstable", safety.diverging, safety.climb(), self._rounds())
         self._diagnosis.warn(self._independent)
 
-    def _take_readings(self, step: Transition, screened: Screened | None, watchful: bool) -> None:
-        self.safety_stage.readings.observe((step.x_next - step.x).abs_(), screened, watchful)
-        if screened is not None:
-            self._diagnosis.observe(screened, self._rounds() + 1)
+    def _take_readings(self, look: Look, watchful: bool) -> None:
+        self.safety_stage.readings.observe(look.move, look.screened, watchful)
+        if look.screened is None:
+            self.safety_stage.readings.take(look.now.step.x_next)
+        else:
+            self._diagnosis.observe(look.screened, self._rounds() + 1)
 
     def _observe(
-        self,
-        beat: Beat,
-        now: Round,
-        screened: Screened | None,
-        forecast: Forecast,
-        values: Tensor,
-        slopes: Tensor,
+        self, beat: Beat, look: Look, values: Tensor, slopes: Tensor, known: Known
     ) -> None:
-        weight, shift = (None, None) if screened is None else (screened.weight, screened.shift)
-        pooled = now if screened is None else self.model_stage._pooled(now, screened.silent)
-        self.model_stage.observe(pooled, weight, shift)
-        self.policy_stage.observe(beat, now.step, forecast, values, slopes)
+        """Take in the data, and the cost's `values` and `slopes` at the `look`'s points."""
+        model, now, screened, baseline = (
+            self.model_stage,
+            look.now,
+            look.screened,
+            look.decision.baseline,
+        )
+        if screened is None:
+            model.observe(now, None, None)
+        else:
+            model.observe(model._pooled(now, screened.silent), screened.weight, screened.shift)
+        experts = slice(1, 1 + len(look.forecast.points))
+        self.policy_stage.observe(beat, now.step, look.forecast, values[experts], slopes[experts])
         self.clock.add_(1)
-        self._clock += 1
+        self._actuators.observe(look.overridden)
+        payment = Payment(
+            z=look.points[experts.stop],
+            bare=at_rest(torch.cat([now.step.x_next, baseline], -1), self.setup.dz, self.du),
+            played=now.step.u - baseline,
+            costs=(values[experts.stop :] - values.amin(0)).T,
+            demand=look.decision.demand,
+            obeyed=~look.overridden.any(-1),
+        )
+        self._trust_region.advance(payment, look.led, known, model.rounds)
 
     def _follow(self, plan: Plan | None) -> None:
         if plan is not None:
             self.planner_stage.follow(plan, self.policy_stage.answer(self.model_stage.noise()))
         elif self.planner_stage.any_active:
             self.planner_stage.stop()
+
+    def _prepare(self, u: Tensor, led: Tensor, baseline: Tensor) -> None:
+        """Get ready for the next action, after a round that played `u` beside this `baseline`."""
+        self._prepare_policy()
+        if self._baseline.any_offered:
+            self._baseline.hand_back(led & ~self.safety_stage.trusted, u)
+        steady = ~led | self._trust_region.doing_well
+        self._baseline.end_round(baseline, steady, self.model_stage.rounds)
+
+    # After a surprising round
 
     def _judge(self, level: Tensor, known: Known) -> None:
         model, safety = self.model_stage, self.safety_stage
@@ -244,117 +272,35 @@ class Steps(Acting):
         self._diagnosis.note_change(explained | forgotten, self._rounds())
         model.request_refit(verdict.alarmed | verdict.misled)
 
-    def _review(
-        self,
-        beat: Beat,
-        now: Round,
-        forecast: Forecast,
-        level: Tensor,
-        cost: Tensor,
-        plan: Plan | None,
-        decision: Decision,
-    ) -> Tensor:
-        model, policy, step = self.model_stage, self.policy_stage, now.step
-        model.review(beat.on_grid, policy.stale)
-        size = self.exploration_stage.scale[:, self.dx :]
-        pinned = self._actuators.review(decision.unprobed, size, self._known)
+    # Every REVIEW rounds
+
+    def _review_the_model(self, on_grid: bool, unprobed: Tensor) -> None:
+        model, size = self.model_stage, self.exploration_stage.scale[:, self.dx :]
+        model.review(on_grid, self.policy_stage.stale)
+        pinned = self._actuators.review(unprobed, size, self._known)
         model.doubt_load(pinned | self.safety_stage.holding)
         model.request_refit(self.exploration_stage.wants_a_look(pinned, model.rounds))
-        switched = policy.review(forecast, now.state, model.drift(), plan is not None, self._known)
-        target = self._operating_point(step.z, forecast, plan)
-        freed = self.safety_stage.review(level, cost, step.x_next - step.x, target, self._known)
-        self.safety_stage.readings.review(step.x_next)
-        # A model that has failed may hold stale data still, so it is refitted more often.
-        model.request_refit(freed | self._trust_region.discredited & beat.on_grid)
-        rounds = self._rounds()
+        if on_grid:  # a model that has failed may still hold stale data, so it is refitted often
+            model.request_refit(self._trust_region.discredited)
+
+    def _review(self, look: Look, cost: Tensor, settled: Tensor | None) -> Tensor:
+        """`settled` is where any plan comes to rest. Returns whose leading expert has changed."""
+        model, policy, safety = self.model_stage, self.policy_stage, self.safety_stage
+        step, known, planning = look.now.step, self._known, settled is not None
+        switched = policy.review(look.forecast, look.now.state, model.drift(), planning, known)
+        target = self._operating_point(step.z, look.forecast, settled)
+        model.request_refit(safety.review(look.level, cost, step.x_next - step.x, target, known))
+        safety.readings.review(step.x_next)
         closings, offered = self._trust_region.closings, self._baseline.offered[:, 0]
-        self._diagnosis.review(rounds, self._actuators.overridden, closings, offered)
-        if beat.checking:
-            self._diagnosis.check(rounds, self._actuators.pinned, self.exploration_stage.waiting)
+        self._diagnosis.review(self._rounds(), self._actuators.overridden, closings, offered)
         return switched
 
-    def _operating_point(self, z: Tensor, forecast: Forecast, plan: Plan | None) -> Tensor:
+    def _operating_point(self, z: Tensor, forecast: Forecast, settled: Tensor | None) -> Tensor:
         """The z for the baseline to follow.
 
         That is where the policy or the plan would settle. If the real `z` is nowhere near, nothing
         has shown that such an action serves, and the real one stands in.
         """
-        aim = self.policy_stage.leading(forecast.positions.target) if plan is None else plan.settled
+        aim = self.policy_stage.leading(forecast.positions.target) if settled is None else settled
         near = ((aim - z).abs() < NEAR_AIM * self.policy_stage.width).all(-1, keepdim=True)
         return aim.where(near, z)
-
-    def _refit(
-        self, members: Tensor, state: Tensor, slope: Tensor, known: Known
-    ) -> tuple[Fit, Design] | None:
-        """Begin a new epoch for `members`, at `state`, near which the cost has this `slope`."""
-        if not len(members):
-            return None
-        epoch = self.model_stage.end_epoch(members)
-        fit = self._fit(members)
-        design = self.policy_stage.design(members, fit.model, self._known)
-        # The data of a plant that has diverged can overflow. Such a member keeps what it had.
-        if not (sound := design.sound).all():
-            members, epoch, fit, design = select((members, epoch, fit, design), sound)
-        if not len(members):
-            return None
-        self._adopt(members, fit, design, epoch, state, slope, known)
-        return fit, design
-
-    def _fit(self, members: Tensor) -> Fit:
-        preferred = self.policy_stage.preferred_point(members)
-        return self.model_stage.fit(members, preferred, self.exploration_stage.scale[members])
-
-    def _adopt(
-        self,
-        members: Tensor,
-        fit: Fit,
-        design: Design,
-        epoch: Tensor,
-        state: Tensor,
-        slope: Tensor,
-        known: Known,
-    ) -> None:
-        models, model = self.model_stage, fit.model
-        models.adopt(members, fit)
-        self.policy_stage.adopt(members, model, design, state, models.drift(), known)
-        self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
-        gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
-        at_stake = stake(design, gap, slope[members, : self.dx])
-        # Harm that the controller has done beside a working baseline pays for no larger probes.
-        self_inflicted = (known.aided & self._trust_region.discredited)[members]
-        self.exploration_stage.adopt(
-            members,
-            model,
-            design,
-            played=models.rounds[members],
-            remembered=models.remembered[members],
-            epoch=epoch,
-            at_stake=at_stake * ~self_inflicted.unsqueeze(-1),
-            pinned=self._actuators.at_limit[members],
-            known=known,
-        )
-        # A model that the cost keeps refuting is tested again, however sure of itself it is.
-        refuted = self._trust_region.refuted[members] & (at_stake[:, 0] > 0)
-        self.exploration_stage._test_again(members[refuted], known)
-        self.safety_stage.adopt(members, model, design, models.rounds[members], known)
-        self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
-        models.keep_up(members, design.lacking & ~known.aided[members])
-
-    def _prepare_policy(self) -> None:
-        window = self.model_stage.window
-        self.policy_stage.prepare(self.model_stage.noise(), None if window is None else window.rows)
-
-    def _warm_up(
-        self, step: Transition, scales: Scales | None, obeyed: Tensor, known: Known
-    ) -> None:
-        evidence = self.model_stage.evidence(self._clock, self.exploration_stage.waiting)
-        blind = self.safety_stage.readings.blind(patient=bool(self.setup.bins))
-        # Probes that are not applied do grow at first, since a relay may be rounding them away.
-        blind |= ~obeyed & self.exploration_stage._ramp.overspent
-        blind |= self._trust_region.too_dear(known.aided)
-        progress = self.exploration_stage.warm_up(step, scales, evidence, blind, known)
-        if self._clock == LOOK_BACK:
-            moves = self.exploration_stage.last_moves
-            self.model_stage.retract(self.safety_stage.readings.false_start(moves))
-        self.policy_stage.take_scales(progress, step, self._known)
-        self.model_stage.request_refit(progress.finished)

@@ -21,6 +21,7 @@ _STAMP = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _NUMERIC_DATE = re.compile(r"(?:[a-z]+\.?,? )?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.I)
+_DURATION = r"[\d.]+ ?(?:ms|s|sec|min|h|days?)"
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
 
@@ -42,6 +43,8 @@ def from_numbers(values: np.ndarray) -> Times:
 
 
 def from_dates(column: pd.Series) -> Times:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        column = pd.Series(column.to_numpy(object, na_value=pd.NaT)).infer_objects()
     if column.dtype.kind == "m":
         return Times(column.dt.total_seconds().to_numpy(float), "clock")
     since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
@@ -54,16 +57,18 @@ def from_text(column: pd.Series, dayfirst: bool | None) -> list[Times]:
     iso = from_dates(pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)).values
     orders = (True, False) if dayfirst is None else (dayfirst,)
     readings, dated = np.tile(iso, (len(orders), 1)), np.isfinite(iso)
-    rest = np.flatnonzero(~dated)
+    rest, elapsed = np.flatnonzero(~dated), np.zeros_like(dated)
     for start in range(0, len(rest), CHUNK):
         rows = rest[start : start + CHUNK]
         day, time, zone = _split(text.iloc[rows])
         dated[rows] = day != ""
+        elapsed[rows] = day.str.fullmatch(_DURATION)
         clock = _each(time, _seconds) - _each(zone, _offset)
         for reading, first in zip(readings, orders, strict=True):
             reading[rows] = _each(day, _midnight, first) + clock
     readings[:, (text == "").to_numpy()] = np.nan
-    if (dated & np.isfinite(readings).any(0)).any():
+    # A time of day cannot be placed among dates. Among "1 day, 2:00:00" it is of the first day.
+    if (dated & ~elapsed & np.isfinite(readings).any(0)).any():
         readings[:, ~dated] = np.nan
     counts = np.isfinite(readings).sum(1)
     best = readings[counts == counts.max()]
@@ -119,7 +124,7 @@ def _midnight(day: str, dayfirst: bool) -> float:
                 month, number = (b, a) if dayfirst or match[2] == "." else (a, b)
                 date = datetime.date(c + 2000 * (c < 100), month, number)
             return (date - datetime.date(1970, 1, 1)).days * DAY
-        if re.fullmatch(r"[\d.]+ ?(ms|s|sec|min|h|days?)", day):
+        if re.fullmatch(_DURATION, day):
             return pd.Timedelta(day).total_seconds()
         if re.search(r"[A-Za-z]{3}", day) and len(re.findall(r"\d", day)) > 2:
             return pd.Timestamp(day).timestamp()

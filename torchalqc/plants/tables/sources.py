@@ -81,13 +81,17 @@ class FrameTable(Table):
         self._frame = frame.set_axis(range(len(labels)), axis=1).reset_index(drop=True)
         if not index.equals(pd.RangeIndex(len(index))) or index.name is not None:
             for level, label in enumerate(index.names):
-                self._frame[len(labels)] = index.get_level_values(level)
+                values = index.get_level_values(level)
+                periods = isinstance(values, pd.PeriodIndex)
+                self._frame[len(labels)] = values.to_timestamp() if periods else values
                 dated = self._frame[len(labels)].dtype.kind in "mM" and "time" not in labels
                 unnamed = "time" if dated else ""
                 labels.append(unnamed if label is None or label in labels else str(label))
         if not labels:
             raise ValueError(f"{name}: has no columns")
         super().__init__(name, labels, len(labels))
+        times = [column for column, kind in enumerate(self._frame.dtypes) if kind.kind in "mM"]
+        self.dated = sorted(times, key=lambda column: column < frame.shape[1])
 
     def _chunks(self, columns: list[int], progress: bool | None) -> Iterator[pd.DataFrame]:
         yield self._frame[columns]

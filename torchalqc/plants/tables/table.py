@@ -31,6 +31,7 @@ class Table:
     """`labels` are the header's cells, or None without a header."""
 
     decimal = "."
+    dated: Sequence[int] = ()  # the columns that are known to hold times, any index first
 
     def __init__(
         self, name: str, labels: list[str] | None, width: int, units: Sequence[str] = ()

@@ -80,6 +80,7 @@ class Changes(Part):
         self.unexplained = self.keep("unexplained")  # rounds for which that has gone on
         self.onset = self.keep("onset", dtype=torch.int64)  # the row of the last change
         self.on_trial = self.keep("on_trial", dtype=torch.int64)  # a new load, until this row
+        self.suspected = self.keep("suspected", dtype=torch.int64)  # the likeliest onset lately
         self.former = self.keep("former", inputs, dx)  # the weights before that change
 
     def settled(self, moments: Moments) -> Tensor:
@@ -106,10 +107,15 @@ class Changes(Part):
         directions, spread = self._directions(members, fit, columns)
         errors = _errors(rows, moments.count[members], fit, directions, spread, columns.action)
         found = hypotheses.explain(errors, self._tuning.decisive_change)
+        now = moments.rows[members]
+        self.suspected[members] = now - found.rounds
+        if not (found.loaded | (found.plant != hypotheses.SAME)).any():
+            return Revision(members[:0], fit.weights[:0], members[:0])
 
-        correction = apply(directions, found.factors).mT
-        correction[:, moments.one] = found.load * fit.deviation[:, 0] * fit.has_loads
-        loaded = found.loaded & ((found.load * fit.has_loads).abs().amax(-1) > LARGE_LOAD)
+        load, factors = hypotheses.posterior(errors, found)
+        correction = apply(directions, factors).mT
+        correction[:, moments.one] = load * fit.deviation[:, 0] * fit.has_loads
+        loaded = found.loaded & ((load * fit.has_loads).abs().amax(-1) > LARGE_LOAD)
         pushed_more = rows[..., : moments.inputs] * columns.action @ correction / fit.deviation
         size = pushed_more.norm(dim=(1, 2)) / (errors.pushes.norm(dim=(1, 2)) + TINY)
         large = (size > self._tuning.least_change) | (found.plant == hypotheses.NEW)
@@ -119,7 +125,6 @@ class Changes(Part):
         if acted.any():
             moments.revise(members[acted], correction[acted], found.rounds[acted], share[acted])
 
-        now = moments.rows[members]
         self.unexplained[members[acted]] = 0
         self.on_trial[members[acted]] = ((now + PATIENCE) * loaded)[acted]
         self.onset[members[large]] = (now - found.rounds)[large]
@@ -144,7 +149,8 @@ class Changes(Part):
 
     def start_over(self, members: Tensor, moments: Moments, weights: Tensor) -> None:
         """The plant has changed in a way that no hypothesis has explained."""
-        none, rounds = torch.zeros_like(weights), torch.full_like(members, RECENT)
+        none = torch.zeros_like(weights)
+        rounds = (moments.rows - self.suspected)[members].clamp(max=RECENT)
         settled = self.settled(moments)[members].view(-1, 1, 1)
         self.former[members] = weights.where(settled, self.former[members])
         moments.revise(members, none, rounds, moments.least_share(members))

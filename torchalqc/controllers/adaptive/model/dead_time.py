@@ -144,6 +144,10 @@ def _regress(moments: Tensor, lags: Tensor, dx: int, noise_lags: Tensor | int = 
     ages = torch.arange(LAGS, 0, -1, device=lags.device).repeat(len(lags), dx)
     used = torch.cat([ages <= noise_lags, lags.flatten(1)], -1)
     ridge = _ridge(energy[:, :-dx])
+    # x is nearly a sum of the past noise, and by huge weights on both any action could be made up.
+    # So the noise's weights have a prior of size 1.
+    noise = slice(first - LAGS * dx, first)
+    ridge[:, noise] += energy[:, :-dx][:, noise] / moments[:, dx, dx, None].clamp(min=1)
     ridge[:, -used.shape[1] :] /= torch.where(used, 1.0, RIDGE**3)
     coefficients, error_root = least_squares(moments, ridge)
     left = energy[:, -dx:] - (coefficients * moments[:, -dx:, :-dx]).sum(-1)

@@ -59,15 +59,14 @@ class Explanation(NamedTuple):
 
     loaded: Tensor  # whether a lasting load has come, and nothing else
     plant: Tensor  # SAME, RESCALED or NEW
+    load: Tensor  # its kind, among LOADS
     rounds: Tensor  # since the onset
-    load: Tensor  # on each measurement now, in deviations: (members, dx)
-    factors: Tensor  # less 1, on each term: (members, dx, terms)
 
 
 def explain(errors: Errors, decisive: float) -> Explanation:
-    """Weigh the hypotheses on the most surprised measurement, and fit the likeliest to all.
+    """Weigh the hypotheses on the most surprised measurement.
 
-    It must have `decisive` log odds over the others.
+    The likeliest must have `decisive` log odds over the others.
     """
     chosen = errors.most_surprised()
     odds = log_odds(chosen)
@@ -83,7 +82,7 @@ def explain(errors: Errors, decisive: float) -> Explanation:
     ruled_out = (is_change != changed.unsqueeze(-1))[..., None, None]
     best = odds.masked_fill(ruled_out, -torch.inf).flatten(1).argmax(-1)
     plant, load, onset = torch.unravel_index(best, odds.shape[1:])
-    return Explanation(loaded, plant, onset + 1, *_posterior(errors, plant, load, onset + 1))
+    return Explanation(loaded, plant, load, onset + 1)
 
 
 def log_odds(errors: Errors) -> Tensor:
@@ -135,11 +134,12 @@ def _seems_stronger(errors: Errors) -> Tensor:
     return ((pushed * errors.residuals[:, 0, :LAST_FEW]).sum(-1) > energy) & (energy > PLAIN**2)
 
 
-def _posterior(errors: Errors, plant: Tensor, load: Tensor, rounds: Tensor) -> tuple[Tensor, ...]:
-    """The means of the load and of the factors, given the errors r of the last `rounds`.
+def posterior(errors: Errors, found: Explanation) -> tuple[Tensor, Tensor]:
+    """For every measurement, the load now, in deviations, and the factor on each term, less 1.
 
-    Each is its covariance with r, times K⁻¹ r.
+    Each is its covariance with the errors r since the onset, times K⁻¹ r.
     """
+    _, plant, load, rounds = found
     everyone = torch.arange(len(load), device=load.device)
     loads = _load_covariances(errors.seen)[everyone, load]
     lower = root(_covariance(errors, plant) + loads.unsqueeze(1))

@@ -68,7 +68,8 @@ class Log(NamedTuple):
         the plant is taken to have been at rest.
         """
         age = self.ages()
-        moves = pad(self.u.diff(dim=1).square(), (0, 0, 1, 0)) * (age > 0).unsqueeze(-1)
+        # A move belongs to the round before it, without which it would not show as one.
+        moves = pad(self.u.diff(dim=1).square() * (age[:, 1:] > 0).unsqueeze(-1), (0, 0, 0, 1))
         worth, used = pad(moves, (1, 0), value=1), torch.ones_like(self.starts)
         for shift in reversed(range(lags.bit_length())):
             later = age >= lags >> shift

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, diagonal
+from ...._linalg import TINY, apply, diagonal
 from ....nn import program
 from ..clouds import stein_hessian
 from ..common import Known
@@ -47,24 +47,39 @@ class Problem(NamedTuple):
     wanted: Tensor  # whose plan may change: (batch, 1, 1)
 
 
+class Readings(NamedTuple):
+    """The cost about some paths. The batch comes last, which is quickest when z is short."""
+
+    values: Tensor  # (knots, paths, draws, batch)
+    slopes: Tensor  # (dz, knots, paths, draws, batch)
+
+    def means(self) -> tuple[Tensor, Tensor]:
+        """Over the draws: (batch, knots, paths) and (batch, knots, paths, dz)."""
+        return self.values.mean(2).permute(2, 0, 1), self.slopes.mean(3).permute(3, 1, 2, 0)
+
+
 def minimise(problem: Problem, start: Iterate) -> tuple[Iterate, Tensor]:
     """The improved plan, and the cost about the first one: (points, batch)."""
     now, unsettled, values = _step(problem, start)
     for _ in range(MOST_STEPS - 1):
         if unsettled.is_cpu and not unsettled.any():  # a look that costs nothing there
             break
-        then, still, _ = _step(problem, now)
-        now = Iterate(*(new.where(unsettled, old) for new, old in zip(then, now, strict=True)))
-        unsettled = unsettled & still
-    return now, values.flatten(1).T
+        now, unsettled, _ = _step(problem._replace(wanted=unsettled), now)
+    return now, values.flatten(0, 2)
 
 
 def _step(problem: Problem, now: Iterate) -> tuple[Iterate, Tensor, Tensor]:
     """The next iterate, whether it needs another step, and the cost about this one."""
     model, rounds, width, path = problem.model, problem.rounds, problem.width, now.path
-    values, slopes = _read(problem, path.unsqueeze(2))
-    slope, slopes = slopes[:, :, 0].mean(2), slopes[:, :, 0]
-    local = stein_hessian(problem.draws.mT @ slopes / slopes.shape[2], width.unsqueeze(1))
+    noise = (
+        problem.draws.permute(2, 0, 1).unsqueeze(-1)
+        * (width * problem.wanted).permute(2, 1, 0)[:, None]
+    )
+    here = _read(problem.cost, path.unsqueeze(2), noise)
+    value, slope = here.means()
+    slope = slope[:, :, 0].contiguous()
+    moment = problem.draws.mT @ here.slopes[:, :, 0] / problem.draws.shape[1]
+    local = stein_hessian(moment.permute(3, 1, 2, 0).contiguous(), width.unsqueeze(1))
     diagonal(local).clamp_(min=0)
     damping = FADING * now.damping
     least = slope.abs() / (REACH * problem.span) - diagonal(local)
@@ -72,29 +87,29 @@ def _step(problem: Problem, now: Iterate) -> tuple[Iterate, Tensor, Tensor]:
     step, turn, extra = _solve(problem, now, slope, curvature)
 
     fractions = step.new_tensor(FRACTIONS)
-    moves = (model.forced @ step).view_as(path).unsqueeze(2) * fractions[1:, None]
-    tried, turned = _read(problem, path.unsqueeze(2) + moves)
-    paid = (torch.cat([values, tried], 2).mean(-1) * rounds).sum(1)
+    move = (model.forced @ step).view_as(path)
+    moves = move.unsqueeze(2) * fractions[1:, None]
+    tried, turned = _read(problem.cost, path.unsqueeze(2) + moves, noise).means()
+    paid = (torch.cat([value, tried], 2) * rounds).sum(1)
     merit = paid + extra
     fraction = fractions[merit.where(merit.isfinite(), torch.inf).argmin(-1)].view(-1, 1, 1)
 
-    move = moves[:, :, 0]
-    foreseen = ((slope + (move.unsqueeze(2) @ curvature)[:, :, 0] / 2) * move * rounds).sum((1, 2))
-    usual = ((values[:, :, 0].std(-1) + problem.usual) @ rounds)[:, 0]
+    foreseen = ((slope + apply(curvature, move) / 2) * move * rounds).sum((1, 2))
+    usual = ((here.values[:, 0].std(1).T + problem.usual) @ rounds)[:, 0]
     unsettled = ~((paid[:, 1] - paid[:, 0] - foreseen).abs() <= TOLERANCE * usual)
     # The secant of the change in slope that the local curvature did not foresee
-    unforeseen = turned.mean(3) - slope.unsqueeze(2) - moves @ local
+    unforeseen = turned - slope.unsqueeze(2) - moves @ local
     secant = unforeseen * moves / (moves.square() + width.unsqueeze(1).square())
-    then = Iterate(path + fraction * move, damping.fmax(secant.amax(2)), now.pull + fraction * turn)
-    return then, unsettled.view(-1, 1, 1) & problem.wanted, values
+    damping = damping.fmax(secant.amax(2)).where(problem.wanted, now.damping)
+    then = Iterate(path + fraction * move, damping, now.pull + fraction * turn)
+    return then, unsettled.view(-1, 1, 1) & problem.wanted, here.values
 
 
-def _read(problem: Problem, centres: Tensor) -> tuple[Tensor, Tensor]:
-    """The cost and its slope about `centres`, (batch, knots, trials, dz), with an axis of draws."""
-    noise = problem.draws * (problem.width * problem.wanted).unsqueeze(1)
-    points = centres.unsqueeze(3) + noise.unsqueeze(2)
-    values, slopes = problem.cost.gradients(points.flatten(1, 3).transpose(0, 1))
-    return values.T.reshape(points.shape[:-1]), slopes.transpose(0, 1).reshape(points.shape)
+def _read(cost: Gradients, paths: Tensor, noise: Tensor) -> Readings:
+    """At `paths`, (batch, knots, paths, dz), plus `noise`, (dz, knots, draws, batch)."""
+    points = paths.permute(3, 1, 2, 0).contiguous().unsqueeze(3) + noise.contiguous().unsqueeze(2)
+    values, slopes = cost.gradients(points.flatten(1, 3).permute(1, 2, 0))
+    return Readings(values.view(points.shape[1:]), slopes.permute(2, 0, 1).reshape(points.shape))
 
 
 def _solve(
@@ -110,7 +125,7 @@ def _solve(
     diagonal(hessian).mul_(1 + JITTER).add_(TINY)
     gradient = pull.baddbmm(model.forced.mT, (slope * problem.rounds).view(len(pull), -1, 1))
     rows, low, high = _constraints(forced, now.path, problem.known)
-    step, forces = program.solve(hessian, gradient, rows, low, high)
+    step, forces = program.solve(hessian, gradient * problem.wanted, rows, low, high)
     # A cost that is not convex can leave no Newton step to take.
     step = step.where(step.isfinite().all(1, keepdim=True) & problem.wanted, 0.0)
     turn, fractions = caution @ step, step.new_tensor(FRACTIONS)

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from ...._linalg import TINY, diagonal, eye_like, invert_positive, with_gain
+from ...._linalg import TINY, diagonal, eye_like, invert_positive
 from ..common import Setup, visible
 from .rounds import GAPS, KNOTS, quadrature
 
@@ -43,41 +42,45 @@ def predict(
     weights: Tensor,
     width: Tensor,
 ) -> Prediction:
-    """For one member, with ξ' = loop · ξ + inputs · (context, v) + the push on x."""
-    dx, du, signals, states, count = setup.dx, setup.du, setup.context_dim, len(loop), len(KNOTS)
-    givens, moving = states + dx + count * signals, signals + du
+    """For ξ' = loop · ξ + inputs · (context, v) + the push on x. Each leads with the members."""
+    dx, du, signals, count = setup.dx, setup.du, setup.context_dim, len(KNOTS)
+    (members, states), moving = loop.shape[:2], signals + du
+    givens = states + dx + count * signals
     columns = eye_like(loop.new_empty(1, givens + count * du))
     push, contexts, plan = columns[states:].split([dx, count * signals, count * du])
     at_knots = torch.cat([v.unflatten(0, (count, len(v) // count)) for v in (contexts, plan)], 1)
 
     # One round of (ξ, the push, the inputs, their slope), whose first rows are squared up.
-    step = eye_like(loop.new_empty(1, states + dx + 2 * moving)).clone()
-    step[:states, : states + dx + moving] = torch.cat([loop, eye_like(loop)[:, :dx], inputs], -1)
-    step[states + dx : -moving, -moving:] = step[-moving:, -moving:]
-    lift, span, state = with_gain(gain), 1, columns[:states]
-    paths, pull = [], 0
+    step = eye_like(loop.new_empty(members, 1, states + dx + 2 * moving)).clone()
+    step[:, :states, :-moving] = torch.cat([loop, eye_like(loop)[..., :dx], inputs], -1)
+    step[:, states + dx : -moving, -moving:] = step[:, -moving:, -moving:]
+    z = loop.new_zeros(members, count, setup.dz, len(columns))
+    pull, penalty = loop.new_zeros(members, count * du, len(columns)), 2 * caution.mT @ caution
+    span, state = 1, columns[:states, : givens + du].expand(members, -1, -1)
     for knot, rounds in enumerate(quadrature(loop)):
-        both = lift @ state + pad(plan[knot * du : (knot + 1) * du], (0, 0, states, 0))
-        paths.append(visible(both.T, setup.dz, du).T)
-        error = caution @ both
-        pull = pull + 2 * rounds * error[:, givens:].T @ error
+        # No knot depends on the plan for later ones, so their columns are left out.
+        planned, known = (knot + 1) * du, state.shape[-1]
+        both = torch.cat([state, gain @ state + plan[planned - du : planned, :known]], 1)
+        z[:, knot, :, :known] = visible(both.mT, setup.dz, du).mT
+        pull[:, :planned, :known] += rounds * (penalty @ both[..., givens:]).mT @ both
         if knot < len(GAPS):
             while span < GAPS[knot]:
                 step, span = step @ step, 2 * span
             slope = (at_knots[knot + 1] - at_knots[knot]) / span
-            state = step[:states] @ torch.cat([state, push, at_knots[knot], slope])
-    z = torch.stack(paths)
+            drive = torch.cat([push, at_knots[knot], slope])[:, : known + du]
+            state, before = step[:, :states, states:] @ drive, state
+            state[..., :known] += step[:, :states, :states] @ before
 
-    forced, rounds = z[..., givens:].flatten(0, 1), quadrature(loop).view(-1, 1, 1)
-    scaled = (z[..., givens:] * rounds / width.square().unsqueeze(-1)).flatten(0, 1).T
-    curvature = forced.T @ (2 * rounds * weights @ z).flatten(0, 1) + pull
-    lasting = curvature[:, states + dx : givens].unflatten(1, (count, signals)).sum(1)
+    forced, rounds = z[..., givens:].flatten(1, 2), quadrature(loop).view(-1, 1, 1)
+    scaled = (z[..., givens:] * rounds / width.square()[:, None, :, None]).flatten(1, 2).mT
+    curvature = forced.mT @ (2 * rounds * weights.unsqueeze(1) @ z).flatten(1, 2) + pull
+    lasting = curvature[..., states + dx : givens].unflatten(2, (count, signals)).sum(2)
     return Prediction(
-        free=z[..., :givens].flatten(0, 1),
-        forced=forced,
-        caution=torch.as_tensor(pull),
+        free=z[..., :givens].flatten(1, 2).contiguous(),
+        forced=forced.contiguous(),
+        caution=pull,
         nearest=_inverse(scaled @ forced) @ scaled,
-        feedforward=-_inverse(curvature[:, givens:])[:du] @ lasting,
+        feedforward=-_inverse(curvature[..., givens:])[:, :du] @ lasting,
     )
 
 

@@ -122,27 +122,16 @@ class PlannerStage(Part):
         return path, model.caution @ torch.cat([given, v], 1)
 
     def _predict(self) -> Prediction:
-        """It is large and follows from the buffers, so it is not saved. Members are worked out one
-        by one, so that no result depends on who else was refitted."""
-        parts = (
-            self._loop,
-            self._inputs,
-            self._gain,
-            self._caution,
-            self._weights,
-            self._width[:, 0],
-        )
+        """It is large and follows from the buffers, so it is not saved."""
+        parts = [self._loop, self._inputs, self._gain, self._caution, self._weights]
+        parts.append(self._width[:, 0])
         if self._prediction is None:
-            members = (predict(self._setup, *member) for member in zip(*parts, strict=True))
-            self._prediction = Prediction(*map(torch.stack, zip(*members, strict=True)))
-            dz = self._setup.dz
-            draws = whitened_draws(len(KNOTS), max(FEWEST_PAIRS, dz), dz)
-            self._draws = draws.to(self._z.device)
-        else:
-            for member in self._outdated:
-                found = predict(self._setup, *(part[member] for part in parts))
-                for whole, own in zip(self._prediction, found, strict=True):
-                    whole[member] = own
+            draws = whitened_draws(len(KNOTS), max(FEWEST_PAIRS, self._setup.dz), self._setup.dz)
+            self._draws, self._prediction = draws.to(self._z.device), predict(self._setup, *parts)
+        elif members := sorted(self._outdated):
+            found = predict(self._setup, *(part[members] for part in parts))
+            for whole, own in zip(self._prediction, found, strict=True):
+                whole[members] = own
         self._outdated.clear()
         return self._prediction
 

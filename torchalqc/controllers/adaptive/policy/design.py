@@ -32,6 +32,7 @@ HOPELESS = 1e5
 # Fuller). Short of that, an action that has shown no effect gets only a cheap and short trial.
 UNIT_ROOT, CHEAP, TRIAL_ROUNDS = 3.0, 30.0, 50
 SETTLES = 14.0  # and it falls short of 1 by this over the rounds once in 20
+SETTLED = 0.8  # a radius below which even the youngest fit shows a plant that settles
 ASSURED = 0.5  # standard errors of the fit that are taken off a saving, before it pays for probes
 LARGEST_SAVING = 3.0  # times a round's cost, that is counted on to pay for probes
 
@@ -165,7 +166,7 @@ def _needs_a_gain(problem: Problem, best: Loop, idle: Loop, absent: Tensor) -> t
     unstable = absent & (radius >= edge) & (evident | worth)
     lacking = (unstable | absent & (idle.cost > RUINOUS * best.cost)) & worth
     unsteered = lacking | absent & model.unproven.any(-1)
-    adrift = unstable | unsteered & (radius > 1 - SETTLES / model.rounds)
+    adrift = unstable | unsteered & (radius > (1 - SETTLES / model.rounds).clamp(min=SETTLED))
     # A young fit of a window often seems unstable, and haste is ruinous if actions arrive late.
     return lacking, unstable, radius * adrift * (not problem.lasting)
 

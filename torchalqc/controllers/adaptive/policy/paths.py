@@ -27,7 +27,7 @@ class Positions(NamedTuple):
     target: Tensor  # z: (batch, experts, dz)
     jacobian: Tensor  # of the target in vec(F): (batch, dz, du · features)
     contexts: Tensor  # less the reference, newest first
-    clipping: Tensor | None  # what the limits have done to both, in (ξ, u)
+    clipping: Tensor | None  # what the limits have done to the target, in (ξ, u)
 
 
 class Paths(Part):
@@ -39,7 +39,7 @@ class Paths(Part):
         self.dz, states, lags = setup.dz, setup.states, CONTEXT_LAGS if signals else 0
         dz, lasting = self.dz, states if setup.bins else 0
         self.states = self.keep("states", experts, states)
-        self.clipped = self.keep("clipped", experts, states)  # what the limits have done to them
+        self.clipped = self.keep("clipped", experts, states)  # what the limits do to the target
         self.gain = self.keep("gain", du, states)
         self.dynamics = self.keep("dynamics", states, states + du)
         self.push = self.keep("push", 1 + signals, states)  # a row for each feature
@@ -71,10 +71,14 @@ class Paths(Part):
         actions = torch.baddbmm(offsets, self.states, self.gain.mT)
         target, clipping = torch.baddbmm(resting, F.flatten(2), jacobian.mT), None
         if known.limited:
-            cut = actions.clamp(known.low.unsqueeze(1), known.high.unsqueeze(1)).sub_(actions)
-            cut.mul_(self.stable)  # an unstable model would never come back from a limit
-            clipping = torch.cat([self.clipped, torch.baddbmm(cut, self.clipped, self.gain.mT)], -1)
-            actions, target = actions + cut, target + visible(clipping, self.dz, self.du)
+            # The target has its own cut. With that of the path, an expert would take the time that
+            # a limited action needs to arrive for an error in F, and wind up.
+            answer = torch.bmm(self.clipped, self.gain.mT)
+            wanted = torch.stack([actions, target[..., -self.du :] + answer])
+            cut = wanted.clamp(known.low.unsqueeze(1), known.high.unsqueeze(1)) - wanted
+            cut = cut * self.stable  # an unstable model would never come back from a limit
+            clipping = torch.cat([self.clipped, answer + cut[1]], -1)
+            actions, target = actions + cut[0], target + visible(clipping, self.dz, self.du)
         own = torch.cat([self.states, actions], -1)
         return Positions(own, target, jacobian, contexts, clipping)
 

@@ -86,8 +86,8 @@ class Surrogate(Part):
 
     def points(self, draws: Tensor, centres: Tensor) -> Tensor:
         """(draws · 2 · experts, batch, dz), around `centres` of shape (batch, 2 · experts, dz)."""
-        points = torch.mm(draws[:, 1:], self.roots.view(-1, self.dz).T).view(-1, *centres.shape)
-        return points.add_(centres).transpose(1, 2).flatten(0, 1)
+        clouds = torch.cat([centres.unsqueeze(-1), self.roots.flatten(1, 2)], -1)
+        return torch.mm(draws, clouds.permute(3, 1, 0, 2).flatten(1)).view(-1, self.batch, self.dz)
 
     def add(
         self, beat: Beat, basis: Tensor, values: Tensor, slopes: Tensor, centres: Tensor

@@ -51,6 +51,8 @@ class Baseline(Part):
 
     def strain(self, action: Tensor, known: Known) -> Tensor:
         """The share of its usual way to a limit that the baseline's `action` has gone."""
+        if not known.limited:
+            return torch.zeros_like(action[:, 0])
         feedback = action - self.usual
         way = torch.where(feedback > 0, known.high - self.usual, self.usual - known.low)
         return (feedback.abs() / way.maximum(LEAST_WAY * known.room + TINY)).amax(-1) * known.aided

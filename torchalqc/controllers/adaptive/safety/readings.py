@@ -6,7 +6,7 @@ next one bears it out, so a real kick costs one round, and a change of the plant
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -103,6 +103,10 @@ class Readings(Part):
     def _refresh(self) -> None:
         self.doubts = Doubts(*self._doubts.unbind(1))
         self.watchful = bool(self.doubts.watch.any() | ~self._modelled.all())
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        self.doubts = Doubts(*self._doubts.clone().unbind(1))  # torch cannot swap a viewed tensor
+        super()._load_from_state_dict(*arguments)
 
     @property
     def all_out(self) -> Tensor:
@@ -256,6 +260,10 @@ class Readings(Part):
         overdue = self._modelled & (excess.abs() > self._gate * run.sqrt() + 2 * step)
         within = (reading > self._lowest) & (reading < self._highest)
         return odds, excess, (odds > FROZEN) | overdue, (odds > FROZEN) & within
+
+    def take(self, x_next: Tensor) -> None:
+        """Note readings that needed no screening, in case the next ones are missing."""
+        self._doubts[:, :2] = x_next.unsqueeze(1)
 
     def observe(self, move: Tensor, screened: Screened | None, watchful: bool) -> None:
         """Take in a round, and the size of each reading's `move`."""

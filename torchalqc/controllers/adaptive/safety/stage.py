@@ -186,8 +186,10 @@ class SafetyStage(Part):
         region.open(members[first], size[first], aided[first])
         region.make_room(members[~aided], model.scale[~aided, -du:])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
+        # One that sees no effect of the actions may be counting our own probes as noise.
         if not self._late:
-            region.yardstick.expect(members, design.prospect.cost * ~region.discredited[members])
+            credible = (first | region.informed[members]) & ~region.discredited[members]
+            region.yardstick.expect(members, design.prospect.cost * credible)
 
     def _fit_to_play(self, members: Tensor, model: Model, aided: Tensor) -> Tensor:
         """Whether `model` knows enough to relieve the user's gain or fallback."""

@@ -232,7 +232,9 @@ class TrustRegion(Part):
         sampling |= (self.recent < FAR_BETTER) & (rounds % TIGHTENING == 0)
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
-        ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
+        ratio, approaching = self.yardstick.compare(
+            point, payment.costs, sampling, self.discredited
+        )
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         failing = judged & (self.recent > self._tuning.allowed_cost) & ~self.adrift

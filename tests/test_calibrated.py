@@ -1,0 +1,117 @@
+"""Algorithm 1 with its constants taken from its own first rounds."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import torch
+from helpers import PLANT, fixed_costs, play, quadratic, same_state, snapshot
+
+from torchalqc import LinearSystem, PaperController, load_plant, simulate
+from torchalqc.controllers import ControlWarning
+from torchalqc.controllers.calibration import LEAST_SHARE
+
+QUIET = {"regret": False, "progress": False}
+TWO_ACTIONS = LinearSystem([[0.6, 0.3], [0, 0.5]], [[1, 0.2], [0, 0.5]], gain=[[-0.1, 0], [0, 0]])
+short_memory = pytest.mark.filterwarnings("ignore:the plant's response has not died out")
+
+
+def calibrated(plant, horizon, **options):
+    options = {"memory": 2, "seed": 0, "dtype": torch.float64, "gain": plant.gain} | options
+    return PaperController.calibrated(plant.dx, plant.du, horizon, **options)
+
+
+@short_memory
+def test_other_units_of_state_action_and_cost_give_the_same_run():
+    x_unit, u_unit = torch.tensor([1e3, 0.02]).double(), torch.tensor([3e-3, 70]).double()
+    plant, noise = TWO_ACTIONS, TWO_ACTIONS.sample_noise(150)
+    A, B = (x_unit[:, None] * matrix for matrix in (plant.A / x_unit, plant.B / u_unit))
+    other = LinearSystem(A, B, gain=u_unit[:, None] * plant.gain / x_unit)
+
+    def cost(x, u):
+        return (1 + x.square().sum(-1)).sqrt() + 0.1 * u.square().sum(-1)
+
+    def in_other_units(x, u):
+        return 1e4 * cost(x / x_unit, u / u_unit)
+
+    ours = play(calibrated(plant, 150), noise, cost=cost, plant=plant)[0]
+    theirs = play(calibrated(other, 150), noise * x_unit, cost=in_other_units, plant=other)[0]
+    torch.testing.assert_close(theirs / u_unit, ours, atol=1e-4, rtol=1e-4)
+    assert ours[100:].abs().max() > 0.3
+
+
+@short_memory
+def test_the_units_agree_with_lyapunov_s_equation():
+    plant = TWO_ACTIONS.replace(gain=np.zeros((2, 2)))
+    noise_root = torch.tensor([[2.0, 0], [0.5, 1.5]]).double()
+    controller = calibrated(plant, 40_000)
+    play(controller, plant.sample_noise(660) @ noise_root.T, plant=plant)
+    units, (A, B) = controller._coordinates, (plant.A.numpy(), plant.B.numpy())
+    torch.testing.assert_close(units.noise[0], noise_root, atol=0.15, rtol=0)
+    spread = scipy.linalg.solve_discrete_lyapunov(A, (noise_root @ noise_root.T).numpy())
+    cost = controller.constants.cost_scale.item()
+    assert cost == pytest.approx(np.trace(spread), rel=0.25)
+    hessian = 2 * np.eye(2) / cost + LEAST_SHARE * np.linalg.inv(spread)
+    price = 0.2 * np.eye(2) / cost + B.T @ scipy.linalg.solve_discrete_lyapunov(A.T, hessian) @ B
+    np.testing.assert_allclose((units.action[0] @ units.action[0].T).inverse(), price, atol=0.05)
+    torch.testing.assert_close(controller.model()[1], plant.B, atol=0.15, rtol=0)
+
+
+@pytest.mark.slow
+def test_it_learns_with_no_tuning_on_every_seed():
+    ours = simulate(PLANT, calibrated(PLANT, 2000, memory=5, batch=4), quadratic, 2000, **QUIET)
+    best, bare = (
+        fixed_costs(PLANT, gain, quadratic, 2000, batch=4).mean(0)
+        for gain in (PLANT.lqr(1, 0.1), PLANT.gain)
+    )
+    assert ((ours.costs.mean(0) - best) / (bare - best)).max() < 0.7
+    assert ours.records.new_epoch.sum(0).min() > 10
+
+
+def test_a_memory_that_is_too_short_is_reported_with_one_that_would_do():
+    slow = LinearSystem([[0.85]], [[1.0]])
+    with pytest.warns(ControlWarning, match=r"memory=2.*Pass memory=([5-9]|1\d)\b"):
+        simulate(slow, calibrated(slow, 5000), quadratic, 270, **QUIET)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_quick_plant_gets_no_warning():
+    tank = load_plant("leaky_tank")
+    simulate(tank, controller := calibrated(tank, 400, memory=3), quadratic, 120, **QUIET)
+    assert controller.bank.M.any()
+
+
+@short_memory
+@pytest.mark.parametrize("pause", [20, 75])
+def test_a_checkpoint_resumes_within_the_first_stretch_and_after_it(pause):
+    noise, first = PLANT.sample_noise(90), calibrated(PLANT, 100)
+    x = play(first, noise[:pause])[1]
+    second = calibrated(PLANT, 100, seed=5)
+    second.load_state_dict(snapshot(first))
+    assert torch.equal(play(second, noise[pause:], x)[0], play(first, noise[pause:], x)[0])
+    assert same_state(first.state_dict(), second.state_dict())
+
+
+@short_memory
+def test_a_member_that_skips_rounds_calibrates_later_and_spoils_nothing():
+    noise, batch = PLANT.sample_noise(110, batch=2), calibrated(PLANT, 100, batch=2)
+    x, actions = torch.zeros(2, 2).double(), []
+    for t, w in enumerate(noise):
+        actions.append(batch(x))
+        x, before = PLANT.step(x, actions[-1], w), x
+        seen = x * torch.tensor([[1], [torch.nan if 10 <= t < 20 else 1]])
+        batch.update(before, actions[-1], seen, quadratic)
+    alone = play(calibrated(PLANT, 100), noise[:, 0])[0]
+    torch.testing.assert_close(torch.stack(actions)[:, 0], alone)
+    assert batch.bank.M[1].any() and batch._calibration.rounds[1] == batch._calibration.length[1]
+
+
+@short_memory
+@pytest.mark.parametrize(
+    "cost",
+    [lambda x, u: x.square().sum(-1), lambda x, u: (x.abs() - 1e3).relu().sum(-1) + 0 * u[..., 0]],
+    ids=["a free action", "a flat cost"],
+)
+def test_probes_stay_small_where_the_cost_gives_no_price(cost):
+    tank = load_plant("leaky_tank")
+    run = simulate(tank, calibrated(tank, 2000, batch=4), cost, 200, **QUIET)
+    assert run.states.abs().max() < 12 and run.actions[100:].abs().max() > 0.1

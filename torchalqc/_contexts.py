@@ -1,0 +1,74 @@
+"""The contexts in which a round runs: no autograd, one thread, and no Ctrl-C half-way."""
+
+import ctypes
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+
+
+@cache
+def _thread_setters() -> list[Callable[[int], Any]]:
+    """OpenMP's and MKL's own functions, which set the count of the calling thread alone.
+
+    `torch.set_num_threads` would also set it for every thread that starts meanwhile, for good.
+    Where a build of torch does not expose them, rounds use all threads.
+    """
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+    except OSError:
+        return []
+    names = "omp_set_num_threads", "MKL_Set_Num_Threads_Local"
+    return [getattr(library, name) for name in names if hasattr(library, name)]
+
+
+def _set_own_threads(count: int) -> None:
+    for setter in _thread_setters():
+        setter(count)
+
+
+class internal:
+    """A context with no graph and no autocast, whatever the caller has switched on.
+
+    With `alone` it also keeps to one thread: a busy machine is slow to wake the others.
+    """
+
+    def __init__(self, device: torch.device, alone: bool = False) -> None:
+        self.kind, self.inference = device.type, torch.inference_mode()
+        self.threads = torch.get_num_threads() if alone else 1
+
+    def __enter__(self) -> None:
+        self.autocast = torch.is_autocast_enabled(self.kind)
+        self.inference.__enter__()
+        if self.autocast:
+            torch.set_autocast_enabled(self.kind, False)
+        if self.threads > 1:
+            _set_own_threads(1)
+
+    def __exit__(self, *error: Any) -> None:
+        if self.threads > 1:
+            _set_own_threads(self.threads)
+        if self.autocast:
+            torch.set_autocast_enabled(self.kind, True)
+        self.inference.__exit__(*error)
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Holds Ctrl-C back until the block has ended. Only the main thread ever receives it."""
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    held: list[tuple[int, Any]] = []
+    signal.signal(signal.SIGINT, lambda number, frame: held.append((number, frame)))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if held:
+            handler(*held[0])

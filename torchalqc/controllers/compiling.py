@@ -1,0 +1,45 @@
+"""Runs the pieces of an ordinary round through `torch.compile`."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+# Compiled versions of one piece. Each size of controller in a process needs up to a dozen.
+MOST_VERSIONS = 128
+
+
+class CompilerError(Exception):
+    """A piece could not be compiled. None of it has run."""
+
+
+class Compiler:
+    """`options` are those of `torch.compile`. Shapes never change, so each graph is static."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self._pieces: dict[Callable[..., Any], Callable[..., Any]] = {}
+        self._compiled(self.run)  # so that a wrong option raises now
+
+    def _compiled(self, piece: Callable[..., Any]) -> Callable[..., Any]:
+        usual: dict[str, Any] = {"fullgraph": True, "dynamic": False}
+        if "recompile_limit" in inspect.signature(torch.compile).parameters:
+            usual["recompile_limit"] = MOST_VERSIONS
+        return torch.compile(piece, **usual | self._options)
+
+    def run(self, piece: Callable[..., Any], *arguments: Any) -> Any:
+        """`piece(*arguments)`, compiled on first use."""
+        if piece not in self._pieces:
+            self._pieces[piece] = self._compiled(piece)
+        errors = torch._dynamo.exc
+        try:
+            return self._pieces[piece](*arguments)
+        except (errors.TorchDynamoException, errors.FailOnRecompileLimitHit) as error:
+            if self._options.get("fullgraph") and isinstance(error, errors.Unsupported):
+                raise
+            cause = getattr(error, "inner_exception", error)
+            raise CompilerError(str(cause).strip().partition("\n")[0]) from error
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return Compiler, (self._options,)  # compiled code cannot be copied or pickled
