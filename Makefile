@@ -14,10 +14,10 @@ scorecard: $(READY)
 	OMP_NUM_THREADS=1 PYTHONPATH=benchmarks:examples $(BIN)/python -m scorecard $(ARGS)
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto
 
 test-slow: $(READY)
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest --numprocesses auto -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

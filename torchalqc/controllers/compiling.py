@@ -26,6 +26,8 @@ class Compiler:
         usual: dict[str, Any] = {"fullgraph": True, "dynamic": False}
         if "recompile_limit" in inspect.signature(torch.compile).parameters:
             usual["recompile_limit"] = MOST_VERSIONS
+        if not self._options.keys() & {"backend", "mode"}:
+            usual["options"] = {"size_asserts": False}  # they take as long as the small kernels do
         return torch.compile(piece, **usual | self._options)
 
     def run(self, piece: Callable[..., Any], *arguments: Any) -> Any:

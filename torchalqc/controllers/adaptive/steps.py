@@ -115,7 +115,7 @@ class Steps(Refitting):
                 model._do_without(self.safety_stage.readings.lost)
             if any_member.get("overflowed"):
                 self._start_afresh(overflowed.nonzero()[:, 0])
-            self._run(self._prepare, step.u, look.led, look.decision.baseline)
+            self._prepare(step.u, look.led, look.decision.baseline)
             self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
                 self._warm_up(look.now.step, scales, ~look.overridden.any(-1), known)
@@ -263,6 +263,8 @@ class Steps(Refitting):
 
     def _judge(self, level: Tensor, known: Known) -> None:
         model, safety = self.model_stage, self.safety_stage
+        # After a jump the plant is where the fit is unsure, and a refit would absorb a new load.
+        model._changes.await_evidence(safety.readings.doubts.misses.any(-1))
         explained = model._weigh_hypotheses(safety.costly(level))
         self._trust_region.put_on_trial(explained)
         self.planner_stage.stop(explained)  # this round's plan is for the plant as it was

@@ -91,6 +91,10 @@ class Changes(Part):
     def undecided(self, moments: Moments) -> Tensor:
         return self.settled(moments) & (self.unexplained > 0) & (self.unexplained < PATIENCE)
 
+    def await_evidence(self, chosen: Tensor) -> None:
+        """Count the `chosen` members as undecided, at least until the next review."""
+        self.unexplained.copy_(self.unexplained.maximum(chosen))
+
     def review(self, moments: Moments, fit: Predictor, modelled: Tensor) -> None:
         self.surprised.copy_(
             (fit.surprise(moments.recent[:, -REVIEW:]) > self._tuning.surprising) & modelled
@@ -150,6 +154,7 @@ class Changes(Part):
     def start_over(self, members: Tensor, moments: Moments, weights: Tensor) -> None:
         """The plant has changed in a way that no hypothesis has explained."""
         none = torch.zeros_like(weights)
+        # Earlier rows are of the plant as it was, or have been rewritten with a load that was none.
         rounds = (moments.rows - self.suspected)[members].clamp(max=RECENT)
         settled = self.settled(moments)[members].view(-1, 1, 1)
         self.former[members] = weights.where(settled, self.former[members])

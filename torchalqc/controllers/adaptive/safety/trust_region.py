@@ -228,15 +228,16 @@ class TrustRegion(Part):
 
     def advance(self, payment: Payment, playing: Tensor, known: Known, rounds: Tensor) -> None:
         """Widen or narrow on the last of so many `rounds`, if the model's action was `playing`."""
-        sampling = ~playing & (rounds % SPACING == 0)
+        # While it is closed every round joins, so that the shortest rest renews the whole sample.
+        closed = self.rest > 0
+        sampling = ~playing & (rounds % SPACING == 0) | closed
         sampling |= (self.recent < FAR_BETTER) & (rounds % TIGHTENING == 0)
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
-        ratio, approaching = self.yardstick.compare(
-            point, payment.costs, sampling, self.discredited
-        )
+        ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
+        self.recent.masked_fill_(closed, 1)  # what the baseline pays is not held against the model
         failing = judged & (self.recent > self._tuning.allowed_cost) & ~self.adrift
         self._keep_accounts(payment, judged, failing, known)
 

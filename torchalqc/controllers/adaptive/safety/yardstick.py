@@ -53,25 +53,23 @@ class Yardstick(Part):
         least = (FORECASTS * forecast).minimum(MOST_SAMPLES * self.latest[members])
         self.mean[members] = self.mean[members].maximum(least)
 
-    def compare(self, z: Tensor, costs: Tensor, sampling: Tensor, failed: Tensor) -> Comparison:
+    def compare(self, z: Tensor, costs: Tensor, sampling: Tensor) -> Comparison:
         """Take in a round that led to `z`, with the `costs` at its `points`.
 
-        It joins the sample where `sampling`. Where the model has `failed` lately, the baseline has
-        had to undo its harm. That must not excuse more harm, so the costliest point goes first.
+        It joins the sample where `sampling`, since the baseline played.
         """
         paid, at_centre, sampled = costs[:, 0], costs[:, 1], costs[:, 2:]
         taken = torch.arange(SAMPLES, device=paid.device) < self.sampled.unsqueeze(-1)
         mean = (sampled * taken).sum(-1) / self.sampled.clamp(min=1)
         self.latest.copy_(mean.where(self.sampled > 0, paid))
-        self.mean.lerp_(self.latest.minimum(self.mean.where(failed, torch.inf)), 1 / MEAN_WINDOW)
+        self.mean.lerp_(self.latest, 1 / MEAN_WINDOW)
 
         # The centre only moves to where the cost is lower, so it cannot follow a loop that worsens.
         lower = paid < at_centre
         pull = torch.where(self.placed, lower.unsqueeze(-1) / CENTRE_WINDOW, 1.0)
         self.centre.lerp_(z, pull.double())
         self.placed.fill_(True)
-        costliest = sampled.argmax(-1).where(failed & (self.sampled == SAMPLES), SAMPLES)
-        self._add_sample(z, (self.sampled < SAMPLES) | sampling, costliest)
+        self._add_sample(z, (self.sampled < SAMPLES) | sampling)
         ratio = paid / (self.latest.maximum(LEAST_SHARE * self.mean) + TINY)
         return Comparison(ratio, lower & (at_centre > FAR * self.latest))
 
@@ -86,8 +84,7 @@ class Yardstick(Part):
         self.sample.copy_((z[order[ranks.long()]] - self.centre).where(chosen, self.sample))
         self.sampled.masked_fill_(chosen, SAMPLES)
 
-    def _add_sample(self, z: Tensor, chosen: Tensor, dropped: Tensor) -> None:
-        moving = torch.arange(SAMPLES, device=z.device) <= dropped.where(chosen, -1).unsqueeze(-1)
+    def _add_sample(self, z: Tensor, chosen: Tensor) -> None:
         shifted = torch.cat([(z - self.centre).unsqueeze(1), self.sample[:, :-1]], 1)
-        self.sample.copy_(shifted.where(moving.unsqueeze(-1), self.sample))
+        self.sample.copy_(shifted.where(chosen.view(-1, 1, 1), self.sample))
         self.sampled.add_(chosen).clamp_(max=SAMPLES)

@@ -16,7 +16,7 @@ from ...base import Transition
 from ...learner import Assessment, Outcome
 from ..acting import Decision
 from ..common import LONGEST_EPOCH, REVIEW, Beat, at_rest
-from ..exploration.budget import Outlook
+from ..exploration.budget import FORESIGHT, SHORTEST_OUTLOOK, Outlook
 from ..exploration.scales import Scales
 from ..model.hypotheses import TOLERANCE
 from ..planner import Plan, at_knots
@@ -268,6 +268,8 @@ class SharedRound:
         self, beat: Beat, seen: Seen, forecast: Forecast, reading: Reading, planning: bool
     ) -> Tensor:
         controller, model, policy = self._controller, self._model, self._policy
+        changed = self._modelled & (seen.weights.typical_error > CHANGED)
+        self._copies.mean.mul_(~changed)  # errors that all the copies have are no copy's own load
         self._copies.follow_loads(model._whiten[0], model.has_loads)
         if self._setup.context_dim:
             self._answer_own_contexts(seen, reading)
@@ -278,7 +280,6 @@ class SharedRound:
         move = (seen.step.x_next - seen.step.x)[seen.one]
         level, paid = torch.ones_like(move[:, 0]), reading.paid[seen.one]
         freed = self._safety.review(level, paid, move, target, self._known)
-        changed = self._modelled & (seen.weights.typical_error > CHANGED)
         due = (model.rounds >= self._copies.next_fit) | policy.stale | changed
         model.request_refit(self._modelled & due | freed)
         model.changed.logical_or_(changed & (model.rounds > LONGEST_EPOCH // REVIEW))
@@ -318,7 +319,9 @@ class SharedRound:
         fit, design = adopted
         copies.planner.adopt(everyone, fit.model, design, self._policy.width)
         # A round of the copies is as many rounds of one plant, both to learn from and to pay for.
-        lengths = rounds, self._exploration._horizon, model.remembered, epoch
+        horizon, shortest = self._exploration._horizon, SHORTEST_OUTLOOK / FORESIGHT
+        played = rounds.clamp(min=shortest).where(horizon == 0, rounds)
+        lengths = played, horizon, model.remembered, epoch
         outlook = Outlook(*(length * copies.batch for length in lengths))
         copies.root.copy_(
             self._exploration.probe_root(everyone, fit.model, design, outlook, self._known)[0]
