@@ -23,7 +23,7 @@ from torchalqc.experiments.comparison import tune
 KINDS = ("quadratic", "switching", "flipping target")
 FLIP = 10  # rounds: too quick to follow, so that chasing the target is punished
 RIVALS = ("adaptive", "explore-then-commit")
-PAPERS = ("paper", "paper, theorem", "paper, memory 8")
+PAPERS = ("paper", "paper, theorem", "paper, memory 8", "paper-calibrated")
 TUNING_STEPS = 3000
 POWERS = {  # of T, that each setting follows in its own theory
     "explore-then-commit": {"explore": 2 / 3},
@@ -81,7 +81,7 @@ def side_by_side(schedules):
 
 
 def papers_for(plant):
-    return "paper", "paper, theorem" if plant.dx == 1 else "paper, memory 8"
+    return "paper", "paper, theorem" if plant.dx == 1 else "paper, memory 8", "paper-calibrated"
 
 
 def in_catalogue(name):
@@ -92,6 +92,8 @@ def in_catalogue(name):
 def policy_class(plant, name, steps):
     if name == "any":
         return {}
+    if name == "paper-calibrated":  # its radius is in units of its own, and seldom binds
+        return {"memory": CONTROLLERS[name](plant, steps, 0).memory}
     if name == "paper, theorem":
         owner = with_theorem(plant, steps)
     else:
@@ -129,6 +131,8 @@ def total_costs(plant, name, horizons, seeds, device):
         totals = paid(controller, horizons[-1]).cumsum(0)[horizons - 1].unbind()
     elif name == "paper, theorem":
         totals = [paid(with_theorem(plant, T, seed=0, **placed), T).sum(0) for T in horizons]
+    elif name == "paper-calibrated":
+        totals = [paid(CONTROLLERS[name](plant, T, 0, **placed), T).sum(0) for T in horizons]
     else:
         (name, fixed), totals = in_catalogue(name), []
         tuned = [tune(name, plant, cost, TUNING_STEPS, 0, **fixed)[0] for cost in schedules]
@@ -187,7 +191,7 @@ def main():
         axis.set_yscale("symlog", linthresh=10)
         axis.set(xscale="log", title=case, xlabel="T", ylabel="regret")
     (lines["paper, against any memory"],) = axis.plot([], ":", color="0.4")
-    figure.legend(lines.values(), lines, ncols=6, loc="outside upper center", frameon=False)
+    figure.legend(lines.values(), lines, ncols=4, loc="outside upper center", frameon=False)
     last = f"regret at T = {horizons[-1]:,}"
     print_table(["case", "controller", "slope", last, "slope in its class", "regret there"], rows)
     save(figure, chosen.figures, "rate.png")

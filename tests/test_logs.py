@@ -210,7 +210,12 @@ MINUTES = pd.date_range("2026-01-20 23:50", periods=24, freq="min", name="Stamp"
 
 @pytest.mark.parametrize(
     "times",
-    [MINUTES, MINUTES.to_period("min"), MINUTES - MINUTES[0], MINUTES.astype("timestamp[ns][pyarrow]")],
+    [
+        MINUTES,
+        MINUTES.to_period("min"),
+        MINUTES - MINUTES[0],
+        MINUTES.astype("timestamp[ns][pyarrow]"),
+    ],
     ids=["dates", "periods", "durations", "arrow"],
 )
 @pytest.mark.parametrize("as_index", [True, False])

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from . import adversaries, buildings, changes, drifting, faults, frozen, harm, loops, no_gain
+from . import adversaries, buildings, changes, drifting, faults, frozen, harm, loops, no_gain, paper
 from .runs import Job
 
 
@@ -44,9 +44,10 @@ ROWS = {
     "dead-time-peak": Row("The same", "Largest state over doing nothing's"),
     "false-alarms": Row("Healthy plants under three noises", "Kinds of false alarm", counts=True),
     "frozen": Row("A policy that is frozen for export", "Cost over learning on", headline=True),
+    "calibrated": Row("Algorithm 1 itself, calibrated, under a neural cost", GAP, headline=True),
 }
 
 
 def all_jobs() -> list[Job]:
     harnesses = (drifting, adversaries, loops, buildings, harm, no_gain, faults, changes, frozen)
-    return [job for harness in harnesses for job in harness.jobs()]
+    return [job for harness in (*harnesses, paper) for job in harness.jobs()]
