@@ -156,7 +156,7 @@ NO_REGION = {"first_radii": (1e9,) * 3, "allowed_cost": 1e9, "near_limit": 0.999
 VARIANTS = {
     "the trust region": Variant("a young model of an unstable plant", NO_REGION),
     "alarms": Variant("a hidden dead time", {"alarm": math.inf}),
-    "doubting wild readings": Variant("spikes", {"wild_reading": 1e9}),
+    "rejecting outliers": Variant("spikes", {"wild_reading": 1e9}),
     "probes, once an effect has shown": Variant("a weak second action", {"probe_round_cost": 0}),
     "probes of an action with no effect": Variant("an actuator wakes", {"stake_share": 0}),
     "the watch for a runaway plant": Variant("unstable, with no gain", {"runaway_signals": 0}),

@@ -16,11 +16,23 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import torch
 from common import options, print_table
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchalqc import AdaptiveController, Monitor, load_plant
 
 LOOP = {"history": "auto", "limits": (-3, 3), "move_weight": 0.1}
 HOLD = 150  # rounds between steps of a setpoint
+SHORT = 200  # rounds at each size, which hold the warm-up and the most frequent refits
+SIZES = {
+    "dx = 4, du = 2": {"dx": 4, "du": 2},
+    "dx = 40, du = 20": {"dx": 40, "du": 20},
+    "A batch of 256, dx = 4": {"dx": 4, "du": 2, "batch": 256},
+    "A batch of 2,560": {"dx": 4, "du": 2, "batch": 2560},
+    "One loop, `history=25`": {"history": 25},
+    "One loop, `history=250`": {"history": 250},
+    '`history="auto"`, `ahead` of 240': {"ahead": 240},
+}
 BURST = 100  # rounds between timings of the unit, so that it has warm caches and the same load
 
 
@@ -117,6 +129,54 @@ def alone(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def sized(options, device):
+    """The mean, median and worst round in milliseconds, and the memory that the run has added."""
+    rounds(4, 2, BURST, device)
+    gc.collect()
+    before = peak_bytes()
+    if "dx" in options:
+        times, length = rounds(steps=SHORT, device=device, **options)
+        times = times.sum(1) * length
+    else:
+        times = loop_rounds(SHORT, device, **options) * unit(device)
+    figures = 1e3 * times.mean(), 1e3 * np.median(times), 1e3 * times.max()
+    return [f"{each:,.0f}" for each in (*figures, (peak_bytes() - before) / 2**20)]
+
+
+class Operations(TorchDispatchMode):
+    """Counts those that are not views, each of which would be a launch on a GPU."""
+
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), named=None):
+        self.count += not function.is_view
+        return function(*arguments, **named or {})
+
+
+class Reads(TorchFunctionMode):
+    count = 0
+
+    def __torch_function__(self, function, types, arguments=(), named=None):
+        self.count += getattr(function, "__name__", "") in ("item", "tolist", "nonzero", "__bool__")
+        return function(*arguments, **named or {})
+
+
+def counts(device):
+    """The median over rounds, in a batch of 8."""
+    dynamics, found = torch.cat(random_plant(4, 2, 8), -1).to(device), []
+    controller = AdaptiveController(4, 2, batch=8, seed=0, device=device)
+    x = torch.zeros_like(dynamics[..., 0])
+    for _ in range(SHORT):
+        operations, reads = Operations(), Reads()
+        with operations, reads:
+            u = controller(x)
+        x, before = (dynamics @ torch.cat([x, u], -1)[..., None])[..., 0] + torch.randn_like(x), x
+        with operations, reads:
+            controller.update(before, u, x, cost)
+        found.append((operations.count, reads.count))
+    return [["not compiled", *np.median(found, 0).astype(int)]]
+
+
 def main():
     chosen = options(__doc__, (), steps=3000)
     device, steps = chosen.device, chosen.steps
@@ -141,14 +201,9 @@ def main():
     print(f"The unit is {length * 1e6:.0f} µs")
     print_table(["work", "time"], [[name, f"{value:.3g}"] for name, value in figures.items()])
 
-    short, growth = steps // 5, {}
-    for dx, du in ((4, 2), (12, 6), (40, 20)):
-        growth[f"dx = {dx}, du = {du}"] = rounds(dx, du, short, device)[0].sum(1)
-    for name, values in (("history", (8, 25, 250)), ("ahead", (0, 1, 24, 240))):
-        for value in values:
-            growth[f"`{name}` of {value}"] = loop_rounds(short, device, **{name: value})
-    rows = [[name, f"{each.mean():.0f}", f"{np.median(each):.0f}"] for name, each in growth.items()]
-    print_table([f"the first {short} rounds, with", "mean", "median"], rows)
+    rows = [[name, *alone(sized, options, device)] for name, options in SIZES.items()]
+    print_table([f"the first {SHORT} rounds", "mean", "median", "worst", "peak MiB"], rows)
+    print_table(["an ordinary round", "operations", "reads from the device"], counts(device))
 
 
 if __name__ == "__main__":

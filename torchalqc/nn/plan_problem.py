@@ -9,6 +9,7 @@ from torch.autograd import forward_ad
 from .._checks import real_tensor, require_finite, require_room
 from .._gradients import call_cost
 from .._linalg import TINY, apply, eye_like, riccati_gain
+from .program import condense
 
 UNBOUNDED = 1e150
 
@@ -153,9 +154,7 @@ class Problem:
             raise ValueError("cost has no gradient in its input: compute it with torch operations")
         slope = gradient_of(paid, z, True)
         local = torch.stack([gradient_of(each, z) for each in slope.unbind(-1)], -1).transpose(0, 1)
-        flat = self.forced.flatten(1, 2)
-        gradient = flat.mT @ slope.detach().transpose(0, 1).reshape(len(v), -1, 1)
-        return paid.detach(), gradient, flat.mT @ (local @ self.forced).flatten(1, 2)
+        return paid.detach(), *condense(self.forced, slope.detach().transpose(0, 1), local)
 
 
 def gradient_of(values: Tensor, of: Tensor, graph: bool = False) -> Tensor:

@@ -1,4 +1,8 @@
-"""A batch of quadratic programs, by a fixed number of Mehrotra's interior-point steps."""
+"""The core of both planners: a Newton step on a plan, within its limits.
+
+`condense` turns a quadratic model of each round's cost into one of the plan. `solve` then minimises
+that, by a fixed number of Mehrotra's interior-point steps.
+"""
 
 import torch
 from torch import Tensor
@@ -11,6 +15,15 @@ FURTHEST = 1e4  # a bound further off than this many times the worst violation i
 SOFTNESS = 1e-10  # how far a bound gives under a unit of force, so that conflicting ones can meet
 SOLVED = 1e-20  # the gap from which further steps would only meet rounding
 TO_BOUNDARY = 0.99  # the share of the way that a step may go
+
+
+def condense(forced: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradient (a column) and the Hessian in the plan v, where z = free + `forced` · v.
+
+    All three lead with (batch, rounds), and `slope` and `curvature` are the cost's in z.
+    """
+    flat = forced.flatten(1, 2).mT
+    return flat @ slope.reshape(len(flat), -1, 1), flat @ (curvature @ forced).flatten(1, 2)
 
 
 def solve(

@@ -124,7 +124,7 @@ class Actuators(Part):
 
 
 class CostWithMoves:
-    """The user's cost plus the price of the move, on points z = (x, the previous u, u)."""
+    """The user's cost plus the penalty on the move, on points z = (x, the previous u, u)."""
 
     def __init__(self, cost: CostProbe, weight: Tensor) -> None:
         self._cost, self._weight = cost, weight

@@ -112,7 +112,7 @@ class Known(NamedTuple):
     """What the user knows of the plant. Each leads with the batch."""
 
     gain: Tensor  # K0, (du, dx)
-    aided: Tensor  # by a gain or a fallback
+    aided: Tensor  # whether a gain or a fallback holds the loop meanwhile
     action: Tensor  # played beside K0 x until there is a model, (du,)
     low: Tensor  # the limits, (du,)
     high: Tensor

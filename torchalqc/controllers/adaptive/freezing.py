@@ -42,8 +42,8 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
 
     # The offsets that best answer a shift of z at rest give those for a setpoint and for a load.
     hessian = _rest_hessian(controller)
-    price = paths.steady.mT @ hessian @ paths.steady
-    counter = invert_positive(price) @ paths.steady.mT @ hessian
+    curvature = paths.steady.mT @ hessian @ paths.steady
+    counter = invert_positive(curvature) @ paths.steady.mT @ hessian
     to_load = -counter @ paths.settled[:, :dx].mT
     to_x, to_window = paths.gain[..., :dx], paths.gain[..., dx:]
     to_window = pad(to_window, (0, sizes.state[-1] - to_window.shape[-1]))
@@ -57,7 +57,7 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
     whiten, loaded = model._whiten, model.has_loads
     wander = to_load * loaded.unsqueeze(1) @ invert_lower(whiten)
     noise_cost = inner(hessian, policy.leading(policy.state_map.covariance(policy.experts.M)))
-    slow = 2 * LOAD_COST * noise_cost / (inner(wander, price @ wander) + TINY)
+    slow = 2 * LOAD_COST * noise_cost / (inner(wander, curvature @ wander) + TINY)
     known, dtype = controller._known, torch.promote_types(controller.dtype, torch.float32)
     low, high = round_inward(known.low, known.high, dtype)
     setpoint = policy._setpoint(policy._everyone)

@@ -84,7 +84,7 @@ class Steps(Refitting):
         questions = {"due": model.due, "costly": look.costly, "news": look.news}
         if look.screened is not None:
             questions["watchful"] = self.safety_stage.readings.needs_watching(look.screened)
-            questions["lost"] = look.screened.doubts.age.any(-1)
+            questions["lost"] = look.screened.status.age.any(-1)
         if careful:
             questions["overflowed"] = overflowed = self._overflowed(look, plan, read)
             read = read.where(~overflowed, values[0])
@@ -160,7 +160,7 @@ class Steps(Refitting):
         )
 
     def _screen(self, step: Transition, missing: Tensor | None) -> tuple[Round, Screened]:
-        """The round with predictions in place of doubtful readings."""
+        """The round with predictions in place of missing and rejected readings."""
         model, readings = self.model_stage, self.safety_stage.readings
         x = readings.resolve(step.x)
         now = model.look(step._replace(x=x, z=torch.cat([x, step.u], -1)))
@@ -174,7 +174,7 @@ class Steps(Refitting):
             model.leverage(now),
             self._rounds(),
         )
-        correction = model._observer.correction(innovation, screened.doubts.age > 0)
+        correction = model._observer.correction(innovation, screened.status.age > 0)
         screened = screened.moved(correction[:, : self.dx])
         row = torch.cat([x, step.u, step.context, screened.x_next], -1)
         return model._corrected(model.look(self._transition(row)), correction), screened
@@ -264,7 +264,7 @@ class Steps(Refitting):
     def _judge(self, level: Tensor, known: Known) -> None:
         model, safety = self.model_stage, self.safety_stage
         # After a jump the plant is where the fit is unsure, and a refit would absorb a new load.
-        model._changes.await_evidence(safety.readings.doubts.misses.any(-1))
+        model._changes.await_evidence(safety.readings.status.misses.any(-1))
         explained = model._weigh_hypotheses(safety.costly(level))
         self._trust_region.put_on_trial(explained)
         self.planner_stage.stop(explained)  # this round's plan is for the plant as it was

@@ -20,7 +20,7 @@ class Tuning(NamedTuple):
     near_limit: float = 0.3
     # Times the usual cost to go, for an alarm. Normal noise reaches it under one round in 1,000.
     alarm: float = 12.0
-    # Deviations from its prediction, from which a reading is doubted. Heavy tails seldom reach it.
+    # Deviations from its prediction, from which a reading is rejected. Noise seldom reaches it.
     wild_reading: float = 8.0
 
     # Exploring (exploration/)

@@ -61,9 +61,9 @@ class Diagnosis(Part):
 
     def observe(self, screened: Screened, rounds: Tensor) -> None:
         """Take in what was made of a round's readings."""
-        doubts, (count, last) = screened.doubts, self._spikes.unbind(1)
-        self.note("stuck_sensor", screened.stuck, doubts.run + 1, rounds)
-        self.note("missing_sensor", screened.missing & (doubts.age >= OUTAGE), doubts.age, rounds)
+        status, (count, last) = screened.status, self._spikes.unbind(1)
+        self.note("stuck_sensor", screened.stuck, status.run + 1, rounds)
+        self.note("missing_sensor", screened.missing & (status.age >= OUTAGE), status.age, rounds)
         more = count * ((last - rounds) / EVENT).exp() + 1
         self.note("wild_sensor", screened.spiked & (more > SPIKES), more, rounds)
         now = torch.stack([more, rounds.expand_as(more)], 1)

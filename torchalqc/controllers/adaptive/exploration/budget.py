@@ -1,12 +1,12 @@
 """What probes may spend once there is a model: a share of the cost, while they can still teach.
 
-While an action's effect is in doubt, they are paid for by all that the plant's distance from its
-target costs. Once it is known, only the noise's cost is left to save.
+While an action's effect is uncertain, its probes may spend a share of all that it costs to be away
+from the target. Once the effect is known, only the cost of the noise is left to save.
 
-Then error in B costs s · tr(ΛV)⁻¹ a round, for s the gain's total sensitivity and Λ the price of an
-action. Probes cost tr(ΛV) in all. Over T rounds the sum is least at ΛV = √(s T) I, and probes make
-up what V lacks of that. Their size comes from the noise and the model, never from the states that
-probing produced, which would feed back.
+Then error in B costs s · tr(ΛV)⁻¹ a round, where s is the gain's sensitivity to it, Λ = R + Bᵀ P B
+is the weight of an action, and V sums the squares of the probes. These cost tr(ΛV) in all. Over T
+rounds the total is least at ΛV = √(s T) I, and probes make up what V lacks of that. Their size
+comes from the noise and the model. The states that probing produced would make it feed back.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,9 @@ from ..tuning import Tuning
 FORESIGHT = 8.0  # rounds to explore for, as a multiple of those played, if no horizon is given
 ASSURED = 2.0  # the multiple that the budget counts on, since the run may end at any time
 SHORTEST_OUTLOOK = 3000.0  # both are at least this: a learning controller is not put in for less
-WITHHELD = 3.0  # a saving withheld for want of evidence counts this many times, since it may last
+# Probes grow with the gap in cost between the gain in use and the best gain for the fit. That gap
+# counts this many times, since without probes it may never close.
+WITHHELD = 3.0
 # The prior can be confidently wrong, and only probes can show that. So the information that it
 # adds counts for at most this many rounds over those played, relative to the data's own.
 PRIOR_ROUNDS = 4000.0
@@ -30,7 +32,7 @@ FULL_RANGE_ROUNDS = 50.0  # probes may span the limits for this long, and then s
 
 STRANDED = 25.0  # times the noise's cost, from which a distance from the target is no chance
 # At a limit an action's own moves teach nothing, and feedback with a load can fake a χ² of some
-# hundreds. So there its effect is in doubt up to this χ², and less so the nearer it comes.
+# hundreds. So there its effect counts as uncertain up to this χ², though ever less so.
 WELL_KNOWN = 1000.0
 
 
@@ -55,12 +57,12 @@ def stake(design: Design, gap: Tensor, slope: Tensor) -> Tensor:
 
 
 def affordable(design: Design, spent: Tensor) -> Tensor:
-    """The size of each action whose price is what may be `spent`."""
+    """The size of each action that costs what may be `spent`."""
     du = design.loop.gain.shape[1]
     return (spent / diagonal(design.weights)[:, -du:]).sqrt()
 
 
-def doubt(model: Model, stuck: Tensor) -> Tensor:
+def uncertainty(model: Model, stuck: Tensor) -> Tensor:
     """From 0 to 1: how much is still to be learned of whether each action works, and which way.
 
     `stuck` marks those that stay at a limit and bring the cost no lower.

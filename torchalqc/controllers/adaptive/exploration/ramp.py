@@ -23,7 +23,7 @@ UNBOUNDED = 2.0 ** (OCTAVES - 1)  # the size of an action that neither cost nor 
 # reached, or else a size that is small in any unit.
 FEEDBACK_SHARE, FIRST_SHARE, SMALLEST = 0.1, 3.0**-7, 2.0**-24
 STILL = 1e-3  # a state that has moved less than this share of what its cost suggests is at rest
-FREE = 10.0  # an action has as good as no price if this many times its range is affordable
+FREE = 10.0  # an action is as good as free if this many times its range is affordable
 VISIBLE = 6.0  # times the usual squared movement: noise alone passes that about one round in 70
 SLIGHT = 0.5  # of the move that the cost cares about: a held probe that causes less is harmless
 LEAST_CALM = 0.5  # squared typical sizes. Against less movement, any probe would look large.
@@ -44,7 +44,7 @@ class Pace(NamedTuple):
 
     ramp: float  # the growth a round, up to the modest size
     modest: float  # that size, over the affordable one
-    first: float  # the first probe over the modest size, where the action has a price
+    first: float  # the first probe over the modest size, for an action that is not free
     reach: float  # rounds that a probe has to reach its size in, under a rate limit
     evident: float  # the χ² from which an action's effect is plain
 
@@ -77,7 +77,7 @@ class Ramp(Part):
         self.moved = self.keep("moved", dtype=torch.bool)  # in the last round
         self.sized = self.keep("sized", dtype=torch.bool)  # the cost has given its scales
         self.scale = self.keep("scale", dx + du, fill=1)  # the state's, then the probes' size
-        self.affordable = self.keep("affordable", du)  # by the action's own price
+        self.affordable = self.keep("affordable", du)  # by what the action itself costs
         self.latest = self.keep("latest", du)  # the same, whatever has raised the cost since
         self.calm = self.keep("calm")  # a round's movement before probing
         self.setbacks = self.keep("setbacks")
@@ -121,7 +121,7 @@ class Ramp(Part):
         self.rounds.add_(self.waiting)
 
     def read(self, scales: Scales, chosen: Tensor, known: Known) -> None:
-        """Find the action whose price, with that of its move, is its share of the cost."""
+        """Find the size at which an action and its move would take their share of the cost."""
         share = FAR * scales.cost[:, None] / (self.dx + self.du)
         size = (FAR * scales.length[:, self.dx :]).minimum((share / known.move_weight).sqrt())
         if not self._late:
@@ -203,7 +203,7 @@ class Ramp(Part):
         ramping = (self.setbacks < 2).unsqueeze(-1) & (self.size < modest)
         size = (self.size * self._pace.ramp**steps).minimum(modest)
         if self._late:
-            # Limits may be wide enough to wreck the plant, so only a price justifies the ramp.
+            # Limits may be wide enough to wreck the plant, so a free action only creeps.
             on_ramp = ramping & ~self._free(known) | (steps < 0)
             shown = evidence.effects > self._pace.evident
             size = size.where(on_ramp, self._creep(known)).where(~shown, self.size)
@@ -274,15 +274,20 @@ class Ramp(Part):
         self.shown[members] |= effects > self._pace.evident
 
     def resume(
-        self, members: Tensor, affordable: Tensor, doubt: Tensor, elapsed: Tensor, known: Known
+        self,
+        members: Tensor,
+        affordable: Tensor,
+        uncertainty: Tensor,
+        elapsed: Tensor,
+        known: Known,
     ) -> None:
-        """With a new model, go on probing each action that is in `doubt`, as is `affordable`."""
+        """With a new model, go on probing each action as its `uncertainty` (0 to 1) warrants."""
         size, limit = self.size[members], known.probe_limit[members]
-        wanted = affordable.minimum(known.room[members]).minimum(limit) * doubt.sqrt()
+        wanted = affordable.minimum(known.room[members]).minimum(limit) * uncertainty.sqrt()
         modest = self._modest(known)[members]
         most = (size * GROWTH**elapsed).maximum(modest).minimum(STEP * size)
         # The ramp may have stepped back by chance, before anything showed.
-        unseen = (doubt == 1) & ~(self.shown | self._free(known))[members]
+        unseen = (uncertainty == 1) & ~(self.shown | self._free(known))[members]
         needed = wanted.maximum(modest * unseen)
         size = needed.clamp(size, most).clamp(max=UNBOUNDED)
         self.size[members] = size

@@ -20,7 +20,7 @@ SWOLLEN = 2.5  # times the first moves, which such a rise must reach
 # The probes leap by this power of the pole, within bounds, since that is how dear a round of
 # waiting is. They step back if the movement quickens by a factor: that is their doing.
 HASTE, SHORTEST_LEAP, LONGEST_LEAP, QUICKENED = 10.0, 27.0, 2000.0, 4.0
-UNPRICED_LEAP = 9.0  # limits may be wide enough to wreck the plant, unlike a price
+FREE_LEAP = 9.0  # for an action that costs nothing, whose limits may be wide enough to do harm
 KEEPING_UP = 3.0  # the power from the first large probe on, whose own effect swells the state too
 # Growth is often seen by chance. Probes that were within a factor of their size by then, and had a
 # hint of an effect by this t², are large enough already.
@@ -83,10 +83,10 @@ class Runaway(Part):
         self.pole.copy_(found.where(self.pole == 0, self.pole))
         chosen, wanted = active & self.seen, (BOLD * modest).minimum(ceiling)
         leap = (self.pole**HASTE).clamp(SHORTEST_LEAP, LONGEST_LEAP)
-        leap = leap.where(modest < ceiling, UNPRICED_LEAP)
+        leap = leap.where(modest < ceiling, FREE_LEAP)
         leap = leap.where(self.rushed.unsqueeze(-1) == 0, self.pole**KEEPING_UP)
         size.copy_(wanted.minimum(leap * size).where(chosen.unsqueeze(-1) & ~self.shown, size))
-        large = (self.shown | (UNPRICED_LEAP * size >= wanted)).all(-1)
+        large = (self.shown | (FREE_LEAP * size >= wanted)).all(-1)
         self.rushed.add_(chosen & (large | (self.rushed > 0)))
         return chosen
 

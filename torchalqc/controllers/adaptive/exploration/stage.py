@@ -53,7 +53,7 @@ class ExplorationStage(Part):
         self._everyone = torch.arange(self.batch, device=self.probe.device)
         self.warming_up = bool(self._ramp.waiting.any())
         self._reading_due = bool(self._ramp.reading_due.any())
-        self._doubtful = self._ramp.share.any(-1).nonzero()[:, 0]
+        self._on_the_ramp = self._ramp.share.any(-1).nonzero()[:, 0]
 
     @property
     def waiting(self) -> Tensor:
@@ -96,7 +96,7 @@ class ExplorationStage(Part):
             ramp.read(scales, due, known)
             fresh = ramp.begin(scales, known)
             share = GUESSED_CURVATURE * scales.cost[:, None] / curvature.shape[-1]
-            # An action with a linear price has a size but no curvature.
+            # An action whose cost is linear has a size but no curvature.
             curvature[:, :dx] = share / scales.length[:, :dx].square()
         active = ramp.waiting & ramp.sized
         ramp.advance(active & ~blind, fresh, evidence, known)
@@ -139,7 +139,7 @@ class ExplorationStage(Part):
         root = self.probe_root(members, model, design, outlook, known)
         playing = torch.arange(LONGEST_EPOCH, device=root.device) < OVERRUN * epoch[:, None]
         draws = self._stream.normal(LONGEST_EPOCH, root.shape[-1], members=members)
-        # Off a limit is the wrong way for all that the fit knows, so only doubt justifies it.
+        # An action at a limit gets none of these probes, since the fit says that it belongs there.
         self._probes[members, :-1] = draws @ root.mT * (playing[..., None] & ~pinned[:, None])
         self._next[members] = 0
 
@@ -150,11 +150,11 @@ class ExplorationStage(Part):
         confirmed = (self._confirmed[members] | plainer) & pinned & ~model.unproven
         confirmed &= ~(stuck & (at_stake > WORSE * before))
         self._confirmed[members], self._effects[members] = confirmed, model.effects
-        doubt = budget.doubt(model, stuck & ~confirmed)
+        uncertainty = budget.uncertainty(model, stuck & ~confirmed)
         elapsed = (played - self._fitted[members]).unsqueeze(-1)
         self._ramp.note(members, model.effects)
         affordable = budget.affordable(design, self._setup.tuning.stake_share * at_stake)
-        self._ramp.resume(members, affordable, doubt, elapsed, known)
+        self._ramp.resume(members, affordable, uncertainty, elapsed, known)
         self._stake[members] = at_stake * pinned.any(-1, keepdim=True)
         self._fitted[members] = played.double()
         self._refresh()
@@ -183,5 +183,5 @@ class ExplorationStage(Part):
         """Move on to the epoch's next probe, after a round that played `u`."""
         self.probe.copy_(self._probes[self._everyone, self._next])
         self._next.add_(1).clamp_(max=LONGEST_EPOCH)
-        if len(self._doubtful):
-            self.probe[self._doubtful] += self._ramp_probe(self._doubtful, known)
+        if len(self._on_the_ramp):
+            self.probe[self._on_the_ramp] += self._ramp_probe(self._on_the_ramp, known)

@@ -169,13 +169,13 @@ def _errors(
     rows: Tensor, count: Tensor, fit: Predictor, directions: Tensor, spread: Tensor, action: Tensor
 ) -> hypotheses.Errors:
     inputs, one = fit.weights.shape[1], fit.error_root.shape[-1]
-    regressors, doubt = rows[..., :inputs], rows[..., :one] @ fit.error_root.mT
+    regressors, leverage = rows[..., :inputs], rows[..., :one] @ fit.error_root.mT
     return hypotheses.Errors(
         seen=rows[..., one],
         residuals=(rows @ fit.to_noise / fit.deviation).mT,
         effects=regressors.unsqueeze(1) @ directions / fit.deviation.mT.unsqueeze(-1),
         spread=spread,
         pushes=(regressors * action @ fit.weights / fit.deviation).mT,
-        fit_error=doubt @ doubt.mT,
+        fit_error=leverage @ leverage.mT,
         rows=count,
     )

@@ -122,8 +122,8 @@ def _load_covariances(seen: Tensor) -> Tensor:
 def _covariance(errors: Errors, plant: Tensor) -> Tensor:
     """K with no load, for each member's kind of `plant`: (members, dx, rounds, rounds)."""
     effects = errors.effects * errors.spread.where(plant.view(-1, 1, 1, 1) != SAME, TOLERANCE)
-    doubt = 1 + NEW_SIZE * errors.rows * (plant == NEW)
-    fit_error = (doubt.view(-1, 1, 1) * errors.fit_error).unsqueeze(1)
+    inflation = 1 + NEW_SIZE * errors.rows * (plant == NEW)
+    fit_error = (inflation.view(-1, 1, 1) * errors.fit_error).unsqueeze(1)
     return eye_like(fit_error) + fit_error + effects @ effects.mT
 
 

@@ -233,7 +233,10 @@ class ModelStage(Part):
             self.request_refit((over | stale) & (self._began > 0))
 
     def doubt_load(self, held: Tensor) -> None:
-        """While an action is `held` still, a large new load cannot be told from a change in B."""
+        """Flag a plant change if an action is `held` still soon after a large step in the load.
+
+        The step may have been a change in B, and an action that does not move cannot show which.
+        """
         loaded = self._changes.under_a_new_load(self._moments, self._predictor(EVERYONE))
         self.changed.logical_or_(held & loaded)
 

@@ -111,18 +111,18 @@ class StateModel(ModelStage):
         """Dead time leaves an action looking useless, the noise coloured or the loop upset."""
         moments, dx = self._moments, self._dx
         model, delay = self._regress(members, preferred, scale), moments.delay[members]
-        doubtful = model.coloured | (model.unproven | (delay > 0)).any(-1)
+        suspect = model.coloured | (model.unproven | (delay > 0)).any(-1)
         used = moments.used[members]
         enough = (used > dead_time.FEWEST_ROWS) & (
             used > self._setup.tuning.reporting * moments.rows[members]
         )
-        which = ((doubtful | ~self._changes.settled(moments)[members]) & enough).nonzero()[:, 0]
+        which = ((suspect | ~self._changes.settled(moments)[members]) & enough).nonzero()[:, 0]
         if len(which) and dead_time.feasible(moments.inputs, dx, self._setup.du):
             chosen = members[which]
             rows, weights = moments.history(chosen)
             noise, actions = model.residuals[which, -rows.shape[1] :], moments.past_actions(chosen)
             found = dead_time.examine(rows, weights, noise, actions, delay[which], self._dz)
-            model.memory[which] = found.memory * doubtful[which]
+            model.memory[which] = found.memory * suspect[which]
             if (moved := (found.dead_time != delay[which]).any(-1)).any():
                 moments.retime(chosen[moved], found.dead_time[moved])
                 model = self._regress(members, preferred, scale)._replace(memory=model.memory)

@@ -19,7 +19,7 @@ from .prediction import JITTER, Prediction
 FRACTIONS = (0.0, 1.0, 0.5, 0.15, 0.02)  # of the step, which the line search tries
 REACH = 6.0  # spans that a step may go where the cost is flat, by Levenberg-Marquardt damping
 FADING = 0.7  # of the damping, from step to step
-PENALTY = 2.0  # times its multiplier, the line search's price on breaking a limit (Powell)
+PENALTY = 2.0  # times its multiplier, the line search's penalty for breaking a limit (Powell)
 # One step a round is enough while the plan only has to follow the noise. More are taken while the
 # quadratic model misjudges a step by more than this share of what the noise costs over the plan.
 TOLERANCE, MOST_STEPS = 0.5, 12
@@ -32,7 +32,7 @@ class Gradients(Protocol):
 class Iterate(NamedTuple):
     path: Tensor  # z at each knot: (batch, knots, dz)
     damping: Tensor  # of the same shape
-    pull: Tensor  # the gradient in v of the price of model error
+    pull: Tensor  # the gradient in v of the penalty on model error
 
 
 class Problem(NamedTuple):
@@ -120,10 +120,10 @@ def _solve(
     model, pull = problem.model, now.pull
     forced = model.forced.unflatten(1, now.path.shape[1:])
     caution = model.caution[..., -pull.shape[1] :]
-    priced = (curvature * problem.rounds.unsqueeze(-1) @ forced).flatten(1, 2)
-    hessian = torch.baddbmm(caution, model.forced.mT, priced)
+    rounds = problem.rounds
+    gradient, hessian = program.condense(forced, slope * rounds, curvature * rounds.unsqueeze(-1))
+    gradient, hessian = gradient + pull, hessian + caution
     diagonal(hessian).mul_(1 + JITTER).add_(TINY)
-    gradient = pull.baddbmm(model.forced.mT, (slope * problem.rounds).view(len(pull), -1, 1))
     rows, low, high = _constraints(forced, now.path, problem.known)
     step, forces = program.solve(hessian, gradient * problem.wanted, rows, low, high)
     # A cost that is not convex can leave no Newton step to take.

@@ -22,7 +22,7 @@ class Prediction(NamedTuple):
 
     free: Tensor  # z = free · g + forced · v, over (knot, z)
     forced: Tensor
-    caution: Tensor  # the gradient in v of the price of model error is caution · (g, v)
+    caution: Tensor  # the gradient in v of the penalty on model error is caution · (g, v)
     nearest: Tensor  # the v whose forced response is nearest to a path of z
     feedforward: Tensor  # what the first action should do about a lasting change of context
 

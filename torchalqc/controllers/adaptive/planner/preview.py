@@ -39,7 +39,7 @@ class Preview(NamedTuple):
         if len(self.costs) == 1:
             return self.costs[0](x, u)
         at_knots = (self.costs[min(knot, len(self.costs) - 1)] for knot in KNOTS)
-        runs = [list(run) for _, run in groupby(at_knots, id)]  # priced in one call each
+        runs = [list(run) for _, run in groupby(at_knots, id)]  # evaluated in one call each
         sizes = [len(run) * len(x) // len(KNOTS) for run in runs]
         parts = zip(runs, x.split(sizes), u.split(sizes), strict=True)
         return torch.cat([call_cost(run[0], arguments) for run, *arguments in parts])

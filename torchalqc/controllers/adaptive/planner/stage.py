@@ -1,8 +1,8 @@
 """The planner stage: predictive control on the costs and forecasts that the user gives in advance.
 
 Each round improves the last round's plan from the state just measured, mostly by a single Newton
-step (Diehl's real-time iteration). Error in the model is charged as the base gain's design charges
-it, which makes a doubtful plan gentle.
+step (Diehl's real-time iteration). The plan pays the same penalty on model error as the base gain
+does, so it is gentle where the model is uncertain.
 """
 
 from typing import NamedTuple
@@ -104,7 +104,7 @@ class PlannerStage(Part):
         self, model: Prediction, staying: Tensor, state: Tensor, drift: Tensor, contexts: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The path from `state` that is nearest to the last plan, and the gradient there of the
-        price of model error."""
+        penalty on model error."""
         states, du = self._setup.states, self._setup.du
         point, usual = self._point.unsqueeze(1).tensor_split([states + du], -1)
         givens = [

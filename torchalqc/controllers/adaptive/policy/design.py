@@ -53,7 +53,7 @@ class Design(NamedTuple):
     weights: Tensor  # W, of the cost's quadratic model zᵀ W z
     rest_weights: Tensor  # the same for choosing where to settle
     caution: Tensor  # C, such that error in the model costs ‖C (ξ, u)‖² a round
-    price: Tensor  # the next design's λ, over the typical cost
+    uncertainty_weight: Tensor  # the next design's λ in λ zᵀV⁻¹z, relative to the typical cost
     prospect: Prospect
     lacking: Tensor  # no gain was given, and the fitted plant needs one
     unstable: Tensor  # without one it even diverges
@@ -62,7 +62,9 @@ class Design(NamedTuple):
     @property
     def sound(self) -> Tensor:
         """Whose design is made of finite numbers."""
-        return (self.loop.cost + self.price + self.prospect.error.sensitivity).isfinite()
+        return (
+            self.loop.cost + self.uncertainty_weight + self.prospect.error.sensitivity
+        ).isfinite()
 
 
 def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution: Tensor) -> Design:
@@ -95,7 +97,7 @@ def design(setup: Setup, model: Model, weights: Weights, given: Tensor, caution:
         weights=weights.matrix,
         rest_weights=weights.matrix + at_rest.mT @ at_rest,
         caution=problem.error_root,
-        price=problem.next_caution(best),
+        uncertainty_weight=problem.next_caution(best),
         prospect=Prospect(error, best.cost, saving, (loop.cost - best.cost).clamp(min=0)),
         lacking=lacking,
         pole=pole,
@@ -159,8 +161,12 @@ def _needs_a_gain(problem: Problem, best: Loop, idle: Loop, absent: Tensor) -> t
     states, dx = model.dynamics.shape[1], model.noise_root.shape[-1]
     radius = spectral_radius(model.dynamics[..., :states])
     evident = ~model.unproven.all(-1) | (radius > 1 + UNIT_ROOT / model.rounds)
-    price = best.cost / inner(problem.task[:, :dx, :dx], model.noise_root @ model.noise_root.mT)
-    worth = torch.where(evident, price < HOPELESS, (price < CHEAP) & (model.rounds < TRIAL_ROUNDS))
+    amplification = best.cost / inner(
+        problem.task[:, :dx, :dx], model.noise_root @ model.noise_root.mT
+    )
+    worth = torch.where(
+        evident, amplification < HOPELESS, (amplification < CHEAP) & (model.rounds < TRIAL_ROUNDS)
+    )
     # A model of changes always has a radius of 1, which stands for its loads.
     edge = 1 + UNIT_ROOT / model.rounds if problem.lasting else 1
     unstable = absent & (radius >= edge) & (evident | worth)

@@ -8,7 +8,7 @@ from ...._linalg import TINY, diagonal, eigh, inner, invert_lower, root, solve
 from ..model import Model
 from .loop import Loop
 
-# Error in B makes an action add noise, so even a free action has a price. This is the share of
+# Error in B makes an action add noise, so even a free action has a cost. This is the share of
 # that noise's cost that is charged, as cautious control does.
 CAUTION = 0.4
 JITTER = 1e-9  # of a diagonal, so that its matrix is definite after rounding
@@ -18,8 +18,8 @@ class GainError(NamedTuple):
     """How error in B spreads to the best gain, along axes where the errors are independent.
 
     Feedback alone cannot tell B from A, so B is known only through V, the part of past actions
-    that no gain explains. With Λ the price of an action, the gain's error along action axis i
-    costs variance[i] · sensitivity a round.
+    that no gain explains. With Λ = R + Bᵀ P B, the gain's error along action axis i costs
+    variance[i] · sensitivity a round.
     """
 
     action_axes: Tensor  # columns are actions that cost 1
@@ -31,11 +31,11 @@ class GainError(NamedTuple):
     @classmethod
     def of(cls, model: Model, loop: Loop) -> "GainError":
         dx, unknown = model.noise_root.shape[-1], model.action_error
-        price = loop.action_price + CAUTION * loop.cost[:, None, None] * unknown
+        weight = loop.action_weight + CAUTION * loop.cost[:, None, None] * unknown
         covariance = loop.covariance.clone()
-        for matrix in (price, covariance):
+        for matrix in (weight, covariance):
             diagonal(matrix).mul_(1 + JITTER).add_(TINY)  # no noise reaches a past context
-        actions, states = invert_lower(root(price)).mT, root(covariance)
+        actions, states = invert_lower(root(weight)).mT, root(covariance)
         variance, turn = eigh(actions.mT @ unknown @ actions)
         lever = model.noise_root.mT @ loop.value[:, :dx] @ loop.matrix @ states
         actions, variance = actions @ turn, variance.clamp(min=TINY)

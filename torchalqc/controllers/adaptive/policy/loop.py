@@ -17,7 +17,7 @@ DOUBLINGS = 9  # sums run over 2⁹ rounds, after which the slowest loop has und
 
 
 class Loop(NamedTuple):
-    """The fitted plant under one gain, priced by the quadratic model zᵀ weights z of the cost."""
+    """The fitted plant under one gain, with the quadratic model zᵀ weights z of the cost."""
 
     gain: Tensor
     matrix: Tensor  # A + B K, less the permanent part
@@ -26,13 +26,13 @@ class Loop(NamedTuple):
     value: Tensor  # P, the cost to go from a state
     covariance: Tensor  # of the state
     cost: Tensor  # of a round
-    action_price: Tensor  # R + Bᵀ P B, the cost of straying from the gain for one round
+    action_weight: Tensor  # R + Bᵀ P B, the cost of straying from the gain for one round
 
     @classmethod
     def close(
         cls, model: Model, gain: Tensor, task: Tensor, total: Tensor, lasting: bool
     ) -> "Loop":
-        """`task` weighs (ξ, u) as the cost does, and `total` adds the price of the model's error.
+        """`task` weighs (ξ, u) as the cost does, and `total` adds the penalty on the model's error.
 
         The model may have `lasting` loads: modes at 1 that no action reaches. They are split off
         (Beveridge and Nelson).
@@ -49,8 +49,8 @@ class Loop(NamedTuple):
         sources = torch.stack([lift.mT @ total @ lift, noise])
         value, covariance = lyapunov(torch.stack([matrix.mT, matrix]), sources, DOUBLINGS)
         cost = inner(lift.mT @ task @ lift, covariance) + TINY
-        action_price = total[:, states:, states:] + B.mT @ value @ B
-        return cls(gain, matrix, permanent, B, value, covariance, cost, action_price)
+        action_weight = total[:, states:, states:] + B.mT @ value @ B
+        return cls(gain, matrix, permanent, B, value, covariance, cost, action_weight)
 
     def where(self, chosen: Tensor, other: "Loop") -> "Loop":
         pairs = zip(self, other, strict=True)

@@ -147,13 +147,13 @@ class Paths(Part):
             push[:, 0] += apply(loop.permanent, state - point[:, :states])
             self.permanent[members], self.anchor[members, 0] = loop.permanent, state
         resting, weights = push @ settled.mT, design.rest_weights
-        price = steady.mT @ weights @ steady
-        counter = weights @ steady @ invert_positive(price)
+        curvature = steady.mT @ weights @ steady
+        counter = weights @ steady @ invert_positive(curvature)
         F = ((rest - resting.unsqueeze(1)) @ counter.unsqueeze(1)).mT
         old = self.steady[members]
-        old_price = old.mT @ weights @ old
-        old_price = old_price.where(old.flatten(1).any(-1)[:, None, None], price)
-        basis = invert_lower(root(old_price)).mT @ root(price).mT
+        old_curvature = old.mT @ weights @ old
+        old_curvature = old_curvature.where(old.flatten(1).any(-1)[:, None, None], curvature)
+        basis = invert_lower(root(old_curvature)).mT @ root(curvature).mT
 
         self.gain[members], self.dynamics[members] = loop.gain, dynamics
         self.push[members], self.drift[members] = push, drift

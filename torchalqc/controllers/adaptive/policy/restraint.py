@@ -35,17 +35,14 @@ class Restraint(Part):
 
         `kink` is the slope that no quadratic explains. Both results lead with (batch, experts).
         """
-        span = torch.hypot(width, self.std)
-        price = (span.square() * diagonal(self.hessian[:, 0])).sum(-1).add_(TINY).reciprocal_()
-        damping = (
-            (span * kink).norm(dim=-1).mul_(price).div_(self._tuning.kink_reach).add_(LEAST_DAMPING)
-        )
-        return damping[..., None, None], span.mul_(self._tuning.longest_step)[:, :, None, :, None]
+        span, tuning = torch.hypot(width, self.std), self._tuning
+        curvature = (span.square() * diagonal(self.hessian[:, 0])).sum(-1) + TINY
+        damping = (span * kink).norm(dim=-1) / (tuning.kink_reach * curvature) + LEAST_DAMPING
+        return damping[..., None, None], (tuning.longest_step * span)[:, :, None, :, None]
 
     def context_prior(self, paths: Paths) -> Tensor:
         """A ridge on the answer to context, which few rounds cannot tell from the offset."""
         variance = self.context_std.square() + paths.contexts.var(1)
-        price = paths.steady.mT @ self.hessian[:, 0, 0] @ paths.steady
-        return self._tuning.context_prior * kron(
-            price, pad(variance, (1, 0)).diag_embed()
-        ).unsqueeze(1)
+        curvature = paths.steady.mT @ self.hessian[:, 0, 0] @ paths.steady
+        ridge = kron(curvature, pad(variance, (1, 0)).diag_embed())
+        return self._tuning.context_prior * ridge.unsqueeze(1)

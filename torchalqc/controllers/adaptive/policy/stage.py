@@ -81,7 +81,7 @@ class PolicyStage(Part):
         self._modelled = self.keep("_modelled", dtype=torch.bool)
         self._width = self.keep("_width", 1, dz, fill=UNKNOWN_WIDTH)  # of z, from noise
         self._travel = self.keep("_travel", count, 1 + signals, dz)  # of each target, lately
-        self._price = self.keep("_price")  # of model error, in a cautious design
+        self._price = self.keep("_price")  # the last design's `uncertainty_weight`
         self._loss_range = self.keep("_loss_range", 1)
         self._feedback = self.keep("_feedback", du, dx + signals)  # the leader's, on x and context
         self._offset = self.keep("_offset", du)
@@ -314,7 +314,7 @@ class PolicyStage(Part):
             model, design, covariance, known.room[members]
         )
         self._cost_model.adopt(members)
-        self._price[members] = design.price
+        self._price[members] = design.uncertainty_weight
         self.selector._catch_up(members)
         self._modelled[members] = True
         self._refresh()

@@ -13,7 +13,7 @@ from ..model import Model
 # Of the weights at most, so that the Riccati gain is defined. A larger floor would leave a steady
 # error.
 CONDITION = 1e6
-RATE_SHARE = 0.1  # of what the data's spread costs: the price of a move as large as its rate limit
+RATE_SHARE = 0.1  # a move as large as its rate limit is charged this share of the usual cost
 DETUNING = 2.0  # times its dead time, which a loop is given to settle
 
 
@@ -30,7 +30,7 @@ class Weights(NamedTuple):
         matrix = conditioned(symmetric(hessian) * unit / 2, CONDITION)[0] / unit
         typical = (diagonal(matrix) * width.square()).sum(-1)
         if setup.windowed:
-            # Rate limits are not linear. Pricing the moves keeps the gain from asking for far more.
+            # Rate limits are not linear. A weight on moves keeps the gain from asking for more.
             spread = (diagonal(matrix) * model.std[:, : setup.dz].square())[:, : setup.dx].sum(-1)
             move = torch.cat([-(1 / rate).diag_embed(), (1 / rate).diag_embed()], -1)
             move = pad(move, (setup.dx, 0))
@@ -39,7 +39,7 @@ class Weights(NamedTuple):
 
 
 def _useful_width(setup: Setup, model: Model, hessian: Tensor, width: Tensor) -> Tensor:
-    """An action that has hardly been used would be priced out by the floor, so it is measured at
+    """An action that has hardly been used would seem too dear under the floor. It is measured at
     the size that moves the state, or that costs as much as the state does."""
     dx, du = setup.dx, setup.du
     moving = 1 / (model.dynamics[:, :dx, -du:] / width[:, :dx, None]).norm(dim=1)
@@ -50,7 +50,7 @@ def _useful_width(setup: Setup, model: Model, hessian: Tensor, width: Tensor) ->
 
 
 def detune(weights: Tensor, model: Model) -> Tensor:
-    """Raise the price of each action that arrives late, so that the loop is slower than its delay.
+    """Raise the weight on each action that arrives late, to make the loop slower than its delay.
 
     On an integrator the loop then takes DETUNING times the delay, as the SIMC rule has it.
     """

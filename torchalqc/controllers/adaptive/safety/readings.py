@@ -1,8 +1,8 @@
-"""Doubtful readings: those that are missing, frozen, or far from what the model expects.
+"""Screens the readings for those that are missing, frozen, or far from what the model expects.
 
 This is gating on the innovation, as in a Kalman filter. The model's prediction stands in for such a
-reading, and the other sensors go on teaching the model. A wild reading is doubted only until the
-next one bears it out, so a real kick costs one round, and a change of the plant is still learned.
+reading, and the other sensors go on teaching the model. An outlier ("wild" here) is rejected only
+until the next reading confirms it. So a real kick costs one round, and a change is still learned.
 """
 
 import math
@@ -23,9 +23,9 @@ FIRST_MOVES = 4.0  # before there is a model, the deviation is this many times t
 # A jump is far if it is this many times the gate, which no ordinary upset is, and this many
 # deviations of the data, where a few rounds would outweigh all the others in the fit.
 FAR_GATES, FAR_SPREADS = 4.0, 5.0
-BURST = 3  # far readings in a row that are doubted, if they disagree with each other too
-# Wild readings that were borne out count for less by this factor a round. From the first count on
-# they are believed at once, and from the second they are learned from.
+BURST = 3  # far readings in a row that are rejected, if they also disagree with each other
+# Count the outliers that the next reading confirmed, and let that fade by FADING a round. Above
+# BELIEVED, stop replacing outliers with predictions. Above LEARNED, also use them in the fit.
 FADING, BELIEVED, LEARNED = 0.8, 0.4, 1.5
 QUARANTINE = 64  # rounds that a reading may stay where a far jump left it, and not be learned from
 # A sensor is frozen once its repeats have these odds against them. A repeat that is likelier than
@@ -38,20 +38,20 @@ FINEST, SPAN = 1e-6, 100.0
 EARLY_MOVES, LATER_MOVES = 0.9, 0.5
 UNJUDGED = 3  # first rounds, in which there are too few moves to hold a reading against
 STRONGER = 8.0  # times the expected move, which a changed plant may make. That is no wild reading.
-# A jump by about a full turn, in radians or degrees, is reported even though the next reading bears
-# it out. It may be an angle that wraps, which no linear model follows.
+# A jump by about a full turn, in radians or degrees, is reported even if the next reading confirms
+# it. It may be an angle that wraps, which no linear model follows.
 FULL_TURNS, NEARLY_A_TURN = (2 * math.pi, 360.0), 0.05
-WATCH = 64  # rounds for which every reading is screened in full after a doubt
+WATCH = 64  # rounds for which every reading is screened in full after a suspect one
 
 
-class Doubts(NamedTuple):
+class SensorStatus(NamedTuple):
     """What is remembered of each sensor. All but the first two are zero for a sound one."""
 
     reading: Tensor
     estimate: Tensor  # what was used in its place
     age: Tensor  # rounds for which predictions have stood in
     burst: Tensor  # of those, how many were for wild readings
-    misses: Tensor  # wild readings lately that were borne out
+    misses: Tensor  # wild readings lately that the next one confirmed
     run: Tensor  # repeats in a row
     odds: Tensor  # the log odds against them
     excess: Tensor  # how far the model expected the reading to move meanwhile
@@ -74,19 +74,19 @@ class Screened(NamedTuple):
     silent: Tensor  # no sensor has reported: (batch,)
     missing: Tensor
     stuck: Tensor
-    spiked: Tensor  # the last reading was wild, and this one has not borne it out
-    doubts: Doubts
+    spiked: Tensor  # the last reading was wild, and this one has not confirmed it
+    status: SensorStatus
 
     def moved(self, by: Tensor) -> "Screened":
         x_next = self.x_next + by
-        return self._replace(x_next=x_next, doubts=self.doubts._replace(estimate=x_next))
+        return self._replace(x_next=x_next, status=self.status._replace(estimate=x_next))
 
 
 class Readings(Part):
     def __init__(self, batch: int, dx: int, tuning: Tuning) -> None:
         super().__init__(batch)
         self._wild, self._lost_after = tuning.wild_reading, tuning.lost_after
-        self._doubts = self.keep("_doubts", len(Doubts._fields), dx)
+        self._doubts = self.keep("_doubts", len(SensorStatus._fields), dx)
         self.seen = self.keep("seen", dx, dtype=torch.bool)  # there is an estimate
         self._modelled = self.keep("_modelled", 1, dtype=torch.bool)
         self._noise = self.keep("_noise", dx)  # the deviation of a prediction
@@ -101,27 +101,29 @@ class Readings(Part):
         self._refresh()
 
     def _refresh(self) -> None:
-        self.doubts = Doubts(*self._doubts.unbind(1))
-        self.watchful = bool(self.doubts.watch.any() | ~self._modelled.all())
+        self.status = SensorStatus(*self._doubts.unbind(1))
+        self.watchful = bool(self.status.watch.any() | ~self._modelled.all())
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self.doubts = Doubts(*self._doubts.clone().unbind(1))  # torch cannot swap a viewed tensor
+        self.status = SensorStatus(
+            *self._doubts.clone().unbind(1)
+        )  # torch cannot swap a viewed tensor
         super()._load_from_state_dict(*arguments)
 
     @property
     def all_out(self) -> Tensor:
         """Who has had no reading to believe from any sensor, for so long that predictions are no
         longer worth acting on."""
-        return (self.doubts.age >= OUTAGE).all(-1)
+        return (self.status.age >= OUTAGE).all(-1)
 
     def resolve(self, x: Tensor) -> Tensor:
-        """`x`, with the estimate in place of a reading that was doubted when it came."""
-        doubts = self.doubts
-        return doubts.estimate.where((doubts.age > 0) & (x == doubts.reading), x)
+        """`x`, with the estimate in place of a reading that was rejected when it came."""
+        status = self.status
+        return status.estimate.where((status.age > 0) & (x == status.reading), x)
 
     def fill(self, x: Tensor) -> Tensor:
         """`x`, with the estimate in place of a missing reading, if there is one."""
-        return self.doubts.estimate.where(x.isnan() & self.seen, x)
+        return self.status.estimate.where(x.isnan() & self.seen, x)
 
     def suspect(self, move: Tensor, innovation: Tensor) -> Tensor:
         """Who needs `screen`, from the size of each reading's `move`."""
@@ -138,7 +140,7 @@ class Readings(Part):
         rounds: Tensor,
     ) -> Screened:
         """Judge the `reading` that follows the `last`, for which `x` was used. Changes nothing."""
-        was, modelled = self.doubts, self._modelled
+        was, modelled = self.status, self._modelled
         innovation = innovation.where(modelled, reading - x)
         expected, size = reading - innovation, innovation.abs()
         repeat = (reading == last) & ~missing
@@ -158,14 +160,14 @@ class Readings(Part):
         far = wild & (size > self._far)
         burst, misses = was.burst.amax(-1, keepdim=True), was.misses.amax(-1, keepdim=True)
         erratic = far & ((reading - last).abs() > size / 2) & (burst < BURST)
-        doubted = wild & (misses < BELIEVED) & ((burst == 0) | erratic) & ~self.credulous
+        rejected = wild & (misses < BELIEVED) & ((burst == 0) | erratic) & ~self.credulous
 
         odds, excess, stalled, frozen = self._stillness(x, reading, expected, repeat, run, rounds)
         jumped = (was.burst > 0) & (far | (odds > 0))  # to an error value
         frozen |= repeat & (jumped | (was.age > 0) & (was.run > 0) & ~was_held)
-        replaced, borne_out = missing | frozen | doubted, wild & ~doubted & ~frozen
-        waiting = missing & (was.age < OUTAGE)  # for the reading that settles a doubt
-        misses = (was.misses * FADING * ~back + borne_out).where(~waiting, was.misses)
+        replaced, confirmed = missing | frozen | rejected, wild & ~rejected & ~frozen
+        waiting = missing & (was.age < OUTAGE)  # for the reading that confirms an outlier, or not
+        misses = (was.misses * FADING * ~back + confirmed).where(~waiting, was.misses)
 
         jump, anchor, strayed = self._follow_jump(reading, expected, wild, replaced)
         away = (jump > 0) & ~replaced
@@ -173,8 +175,8 @@ class Readings(Part):
         shifted = strayed & (away & (was.away == 0) | returned)
 
         asleep = ((self._moves == 0) & (run + was.run > 0)).all(-1, keepdim=True)  # from the start
-        unproven = borne_out & (misses.amax(-1, keepdim=True) < LEARNED)
-        suspect = (doubted | stalled) & ~frozen | away & strayed | returned | unproven | asleep
+        unproven = confirmed & (misses.amax(-1, keepdim=True) < LEARNED)
+        suspect = (rejected | stalled) & ~frozen | away & strayed | returned | unproven | asleep
         suspect |= (was.age >= OUTAGE) & ~replaced  # so long a prediction's error is no noise
         # Before there is a model, a sensor that repeats itself may turn out to be slow.
         silent = (missing | repeat & ~modelled & (run < OUTAGE)).all(-1)
@@ -182,11 +184,11 @@ class Readings(Part):
         turns = (reading - last).abs().unsqueeze(-1) / reading.new_tensor(FULL_TURNS)
         wrapped = wild & ((turns - 1).abs() < NEARLY_A_TURN).any(-1)
         x_next = expected.where(replaced, reading)
-        doubts = Doubts(
+        status = SensorStatus(
             reading=reading.where(~absent, was.reading),
             estimate=x_next,
             age=(was.age + 1) * replaced,
-            burst=((was.burst + 1) * (doubted & ~frozen)).where(~waiting, was.burst),
+            burst=((was.burst + 1) * (rejected & ~frozen)).where(~waiting, was.burst),
             misses=misses * (misses > BELIEVED / 4),
             run=run,
             odds=odds,
@@ -208,19 +210,19 @@ class Readings(Part):
             missing=missing,
             stuck=frozen | stalled | asleep & (run > WATCH),
             spiked=(was.burst > 0) & ~wild & ~replaced | back & (was.away == 1) | wrapped,
-            doubts=doubts,
+            status=status,
         )
 
     @property
     def lost(self) -> Tensor:
         """Which sensors are missing or frozen while another reports."""
-        out = (self.doubts.age >= self._lost_after) & (self.doubts.burst == 0)
-        return out & (self.doubts.age == 0).any(-1, keepdim=True)
+        out = (self.status.age >= self._lost_after) & (self.status.burst == 0)
+        return out & (self.status.age == 0).any(-1, keepdim=True)
 
     def blind(self, patient: bool) -> Tensor:
         """Who cannot see what a probe does. Those who are `patient` wait for a slow sensor."""
-        out = self.doubts.age >= (OUTAGE if patient else 1)
-        return out.all(-1) | (self.doubts.burst > 0).any(-1)
+        out = self.status.age >= (OUTAGE if patient else 1)
+        return out.all(-1) | (self.status.burst > 0).any(-1)
 
     def _follow_jump(
         self, reading: Tensor, expected: Tensor, wild: Tensor, replaced: Tensor
@@ -230,7 +232,7 @@ class Readings(Part):
         They are kept until a reading has had the chance to come back, or if the jump was far, for
         as long as the reading stays where it landed.
         """
-        was = self.doubts
+        was = self.status
         fresh, far = wild & (was.jump == 0), self._far
         stays = ((reading - was.anchor).abs() - was.jump).abs() < was.jump / 2
         stays &= was.away < torch.where(was.jump > far, QUARANTINE, 1)
@@ -251,7 +253,7 @@ class Readings(Part):
         A sensor has stalled if it should have moved, and is frozen if even its noise has gone. At
         the end of its range it still tells which side the plant is on, so it is not called frozen.
         """
-        was, step = self.doubts, self._step.maximum(FINEST * (reading.abs() + SPAN * self._spread))
+        was, step = self.status, self._step.maximum(FINEST * (reading.abs() + SPAN * self._spread))
         likely = self._moves.minimum(self._noise.maximum((expected - x).abs()))
         habit = (rounds - was.repeats) / (was.runs - (was.run > 0).double())
         against = (likely.where(self._modelled, self._moves) / step).fmin(habit)
@@ -271,8 +273,8 @@ class Readings(Part):
             torch.maximum(move, self._moves.mul_(LATER_MOVES), out=self._moves)
             torch.minimum(move, self._step, out=self._step)
             return
-        sound = (move > 0) & (screened.doubts.age == 0) & (self.doubts.burst == 0)
-        sound &= self.doubts.age < OUTAGE
+        sound = (move > 0) & (screened.status.age == 0) & (self.status.burst == 0)
+        sound &= self.status.age < OUTAGE
         sound &= screened.shift == 0
         fading = EARLY_MOVES - (EARLY_MOVES - LATER_MOVES) * self._modelled
         self._moves.copy_(move.maximum(self._moves * fading).where(sound, self._moves))
@@ -280,7 +282,7 @@ class Readings(Part):
             self._far.where(self._modelled, FAR_GATES * self._wild * FIRST_MOVES * self._moves)
         )
         self._step.copy_(move.minimum(self._step).where(sound, self._step))
-        self._doubts.copy_(torch.stack(screened.doubts, 1))
+        self._doubts.copy_(torch.stack(screened.status, 1))
         self.seen.fill_(True)
         self.watchful = watchful
 
@@ -293,14 +295,14 @@ class Readings(Part):
         return wild.any(-1)
 
     def needs_watching(self, screened: Screened) -> Tensor:
-        return screened.doubts.watch.any(-1) | ~self._modelled[:, 0]
+        return screened.status.watch.any(-1) | ~self._modelled[:, 0]
 
     def review(self, x: Tensor) -> None:
         torch.minimum(x, self._lowest, out=self._lowest)
         torch.maximum(x, self._highest, out=self._highest)
 
     def reset(self, members: Members = EVERYONE) -> None:
-        for field in self.doubts[2 : Doubts._fields.index("runs")]:
+        for field in self.status[2 : SensorStatus._fields.index("runs")]:
             field[members] = 0
 
     def adopt(self, members: Tensor, model: Model) -> None:

@@ -39,7 +39,7 @@ class Verdict(NamedTuple):
 
 
 class SafetyStage(Part):
-    """Owns the doubtful readings, the alarms, the baseline and the trust region about it.
+    """Owns the screening of readings, the alarms, the baseline and the trust region about it.
 
     The baseline is the user's fallback, or else the given gain about the last good operating point.
     It plays until there is a model, and while `holding`, which is while the region is closed.

@@ -21,51 +21,52 @@ from ....nn.part import Part
 from ..common import REVIEW, Known, Setup
 from .yardstick import SPACING, Yardstick
 
-# Radii, over the size of the warm-up's last probes
-SMALLEST = 0.1  # at which the baseline as good as plays alone
-CLOSED = 2.0  # a probe's whole swing, where it is played off a limit
+# Two radii, as multiples of the warm-up's last probes
+SMALLEST = 0.1  # the region never narrows past this, where the baseline as good as plays alone
+CLOSED = 2.0  # while it is closed, this still lets a probe through that is played off a limit
 
-# Ratios of the cost paid to the baseline's
-OUTLIER = 8.0  # no round counts for more
-CLEARLY_BETTER, CLEARLY_WORSE = 0.4, 3.0  # which luck seldom brings to the recent average
-TOO_DEAR = 2.0  # from which on the warm-up's probes stop growing
-# Below this the controller's own rounds join the sample, one in so many. Otherwise a baseline that
-# was once very poor would excuse any later fault.
-FAR_BETTER, TIGHTENING = 0.1, 16
+# The "ratio" is the cost paid in a round, over what the baseline would have paid.
+OUTLIER = 8.0  # a larger ratio counts as this, so that one kick cannot decide
 RECENT = 8  # rounds over which the ratio is averaged
+CLEARLY_BETTER, CLEARLY_WORSE = 0.4, 3.0  # averages that luck seldom brings
+TOO_DEAR = 2.0  # above this average, the warm-up's probes stop growing
+# Below the average FAR_BETTER, one of our own rounds in every TIGHTENING joins the baseline's
+# sample. Otherwise a baseline that was once very poor would excuse any later fault.
+FAR_BETTER, TIGHTENING = 0.1, 16
 
-RATE = 0.3  # so the radius grows by an eighth a round at the baseline's cost
-NARROWING = 0.35  # the most in one round, of the logarithm, so that one kick counts for little
-SLACK, WIDE_SLACK = 2.0, 1000.0  # it widens to at most this many times what is asked for
-# When the model is no longer the one that earned the radius, that is cut to so many times the
-# largest recent move, which fades by this factor a round.
+RATE = 0.3  # at a ratio of 1, the radius then grows by an eighth a round
+NARROWING = 0.35  # the most that its logarithm falls in one round
+# It widens to at most SLACK times the move that the model asks for. With no gain or fallback to
+# meet a sudden load, a proven model may keep WIDE_SLACK times that in reserve.
+SLACK, WIDE_SLACK = 2.0, 1000.0
+# A new model has not earned the old radius, which is cut to USED_TIMES the largest recent move.
+# That move is forgotten by USED_FADING a round.
 USED_TIMES, USED_FADING = 4.0, 0.99
 # The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
 # fallback there is less hurry.
 APPROACHING, AIDED_APPROACHING = 2.0, 1.25
-# On an unstable plant with no baseline, waiting is the greater danger. The radius is then kept at
-# URGENT · pole^POLE_POWER times the last action's distance, or at pole² times once the model has
-# failed or the radius is so many times the probes. A young fit's pole counts only up to a limit.
+# On an unstable plant with no baseline, waiting is the greater danger. So the radius is kept at
+# URGENT · pole^POLE_POWER times the last move. That falls to pole² once the model has failed, or
+# the radius is URGENT_REACH times the probes. A young fit's pole counts as at most LARGEST_POLE.
 URGENT, POLE_POWER, URGENT_REACH, LARGEST_POLE = 3.0, 4.0, 100.0, 2.0
-# With a `history` an action's harm may take 25 rounds of dead time and a slow lag to show, and the
-# radius must not have run far ahead by then. This limit on a round's widening, of the logarithm,
-# rises with the age of a model that has not failed, past so many rounds for each signal. It also
-# rises by a factor while the model clearly pays.
+# With a `history`, harm may take 25 rounds of dead time and a slow lag to show, and the radius must
+# not have run far ahead by then. So its logarithm rises by at most LATE_WIDENING a round. This
+# grows once a sound model is YOUNG rounds old for each signal, and by HASTE while it clearly pays.
 LATE_WIDENING, YOUNG, HASTE = 0.015, 50, 3.0
-# If nothing else steers the plant, the radius grows as this power of the rounds, since a quick
-# warm-up rules out a long dead time, and by at least this much: twofold over 25 rounds. That too
-# is hastened, while a far target comes nearer.
+# With a `history` and no gain or fallback, nothing else steers the plant. The radius then grows as
+# rounds^UNAIDED_POWER, since a quick warm-up rules out a long dead time. Its logarithm rises by at
+# least UNAIDED_WIDENING a round, and by HASTE times that while a far target comes nearer.
 UNAIDED_POWER, UNAIDED_WIDENING = 3.0, 0.03
 
-MOST_CREDIT = 256.0  # rounds, in which even a slow plant recovers from a load
-SWING_COST = MOST_CREDIT / 4  # for each swing of an oscillation
-# With this much credit a model may move a gain's operating point, and with this much it may ask for
-# more than ever before, as it must after a new load.
-FOLLOWED, PROVEN = 32.0, 64.0
-PROVEN_LEAP = 16.0  # its growth a round then, if the whole state is measured
-MOST_DEBT = 16.0  # rounds of narrowing, after which it is more use to sample the baseline again
-# Rounds for which it closes. They double with each recent closing, up to a limit, and a closing is
-# half forgotten after some rounds.
+# Credit is in rounds. A good round earns one, and a bad round spends at least one.
+MOST_CREDIT = 256.0  # in which even a slow plant recovers from a load
+SWING_COST = MOST_CREDIT / 4  # spent by each swing of an oscillation
+FOLLOWED = 32.0  # with this much, the model may move the operating point of the user's gain
+PROVEN = 64.0  # with this much, it may ask for more than ever before, as it must after a new load
+PROVEN_LEAP = 16.0  # the radius's growth a round then, if the whole state is measured
+MOST_DEBT = 16.0  # rounds of narrowing, after which it is of more use to sample the baseline again
+# It closes for SHORTEST_REST rounds. That doubles with each recent closing, up to MOST_DOUBLINGS
+# times, and a closing is half forgotten after CLOSING_HALF_LIFE rounds.
 SHORTEST_REST, MOST_DOUBLINGS, CLOSING_HALF_LIFE = 16, 5, 500
 
 
