@@ -176,6 +176,7 @@ def test_the_model_uses_context_to_cancel_a_known_disturbance():
     assert result.states[300:].std() < 0.15
 
 
+@pytest.mark.slow
 def test_limits_hold_after_rounding_and_do_not_wind_up():
     cost = costs.Switching(
         [costs.Tracking(costs.Quadratic([1, 0], 1e-3), [r, 0]) for r in (50, 0.5)], 300

@@ -25,6 +25,7 @@ def test_a_member_is_the_lone_controller_with_its_seed_plant_and_weights(kind):
 
 
 @both
+@pytest.mark.slow
 def test_a_member_with_bad_input_is_left_unchanged_and_the_rest_go_on(kind):
     healthy, hurt = make(kind, batch=3), make(kind, batch=3)
     expected, x = play(healthy, NOISE)[0], play(hurt, NOISE[:10])[1]

@@ -115,3 +115,11 @@ def test_probes_stay_small_where_the_cost_gives_no_price(cost):
     tank = load_plant("leaky_tank")
     run = simulate(tank, calibrated(tank, 2000, batch=4), cost, 200, **QUIET)
     assert run.states.abs().max() < 12 and run.actions[100:].abs().max() > 0.1
+
+
+@short_memory
+@pytest.mark.parametrize("x0", [[0, 0], [5, 1]], ids=["at rest", "let go"])
+def test_a_plant_with_no_noise_is_left_at_rest(x0):
+    plant = PLANT.replace(noise=torch.zeros(260, 2))
+    run = simulate(plant, calibrated(plant, 260), quadratic, 260, x0=x0, **QUIET)
+    assert run.states[-20:].abs().max() < 0.01

@@ -15,6 +15,7 @@ MOTOR = load_plant("dc_motor")
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_changed_plant_costs_no_more_than_under_a_pi_that_serves_throughout(model):
     cases = changes.batches(model, 2)[0]
     scores, controller = changes.beside_the_pi(cases, seed=1)
@@ -24,6 +25,7 @@ def test_a_changed_plant_costs_no_more_than_under_a_pi_that_serves_throughout(mo
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 def test_a_slow_sensor_is_no_fault(model):
     scores, controller = changes.beside_the_pi(changes.batches(model, 2)[1], seed=1)
     assert scores.by_row["sensors"].max() < 1.3 and not any(controller.first_seen)
@@ -52,6 +54,7 @@ def paid(plant, controller, rounds, see=lambda t, x: x, apply=lambda u: u, cost=
 
 
 @pytest.mark.parametrize("history", [None, 4])
+@pytest.mark.slow
 def test_an_encoder_wider_than_the_state_does_as_well_as_the_state(normal, history):
     mix = torch.linalg.qr(normal(6, 2)).Q  # which keeps the cost
     wide, plain = (AdaptiveController(dx, 1, history=history, batch=4, seed=0) for dx in (6, 2))
@@ -107,6 +110,7 @@ def test_a_fixed_plant_of_many_states_is_not_said_to_have_changed(normal, dx, ro
     assert not controller.diagnose()
 
 
+@pytest.mark.slow
 def test_the_finding_that_a_wrapping_angle_causes_says_to_unwrap_it(normal):
     controller, x = AdaptiveController(2, 1, limits=(-2, 2), batch=4, seed=0), torch.zeros(4, 2)
 

@@ -183,6 +183,7 @@ def test_columns_by_number_count_from_one_unless_they_are_names(
 
 
 @pytest.mark.parametrize(("rows", "advised"), [(3000, True), (280, False)])
+@pytest.mark.slow
 def test_a_longer_round_is_advised_only_if_the_log_can_afford_it(fit, rows, advised):
     u = np.repeat(np.random.default_rng(0).uniform(-1, 1, 10), rows // 10)
     found = fit({"x1": noisy(lagged(np.r_[np.zeros(28), u[:-28]], 8), 0.005), "u1": u})

@@ -141,6 +141,7 @@ def export(kind, target, *arguments):
 @pytest.mark.parametrize(
     "action", [None, pytest.param(np.float32([0.3]), marks=pytest.mark.slow, id="taken over")]
 )
+@pytest.mark.slow
 def test_c_matches_python_over_a_closed_loop_with_missing_readings(kind, action, tmp_path, capsys):
     export(kind, tmp_path / "p.c", "--name", "oven", "-x", "°C */ int ??/\n#error \\")
     flags = "-std=c99 -O2 -Wall -Wextra -Wconversion -Wdouble-promotion -pedantic -Werror"

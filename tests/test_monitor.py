@@ -79,6 +79,7 @@ def test_skipped_rounds_stay_out_of_the_mean(tmp_path):
 
 
 @pytest.mark.parametrize("history", [None, 2])
+@pytest.mark.slow
 def test_estimated_regret_is_near_the_true_one(tmp_path, history):
     controller, noise = make("adaptive", history=history), PLANT.sample_noise(500)
     with Monitor(tmp_path, controller) as monitor:
@@ -101,6 +102,7 @@ def test_estimated_regret_counts_an_offset_and_the_price_of_moves(tmp_path):
     assert curves(tmp_path)["regret/estimated"][300] == pytest.approx(total, rel=0.05)
 
 
+@pytest.mark.slow
 def test_estimated_regret_keeps_a_bounded_number_of_rounds(tmp_path, monkeypatch):
     noise, found = PLANT.sample_noise(600), []
     for name, revised in (("whole", 2000), ("in stretches", 200)):
@@ -140,6 +142,7 @@ def regret_while_training(folder, system, given):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("system", [PLANT, None], ids=["true", "estimated"])
 @pytest.mark.parametrize("live", [lambda net: net, lambda net: lambda x, u: net(x, u)])
+@pytest.mark.slow
 def test_past_rounds_keep_the_weights_that_they_had(tmp_path, system, live):
     right = regret_while_training(tmp_path / "copies", system, copy.deepcopy)
     assert regret_while_training(tmp_path / "live", system, live) == pytest.approx(right, 1e-3)

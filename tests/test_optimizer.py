@@ -88,3 +88,16 @@ def test_printing_shows_the_shapes(kind):
     for shape in (controller.policy.M.shape, experts.M.shape):
         assert f"M: {tuple(shape)}" in str(controller)
     assert "Ψ: (1, " in str(controller)
+
+
+@pytest.mark.parametrize("optimizer", [ADAM, ADAGRAD], ids=["Adam", "Adagrad"])
+def test_it_goes_on_from_a_fused_checkpoint_and_past_a_skipped_round(optimizer):
+    fused, controller = make("paper", **OPTIONS), make("paper", optimizer=optimizer, **OPTIONS)
+    x = play(fused, NOISE[:50])[1]
+    controller.load_state_dict(fused.state_dict())
+    x = play(controller, NOISE[50:70], x)[1]
+    before = snapshot(controller)
+    play(controller, NOISE[70:], x * torch.tensor([[1], [torch.nan]]))
+    for key, value in controller.state_dict().items():
+        if value.shape == controller.bank.M.shape:
+            assert torch.equal(value[1], before[key][1]) and not torch.equal(value, before[key])

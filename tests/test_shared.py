@@ -75,6 +75,7 @@ def test_a_faulty_copy_does_not_spoil_the_rest(normal, fault):
 
 @pytest.mark.parametrize("history", [None, 3])
 @pytest.mark.parametrize("way", ["context", "ahead"])
+@pytest.mark.slow
 def test_each_copy_reaches_its_own_target_within_limits_under_its_own_load(way, history):
     targets, loads = torch.linspace(-2, 3, 8).view(8, 1), torch.linspace(0.1, -0.1, 8).view(8, 1)
     controller = AdaptiveController(

@@ -53,6 +53,7 @@ def peaks_over_the_gains(plant, controller, gain, rounds=300):
     ("radius", "share"), [(0.9, 0), (0.9, 1), (1.2, 1)], ids=["no gain", "stable", "unstable"]
 )
 @pytest.mark.parametrize("factor", [-1, 0.1], ids=["wrong sign", "a tenth of the gain"])
+@pytest.mark.slow
 def test_a_wrong_model_cannot_take_the_state_far(radius, share, factor):
     plant = random_plants(radius)
     plant = plant.replace(gain=share * plant.gain)

@@ -27,6 +27,7 @@ from .._linalg import (
     inner,
     invert_lower,
     invert_positive,
+    lyapunov,
     matrix_powers,
     outer,
     root,
@@ -90,6 +91,7 @@ class Calibration(Part):
         self.products = self.keep("products", dz + dx, dz + dx)  # of the rows (x, v, x_next)
         self.hessian = self.keep("hessian", dz, dz)  # later rounds weigh more, as in `observe`
         self.slopes = self.keep("slopes", dz, dz)
+        self.spread = self.keep("spread", dx, dx)  # the covariance that the noise gives x under K0
         self.size = self.keep("size", du)  # of the probes, or 0 while it only watches
         self.probe = self.keep("probe", du)
         self.stream = RandomStream(batch, seed, purpose=4)
@@ -104,8 +106,7 @@ class Calibration(Part):
         `room` is half the range of each action.
         """
         dx, du = self.dx, self.du
-        states = (self.products[:, :dx, :dx] + outer(z[:, :dx])) / (self.rounds + 1).view(-1, 1, 1)
-        states, size = root(_definite(states)), self.size
+        states, size = root(_definite(self.spread)), self.size
         draws = RandomStream(1, 0).to(z.device)
         draws.position += self.rounds.long().amax() * (DRAWS + dx + du) * (dx + du)
         # With x and v mirrored apart, the large changes of slope along x do not hide those along v.
@@ -132,7 +133,8 @@ class Calibration(Part):
 
     def observe(self, row: Tensor, reading: Reading, room: Tensor) -> None:
         """Take in a `row` (x, v, x_next), and draw the next probe."""
-        running = self.running
+        # A plant with no noise that is at rest has nothing to measure, until it first moves.
+        running = self.running & (row[:, -self.dx :].any(-1) | (self.rounds > 0))
         probed = (self.rounds - self.dx - WATCH).clamp(min=0)
         weight = (running * 2 / (probed + 2).where(probed > 0, 2.0)).view(-1, 1, 1)
         self.products.add_(outer(row) * running.view(-1, 1, 1))
@@ -151,6 +153,7 @@ class Calibration(Part):
         # Rounds in which a probe is still far too small do not count toward the stretch.
         far = (wanted > FAR_TOO_SMALL * most).any(-1) & (reading.size > 0).all(-1)
         self.length.add_(running & far & (probed < LONGEST_RAMP))
+        self.spread.copy_(fit.states.where(running.view(-1, 1, 1), self.spread))
         self.size.copy_(size.where(running.unsqueeze(-1) & (reading.size > 0), self.size))
         signs = (self.stream.uniform(self.du) - 0.5).sign()
         self.probe.copy_(self.size * signs * self.running.unsqueeze(-1))
@@ -177,10 +180,15 @@ class Fit:
         inverse = invert_positive(_definite(gram))
         self.dynamics = products[:, dz:, :dz] @ inverse
         self.action_error = diagonal(inverse)[:, dx:]  # the variance of B, over the noise's
-        states = _definite(products[:, dz:, dz:] / rounds)
+        seen = _definite(products[:, dz:, dz:] / rounds)
         left = products[:, dz:, dz:] - self.dynamics @ products[:, :dz, dz:]
         self.noise = symmetric(left) / (rounds - dz).clamp(min=1)
-        diagonal(self.noise).add_(1e3 * JITTER * diagonal(states))
+        diagonal(self.noise).add_(1e3 * JITTER * diagonal(seen))
+
+        unit = diagonal(seen).sqrt().unsqueeze(-1)  # in which eigenvalues are accurate
+        A = clip_radius(self.dynamics[..., :dx] / unit * unit.mT, SLOWEST) * unit / unit.mT
+        # What was seen may be mostly the way back from a distant start, which is no measure.
+        self.states = states = _definite(lyapunov(A, self.noise)).where(rounds > dz, seen)
 
         unit = outer(torch.cat([diagonal(states).sqrt(), size.where(size > 0, 1.0)], -1))
         curvatures, axes = eigh(data.hessian * unit)  # sampling can leave some below zero
@@ -193,8 +201,6 @@ class Fit:
         floor = pad(2 * LEAST_SHARE / dx * invert_positive(states), (0, du, 0, du))
         self.weights = hessian / self.cost.view(-1, 1, 1) + floor
 
-        unit = diagonal(states).sqrt().unsqueeze(-1)  # in which eigenvalues are accurate
-        A = clip_radius(self.dynamics[..., :dx] / unit * unit.mT, SLOWEST) * unit / unit.mT
         powers = matrix_powers(A, DEPTH - 1)
         later = pad(powers @ self.dynamics[:, None, :, dx:], (0, 0, 0, du))
         self.responses = torch.cat([eye_like(gram)[:, None, :, dx:], later], 1)

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..nn import ExpertBank
+from .base import Controller
 from .checkpoints import CheckpointError, require_numbers
 
 MakeOptimizer = Callable[[Iterable[nn.Parameter]], torch.optim.Optimizer]
@@ -32,6 +34,7 @@ class ExpertOptimizer:
             )
         if isinstance(self._optimizer, torch.optim.LBFGS):
             raise ValueError("optimizer must not need a closure, since a round's cost is read once")
+        self._first_state = copy.deepcopy(self.state())  # for a checkpoint that has none
 
     @property
     def _parameter(self) -> nn.Parameter:
@@ -75,11 +78,60 @@ class ExpertOptimizer:
                 f"experts: {error!r}"
             ) from error
 
+    @torch.inference_mode(False)
     def follow(self, M: nn.Parameter, state: Mapping[str, Tensor] | None = None) -> None:
         """Optimise `M`, wherever it now is, with this `state` or else the present one."""
-        state = self.state() if state is None else state
+        state = self.state() if state is None else state or self._first_state
         self._optimizer.state.pop(self._parameter, None)
         self._optimizer.param_groups[0]["params"] = [M]
         own = {key.removeprefix(PREFIX): value.clone() for key, value in state.items()}
         groups = self._optimizer.state_dict()["param_groups"]
         self._optimizer.load_state_dict({"state": {0: own} if own else {}, "param_groups": groups})
+
+
+class WithOptimizer(Controller):
+    """Keeps any optimiser of `bank.M` in step with moves, checkpoints and skipped rounds."""
+
+    bank: ExpertBank
+    _optimizer: ExpertOptimizer | None = None
+
+    def _refresh(self) -> None:
+        super()._refresh()
+        if self._optimizer is not None:
+            self._optimizer.follow(self.bank.M)
+
+    def _freeze(self) -> None:
+        super()._freeze()
+        self.bank.M.requires_grad_(self._optimizer is not None)
+
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        super()._save_to_state_dict(*arguments)
+        destination, prefix = arguments[:2]
+        destination |= {prefix + key: value for key, value in self._optimizer_state().items()}
+
+    def _optimizer_state(self) -> dict[str, Tensor]:
+        return {} if self._optimizer is None else self._optimizer.state()
+
+    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+        """An optimiser has no state until its first step, so its keys need not be the same."""
+        theirs = {key: value for key, value in saved.items() if key.startswith(PREFIX)}
+        rest = {key: value for key, value in saved.items() if key not in theirs}
+        current = super()._vetted(rest | self._optimizer_state(), strict)
+        current = {key: value for key, value in current.items() if not key.startswith(PREFIX)}
+        if self._optimizer is None and theirs and strict:
+            raise CheckpointError(
+                "the checkpoint has an optimiser's state: pass the same optimizer"
+            )
+        if self._optimizer is not None and theirs:
+            self._optimizer.vet(theirs)
+        return current | theirs
+
+    def _before_load(self, saved: dict[str, Any]) -> None:
+        theirs = {key: saved.pop(key) for key in list(saved) if key.startswith(PREFIX)}
+        super()._before_load(saved)
+        if self._optimizer is not None and "bank.M" in saved:
+            self._optimizer.follow(self.bank.M, theirs)
+
+    def _state_of_members(self) -> list[Tensor]:
+        own = [] if self._optimizer is None else self._optimizer.state_of_members()
+        return super()._state_of_members() + own

@@ -1,7 +1,7 @@
 """Algorithm 1 of Cassel, Cohen and Koren, line by line."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -31,10 +31,9 @@ from ..nn.bank import Surrogate
 from ..nn.part import EVERYONE, Members, Part
 from ..nn.streams import RandomStream
 from ..theory import ControlTheorem, gaussian_noise_bound
-from .base import Controller, Transition
-from .checkpoints import CheckpointError
+from .base import Transition
 from .learner import Assessment, Outcome
-from .optimizing import PREFIX, ExpertOptimizer, MakeOptimizer
+from .optimizing import ExpertOptimizer, MakeOptimizer, WithOptimizer
 from .stabilized import reduction_scale
 
 NoiseSampler = Callable[[torch.Generator], Any]
@@ -84,7 +83,7 @@ def _push(window: Tensor, newest: Tensor) -> None:
     window.copy_(torch.cat([window[:, 1:], newest.unsqueeze(1)], 1))
 
 
-class PaperController(Controller):
+class PaperController(WithOptimizer):
     """Algorithm 1, with the full bank of experts.
 
     `calibrated` needs no tuning, and `from_theorem` gives the proved parameters. The defaults here
@@ -115,8 +114,6 @@ class PaperController(Controller):
         >>> controller.update(x, u, 0.5 * x, lambda x, u: x.abs().sum(-1)).cost.item()
         2.0
     """
-
-    _optimizer: ExpertOptimizer | None = None
 
     @torch.inference_mode(False)
     def __init__(
@@ -334,46 +331,8 @@ class PaperController(Controller):
         return torch.promote_types(self.dtype, torch.float32)
 
     def _refresh(self) -> None:
-        super()._refresh()
         self.bank.to(self._bank_dtype)
-        if self._optimizer is not None:
-            self._optimizer.follow(self.bank.M)
-
-    def _freeze(self) -> None:
-        super()._freeze()
-        self.bank.M.requires_grad_(self._optimizer is not None)
-
-    def _save_to_state_dict(self, *arguments: Any) -> None:
-        super()._save_to_state_dict(*arguments)
-        destination, prefix = arguments[:2]
-        destination |= {prefix + key: value for key, value in self._optimizer_state().items()}
-
-    def _optimizer_state(self) -> dict[str, Tensor]:
-        return {} if self._optimizer is None else self._optimizer.state()
-
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
-        """An optimiser has no state until its first step, so its keys need not be the same."""
-        theirs = {key: value for key, value in saved.items() if key.startswith(PREFIX)}
-        rest = {key: value for key, value in saved.items() if key not in theirs}
-        current = super()._vetted(rest | self._optimizer_state(), strict)
-        current = {key: value for key, value in current.items() if not key.startswith(PREFIX)}
-        if self._optimizer is None and theirs and strict:
-            raise CheckpointError(
-                "the checkpoint has an optimiser's state: pass the same optimizer"
-            )
-        if self._optimizer is not None and theirs:
-            self._optimizer.vet(theirs)
-        return current | theirs
-
-    def _before_load(self, saved: dict[str, Any]) -> None:
-        theirs = {key: saved.pop(key) for key in list(saved) if key.startswith(PREFIX)}
-        super()._before_load(saved)
-        if self._optimizer is not None and "bank.M" in saved:
-            self._optimizer.follow(self.bank.M, theirs)
-
-    def _state_of_members(self) -> list[Tensor]:
-        own = [] if self._optimizer is None else self._optimizer.state_of_members()
-        return super()._state_of_members() + own
+        super()._refresh()
 
     def _active_expert(self) -> Tensor:
         return self.selector.leader
