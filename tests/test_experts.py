@@ -116,3 +116,12 @@ def test_a_bounded_step_solves_its_quadratic_program(normal, loop):
         root = torch.linalg.cholesky(hessian).T
         expected = scipy.optimize.lsq_linear(root, root @ target, (-1, 1), "bvls").x
         np.testing.assert_allclose(experts.F.flatten(), expected, atol=1e-6)
+
+
+def test_a_step_between_nearly_parallel_bounds_holds_only_the_one_that_binds(loop):
+    rows = torch.tensor([[-2.06, 2.07], [-9.03, 8.9]]).double()
+    low, high = torch.tensor([[[[0.6, 12.0]]], [[[7.1, 19.5]]]]).double()
+    experts, hessian = nn.NewtonExperts(loop[-1], [1]), torch.eye(DU).double()[None]
+    step_towards(experts, 0.0, hessian, trust=0 * hessian, bounds=(rows[None], low, high))
+    nearest_on_the_second = 12 * rows[1] / rows[1].square().sum()
+    torch.testing.assert_close(experts.F.flatten(), nearest_on_the_second, atol=1e-6, rtol=0)

@@ -196,10 +196,14 @@ def _project(step: Tensor, lower: Tensor, rows: Tensor, low: Tensor, high: Tenso
     pushes = torch.cholesky_solve(rows.mT, lower)  # what each multiplier does to the step
     coupling, free = rows @ pushes, (rows @ step).squeeze(-1)
     own = diagonal(coupling) * (1 + _JITTER) + TINY
-    multipliers, released = torch.zeros_like(free), free
+    multipliers, released, side = torch.zeros_like(free), free, torch.zeros_like(free)
     for _ in range(_PASSES):
         bound = released.clamp(low, high)
-        held = bound != released
+        # A bound that pulls the wrong way is freed. It must not be swapped for the opposite one,
+        # since holding two rows that are nearly parallel at odds takes an enormous step.
+        push = (bound - released).sign()
+        side = push.where(push * side >= 0, 0.0)
+        held = side != 0
         system = coupling * (held.unsqueeze(-1) & held.unsqueeze(-2))
         diagonal(system).copy_(own)
         multipliers = solve(system, ((bound - free) * held).unsqueeze(-1)).squeeze(-1)
