@@ -105,7 +105,7 @@ def test_the_baselines_learn(build):
 @pytest.mark.slow
 def test_compare_shares_noise_tunes_rivals_and_says_so(tmp_path):
     comparison = compare(PLANT, quadratic, 150, logdir=tmp_path, progress=False)
-    assert len(comparison.results) == 7 == len(list(tmp_path.iterdir()))
+    assert len(comparison.results) == 8 == len(list(tmp_path.iterdir()))
     assert all(torch.equal(r.noise, PLANT.sample_noise(150)) for r in comparison.results.values())
     untuned = simulate(PLANT, TrueModelGPC(PLANT, learning_rate=1.0), quadratic, 150, regret=False)
     assert comparison.results["true-model-gpc"].costs.sum() < untuned.costs.sum()

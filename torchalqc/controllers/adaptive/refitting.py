@@ -13,6 +13,7 @@ from .model import Fit
 from .policy import Design
 
 LOOK_BACK = WATCH + 3  # the round with two moves since the first readings, to judge those by
+OVERTURNED = 0.3  # a change in an action's steady effect, as a share, that more data seldom brings
 FEW_STEPS = 2.0  # of the experts, which the next few outweigh
 
 
@@ -62,10 +63,15 @@ class Refitting(Acting):
     ) -> None:
         models, model = self.model_stage, fit.model
         models.adopt(members, fit)
-        self.policy_stage.adopt(members, model, design, state, models.drift(), known)
-        # A model that has failed has misled the experts too, and the slow ones would not recover.
-        misled = members[self._trust_region.discredited[members]]
-        self.policy_stage.experts._shorten_memory(misled, FEW_STEPS)
+        policy = self.policy_stage
+        before = policy._paths.steady[members]
+        policy.adopt(members, model, design, state, models.drift(), known)
+        # A model that has failed, and that the new fit overturns, has misled the experts too. The
+        # slow ones would not recover.
+        after, unit = policy._paths.steady[members], policy.width[members].unsqueeze(-1)
+        revision = ((after - before) / unit).norm(dim=1) / (after / unit).norm(dim=1)
+        misled = self._trust_region.discredited[members] & (revision > OVERTURNED).any(-1)
+        policy.experts._shorten_memory(members[misled], FEW_STEPS)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])

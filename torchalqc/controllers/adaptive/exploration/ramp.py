@@ -59,9 +59,6 @@ LATE = Pace(ramp=1.75, modest=1 / 4, first=2**-5, reach=16, evident=20)
 # So past the modest size it grows only tenfold over 25 rounds. Past the affordable size it creeps.
 # Both take twice as long if a gain or a fallback is holding the loop meanwhile.
 GROWTH, CREEP = 1.1, 1.05
-# If nothing is holding the loop, each round of waiting is paid for in full. So the modest size is
-# then larger by the first factor, and the first probe's share of it by the second.
-UNAIDED_MODEST, UNAIDED_FIRST = 2.0, 4.0
 
 
 class Ramp(Part):
@@ -148,8 +145,7 @@ class Ramp(Part):
         state = state.where(state > 0, others.where(others > 0, 1.0))
 
         modest = self._modest(known)
-        first = self._pace.first * self._if_unaided(UNAIDED_FIRST, known)
-        size = (modest * FIRST_SHARE).where(self._free(known), modest * first)
+        size = (modest * FIRST_SHARE).where(self._free(known), modest * self._pace.first)
         size = size.where(modest < UNBOUNDED, SMALLEST)
         feedback = apply(known.gain.square(), scales.std.square()).sqrt()
         size = (FEEDBACK_SHARE * feedback).minimum(modest).where(feedback > 0, size)
@@ -177,11 +173,7 @@ class Ramp(Part):
 
     def _modest(self, known: Known) -> Tensor:
         size = self.affordable.minimum(known.room) if self._late else self.affordable
-        size = size * self._if_unaided(UNAIDED_MODEST, known)
         return (self._pace.modest * size).minimum(self._ceiling(known))
-
-    def _if_unaided(self, factor: float, known: Known) -> Tensor:
-        return torch.where(~known.aided & self._late, factor, 1.0).unsqueeze(-1)
 
     def _movement(self) -> Tensor:
         """The squared change of state in each of the last rounds, in typical sizes."""

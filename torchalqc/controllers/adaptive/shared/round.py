@@ -244,6 +244,7 @@ class SharedRound:
         self._model._observe_copies(seen.rows, weights.rows * reading.paid.isfinite(), seen.one)
         self._policy.observe(beat, seen.mean, forecast, reading.values, reading.slopes)
         copies.observe(seen.noise.where(self._modelled, 0.0), seen.step.x_next, seen.window)
+        copies.mean.mul_(~self._changed(seen))  # errors that all have are no copy's own load
         copies.spread.copy_(weights.spread)
         controller.clock.add_(1)
         controller._clock += 1
@@ -259,6 +260,10 @@ class SharedRound:
         z = z if cost.shifts is None else z - cost.shifts
         self._region.yardstick.resample(z, reading.paid, reading.counted)
 
+    def _changed(self, seen: Seen) -> Tensor:
+        """Whether most of the copies have surprised the model in this round."""
+        return self._modelled & (seen.weights.typical_error > CHANGED)
+
     def _state(self, seen: Seen) -> Tensor:
         """The mean of the next ξ."""
         share = seen.weights.sound.double() / seen.weights.sound.sum().clamp(min=1)
@@ -268,8 +273,7 @@ class SharedRound:
         self, beat: Beat, seen: Seen, forecast: Forecast, reading: Reading, planning: bool
     ) -> Tensor:
         controller, model, policy = self._controller, self._model, self._policy
-        changed = self._modelled & (seen.weights.typical_error > CHANGED)
-        self._copies.mean.mul_(~changed)  # errors that all the copies have are no copy's own load
+        changed = self._changed(seen)
         self._copies.follow_loads(model._whiten[0], model.has_loads)
         if self._setup.context_dim:
             self._answer_own_contexts(seen, reading)
