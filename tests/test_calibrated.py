@@ -43,8 +43,8 @@ def test_other_units_of_state_action_and_cost_give_the_same_run():
 def test_the_units_agree_with_lyapunov_s_equation():
     plant = TWO_ACTIONS.replace(gain=np.zeros((2, 2)))
     noise_root = torch.tensor([[2.0, 0], [0.5, 1.5]]).double()
-    controller = calibrated(plant, 40_000)
-    play(controller, plant.sample_noise(660) @ noise_root.T, plant=plant)
+    controller = calibrated(plant, 160_000)
+    play(controller, plant.sample_noise(1260) @ noise_root.T, plant=plant)
     units, (A, B) = controller._coordinates, (plant.A.numpy(), plant.B.numpy())
     torch.testing.assert_close(units.noise[0], noise_root, atol=0.15, rtol=0)
     spread = scipy.linalg.solve_discrete_lyapunov(A, (noise_root @ noise_root.T).numpy())

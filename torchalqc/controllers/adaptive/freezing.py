@@ -74,7 +74,7 @@ def freeze(controller: "AdaptiveController") -> FrozenPolicy:
         "passed": (1 / point.new_tensor(bins))
         .repeat_interleave(sizes.signals)
         .expand(len(point), -1),
-        "gate": (whiten / chance_drift(setup) ** 0.5).clamp(-LARGEST, LARGEST),
+        "gate": (whiten / chance_drift(setup, frozen=True) ** 0.5).clamp(-LARGEST, LARGEST),
         "slow": slow.clamp(max=1 / (4 * DRIFT_WINDOW)).unsqueeze(-1) * loaded,
         "quick": loaded.double() / DRIFT_WINDOW,
     }

@@ -70,7 +70,8 @@ class Tuning(NamedTuple):
     least_change: float = 0.6
     # The log odds against noise passing for a small load. A false one is dear, since a plant that
     # is hard to steer needs a large action to answer it.
-    # With a `history` the odds are lower, since a load that is missed leaves a steady error.
+    # With a `history`, or in a frozen policy, the odds are lower: no refit takes up a load that is
+    # missed, so it leaves a steady error.
     drift_odds: tuple[float, float] = (8.0, 3.0)
     # The rounds after which a sensor that is out is estimated from the others
     lost_after: float = 1.0

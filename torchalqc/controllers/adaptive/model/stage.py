@@ -26,12 +26,12 @@ YOUNG_ROWS = 5  # for each regressor, up to which one more row may change a fit 
 SURPRISE_WINDOW = 9  # rounds, in which a loop that has turned unstable shows its growth
 
 
-def chance_drift(setup: Setup) -> float:
+def chance_drift(setup: Setup, frozen: bool = False) -> float:
     """The recent mean of white noise stays below this, in squared deviations, nearly all the time.
 
     It is a bound on the tail of χ² (Laurent and Massart), over the 2 · window rounds that count.
     """
-    dx, odds = setup.dx, setup.tuning.drift_odds[bool(setup.bins)]
+    dx, odds = setup.dx, setup.tuning.drift_odds[frozen or bool(setup.bins)]
     return (dx + 2 * (dx * odds) ** 0.5 + 2 * odds) / (2 * DRIFT_WINDOW)
 
 

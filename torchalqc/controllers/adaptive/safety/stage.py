@@ -20,7 +20,7 @@ MISS = 9.0  # a round's squared noise over its usual size, three deviations out,
 STATE_MISSES, HISTORY_MISSES = (2, 3), (8, 9)
 # Misses whose square grows by this factor are a divergence, which cannot wait to be explained. With
 # the whole state that shows in two rounds. Through sensors any upset takes six to show in full.
-GROWTH, LATE_GROWTH = 4.0, 100.0
+GROWTH, LATE_GROWTH = 3.0, 100.0
 USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
 OUTLIER = 4.0  # no round counts for more than this many times the usual in that average
 # Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
