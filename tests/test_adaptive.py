@@ -70,22 +70,23 @@ def test_neither_the_origin_nor_the_units_matter(seed):
         origin = unit * torch.tensor(shift).double()
         low, start, high = (origin[2] + unit[2] * level for level in (-2, 0.5, 4))
         controller = AdaptiveController(
-            2, 1, limits=(low, high), initial_action=start, batch=32, seed=0, dtype=torch.float64
+            2, 1, limits=(low, high), initial_action=start, batch=160, seed=0, dtype=torch.float64
         )
 
         def cost(x, u):
             z = (torch.cat([x, u], -1) - origin) / unit
             return (z - torch.tensor([1.0, 0, 0])).abs() ** power @ z.new_tensor([1, 0.1, 0.01])
 
-        x, paid = torch.zeros(32, 2).double(), 0
-        for w in 0.1 * MOTOR.sample_noise(200, batch=32):
+        x, paid = torch.zeros(160, 2).double(), 0
+        for w in 0.1 * MOTOR.sample_noise(200, batch=160):
             seen = origin[:2] + unit[:2] * x
             u = controller(seen)
             x = MOTOR.step(x, (u - origin[2]) / unit[2], w)
             paid += controller.update(seen, u, origin[:2] + unit[:2] * x, cost).cost.mean()
         return paid.item()
 
-    # Sizes are found to within a half octave, so another unit gives other probes.
+    # Sizes are found to within a half octave, so another unit gives other probes. A member's cost
+    # then varies by a quarter, and it takes this many for their mean to show 5%.
     scaled = mean_cost([0] * 3, exponents)
     assert mean_cost(shift, exponents) == pytest.approx(scaled, rel=0.03)
     assert scaled == pytest.approx(mean_cost([0] * 3, [0] * 3), rel=0.05)

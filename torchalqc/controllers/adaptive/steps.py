@@ -268,7 +268,9 @@ class Steps(Refitting):
         explained = model._weigh_hypotheses(safety.costly(level))
         self._trust_region.put_on_trial(explained)
         self.planner_stage.stop(explained)  # this round's plan is for the plant as it was
-        surprise = safety._allowing_for(model.surprise(), model._undecided)
+        # With a `half_life` an alarm itself makes the model forget, so it is not held back.
+        waiting = model._undecided & (model._moments.decay == 1)
+        surprise = safety._allowing_for(model.surprise(), waiting)
         verdict = safety.judge(level, surprise, model.changed, known)
         forgotten = model.forget(verdict.alarmed, verdict.again)
         self._diagnosis.note_change(explained | forgotten, self._rounds())

@@ -18,9 +18,9 @@ MISS = 9.0  # a round's squared noise over its usual size, three deviations out,
 # An alarm needs so many misses in so many rounds. Through sensors, a new load takes several rounds
 # to show in full.
 STATE_MISSES, HISTORY_MISSES = (2, 3), (8, 9)
-# Misses whose square grows by this factor are a divergence, which cannot wait to be explained. With
-# the whole state that shows in two rounds. Through sensors any upset takes six to show in full.
-GROWTH, LATE_GROWTH = 3.0, 100.0
+# Misses whose square grows by this factor in six rounds are a divergence, which cannot wait to be
+# explained. Through sensors an upset takes that long to show in full.
+GROWTH, LATE_GROWTH = 4.0, 100.0
 USUAL_WINDOW = 200  # rounds over which the usual cost is averaged
 OUTLIER = 4.0  # no round counts for more than this many times the usual in that average
 # Divergence is a climb of the cost by this many doublings, in steps of at least and at most so
@@ -100,13 +100,8 @@ class SafetyStage(Part):
 
     def _allowing_for(self, surprise: Surprise, undecided: Tensor) -> Surprise:
         """A model that has served well is given time to explain an upset, unless that grows."""
-        size = surprise.size
-        if self._late:
-            first, _, last = (part.amax(-1, keepdim=True) for part in size.chunk(3, -1))
-        else:
-            first, last = size[:, :-2], size[:, -1:]
-        growth = LATE_GROWTH if self._late else GROWTH
-        growing = ((first > MISS) & (last > growth * first)).any(-1)
+        first, _, last = (part.amax(-1) for part in surprise.size.chunk(3, -1))
+        growing = (first > MISS) & (last > (LATE_GROWTH if self._late else GROWTH) * first)
         patient = undecided & self._region.proven & ~growing
         return surprise._replace(unsteady=surprise.unsteady * ~patient)
 

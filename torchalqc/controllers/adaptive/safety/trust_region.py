@@ -229,9 +229,8 @@ class TrustRegion(Part):
 
     def advance(self, payment: Payment, playing: Tensor, known: Known, rounds: Tensor) -> None:
         """Widen or narrow on the last of so many `rounds`, if the model's action was `playing`."""
-        # While it is closed every round joins, so that the shortest rest renews the whole sample.
         closed = self.rest > 0
-        sampling = ~playing & (rounds % SPACING == 0) | closed
+        sampling = ~playing & (rounds % SPACING == 0)
         sampling |= (self.recent < FAR_BETTER) & (rounds % TIGHTENING == 0)
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
