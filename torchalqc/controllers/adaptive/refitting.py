@@ -66,11 +66,12 @@ class Refitting(Acting):
         policy = self.policy_stage
         before = policy._paths.steady[members]
         policy.adopt(members, model, design, state, models.drift(), known)
-        # A model that has failed, and that the new fit overturns, has misled the experts too. The
-        # slow ones would not recover.
+        # A model that has failed again and again, or once and is now overturned, has misled the
+        # experts too. The slow ones would not recover.
         after, unit = policy._paths.steady[members], policy.width[members].unsqueeze(-1)
         revision = ((after - before) / unit).norm(dim=1) / (after / unit).norm(dim=1)
         misled = self._trust_region.discredited[members] & (revision > OVERTURNED).any(-1)
+        misled |= self._trust_region.refuted[members]
         policy.experts._shorten_memory(members[misled], FEW_STEPS)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
