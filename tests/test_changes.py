@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import PLANT, make, quadratic
-from scorecard import changes
+from helpers import PLANT, make, quadratic, run
+from scorecard import changes, frozen
+from scorecard.runs import Case
 
-from torchalqc import AdaptiveController, load_plant
+from torchalqc import AdaptiveController, load_plant, simulate
 from torchalqc.controllers.adaptive.model.observer import LOAD_SIZE, Observer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
@@ -22,6 +23,27 @@ def test_a_changed_plant_costs_no_more_than_under_a_pi_that_serves_throughout(mo
     assert scores.by_row["changes"].max() < 1.3
     told = controller.first_seen[:2]
     assert all("plant_changed" in found for found in told)  # those are five times as strong
+
+
+@pytest.mark.slow
+def test_a_heater_that_becomes_stronger_is_not_left_at_its_old_power():
+    scores = changes.scores([Case("five times as strong", "state")] * 24, seed=0)
+    assert scores.by_row["changes"].max() < 1
+
+
+@pytest.mark.slow
+def test_a_loop_that_diverges_after_a_flip_is_not_taken_for_more_noise():
+    tanks, quiet = load_plant("three_tanks"), {"regret": False, "progress": False}
+    controller, before = run(tanks, quadratic, 500, batch=16)
+    flipped, start = tanks.replace(B=-tanks.B), before.states[-1]
+    after = simulate(flipped, controller, quadratic, 150, x0=start, seed=5, **quiet)
+    assert after.costs.mean(0).max() < 100 * before.costs[-200:].mean()
+
+
+@pytest.mark.slow
+def test_a_load_on_one_tank_does_not_bend_the_model_of_another():
+    scores = frozen.over_learning_on([Case("four_tanks", "quadratic")], seed=0)
+    assert scores.by_row["frozen"].max() < 2  # it is frozen 80 rounds after the load
 
 
 @pytest.mark.parametrize("model", MODELS)

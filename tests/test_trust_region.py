@@ -104,6 +104,18 @@ def test_nor_is_a_load_far_larger_than_anything_before():
     assert "held_back" not in {finding.code for finding in controller.diagnose()}
 
 
+def test_nor_is_a_drift_while_the_region_was_closed():
+    room, cost = (
+        LinearSystem([[0.95]], [[0.5]], noise=GaussianNoise(0.02)),
+        costs.Quadratic(1, 1e-4),
+    )
+    controller, before = run(room, cost, 200, batch=4)
+    controller.safety_stage._close(torch.ones(4, dtype=torch.bool), controller._known)
+    loaded = room.replace(noise=room.sample_noise(60, batch=4) + 0.2)
+    after = simulate(loaded, controller, cost, 60, x0=before.states[-1], **QUIET)
+    assert after.records.fell_back[0].all() and after.states[-10:].abs().max() < 0.2
+
+
 @pytest.mark.parametrize("option", [{"move_weight": 1e-12}, {"rate_limits": 1e9}], ids=str)
 def test_an_option_that_asks_for_nothing_changes_nothing(option):
     plant = load_plant("cart_pole")

@@ -282,7 +282,7 @@ class Steps(Refitting):
         model, size = self.model_stage, self.exploration_stage.scale[:, self.dx :]
         model.review(on_grid, self.policy_stage.stale)
         pinned = self._actuators.review(unprobed, size, self._known)
-        model.doubt_load(pinned | self.safety_stage.holding)
+        model.doubt_load(pinned | self.safety_stage.holding & ~model._undecided)
         model.request_refit(self.exploration_stage.wants_a_look(pinned, model.rounds))
         if on_grid:  # a model that has failed may still hold stale data, so it is refitted often
             model.request_refit(self._trust_region.discredited)

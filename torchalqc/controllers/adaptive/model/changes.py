@@ -110,6 +110,7 @@ class Changes(Part):
         self.unexplained[members] = self.unexplained[members].maximum(surprised)
         directions, spread = self._directions(members, fit, columns)
         errors = _errors(rows, moments.count[members], fit, directions, spread, columns.action)
+        errors = errors._replace(of_the_state=not columns.filtering.any())
         found = hypotheses.explain(errors, self._tuning.decisive_change)
         now = moments.rows[members]
         self.suspected[members] = now - found.rounds

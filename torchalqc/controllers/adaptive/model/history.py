@@ -177,6 +177,9 @@ class HistoryModel(ModelStage):
 
         gained = found.log_evidence.diff(dim=1)[:, 0] - count[:, None].log() / 2  # the constant's
         levelled = gained > self._setup.tuning.decisive_levels
+        # A model of changes errs for a while after a new load, which is no evidence for levels.
+        settled = moments.rows[members] >= self._changes.on_trial[members]
+        levelled &= self._levelled[members, 0] | settled.unsqueeze(-1)
         found = kernels.Posterior(*(_either(levelled, field) for field in found))
         back = order.argsort()
         found = found._replace(

@@ -45,6 +45,7 @@ class Errors(NamedTuple):
     pushes: Tensor  # the actions' part of each prediction: (members, dx, rounds)
     fit_error: Tensor  # the covariance of the fit's own error: (members, rounds, rounds)
     rows: Tensor  # in the fit
+    of_the_state: bool = False  # the whole state is measured
 
     def most_surprised(self) -> "Errors":
         """Those of the one measurement whose last errors were largest."""
@@ -93,7 +94,13 @@ def log_odds(errors: Errors) -> Tensor:
     lower = root(plants.unsqueeze(2) + _load_covariances(seen).unsqueeze(1))
     white = torch.linalg.solve_triangular(lower, r[:, None, None, :, None], upper=False)[..., 0]
     rounds = (seen > 0).cumsum(-1).clamp(min=1)[:, None, None]
-    surprisal = diagonal(lower).log().cumsum(-1) + _surprisal(white.square().cumsum(-1), rounds)
+    volume, energy = diagonal(lower).log().cumsum(-1), white.square().cumsum(-1)
+    surprisal = volume + _surprisal(energy, rounds)
+    if errors.of_the_state:
+        # More noise must not scale the fit's own error, which grows with the state, or it would
+        # explain a loop that is diverging. Through sensors that would decide on too few rounds.
+        noisier = _surprisal(r.square().cumsum(-1), rounds[:, 0, 0])
+        surprisal[:, SAME, NO_LOAD] = (volume + energy / 2)[:, SAME, NO_LOAD].minimum(noisier)
 
     variance = diagonal(plants[:, SAME])
     size = r.square() / variance

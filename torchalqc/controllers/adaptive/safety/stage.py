@@ -177,6 +177,7 @@ class SafetyStage(Part):
         region.rest[members] *= ~unstable
         region.informed[members] = ~model.unproven.all(-1)
         region.pole[members] = design.pole * ~aided
+        held = self.holding[members]
         self.holding[members] = holding = region.rest[members] > 0
         self.trusted[members] = trusted = ~holding & self._fit_to_play(members, model, aided)
         du, dz = loop.gain.shape[1], design.weights.shape[-1]
@@ -184,6 +185,8 @@ class SafetyStage(Part):
         size = model.scale[:, -du:].maximum(model.std[:, dz - du : dz] * ~aided.unsqueeze(-1))
         first = trusted & ~region.begun[members]
         region.open(members[first], size[first], aided[first])
+        # With no feedback the plant may have drifted while the baseline had it.
+        region.yardstick.start_from_here(members[(first | held & ~holding) & ~aided])
         region.make_room(members[~aided], model.scale[~aided, -du:])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
         # One that sees no effect of the actions may be counting our own probes as noise.

@@ -187,7 +187,6 @@ class TrustRegion(Part):
         self.radius[members] = probe_size * first.unsqueeze(-1)
         self.smallest[members] = SMALLEST * self.radius[members].minimum(probe_size)
         self.recent[members], self.rest[members] = 1, 0
-        self.yardstick.start_from_here(members[~aided])  # with no feedback it may have drifted
         # A slow loop with no feedback but ours is better served by patience than by closing.
         self.allowance[members] = MOST_CREDIT * (~aided & self._late).double()
         self.credit[members] = self.allowance[members]
@@ -209,7 +208,9 @@ class TrustRegion(Part):
         self._narrow_to(self.radius.minimum(USED_TIMES * self.used) / 2, chosen)
 
     def put_on_trial(self, changed: Tensor) -> None:
-        """The model of a plant that has `changed` has yet to prove itself."""
+        """The model of a plant that has `changed` has yet to prove itself. It does so at once,
+        since what closed the region is explained, and the baseline may not suit the new plant."""
+        self.rest.mul_(~changed)
         self.credit.copy_(self.credit.clamp(max=PROVEN).where(changed, self.credit))
         self._narrow_to(self.radius.minimum(USED_TIMES * self.used), changed)
 
