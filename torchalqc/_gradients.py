@@ -154,6 +154,15 @@ class CostProbe:
         parts, layout = self._columns(points), torch.contiguous_format
         return [part.to(self.dtype, copy=True, memory_format=layout) for part in parts]
 
+    def _joined(self, parts: Sequence[Tensor], points: Tensor) -> Tensor:
+        """One part for each argument, laid out as the `points` are. Hidden columns are zero."""
+        if points.is_contiguous() and points.shape[-1] == sum(self.sizes):  # twice as quick
+            return torch.cat(list(parts), -1).view_as(points).to(points)
+        joined = torch.zeros_like(points)
+        for columns, part in zip(self._columns(joined), parts, strict=True):
+            columns.copy_(part)
+        return joined
+
     def _call(self, arguments: Sequence[Tensor]) -> Tensor:
         call = partial(call_cost, self.cost)
         if self._scrutiny is None:
@@ -172,9 +181,7 @@ class CostProbe:
             value = self._call(leaves)
             parts = slopes_of(value, *leaves)
         value = _in_shape(value.detach(), points.shape[:-1], points)
-        slope, scrutiny = torch.zeros_like(points), self._scrutiny
-        for columns, part in zip(self._columns(slope), parts, strict=True):
-            columns.copy_(part)
+        slope, scrutiny = self._joined(parts, points), self._scrutiny
         if scrutiny is not None and not scrutiny.careful:
             scrutiny.note(slope.sum(0).sum(-1).mul_(0).bool())  # 0 · ∞ is NaN, which is true
         elif not slope.isfinite().all():

@@ -17,8 +17,10 @@ from .learner import Assessment, Outcome
 from .paper import PaperController
 
 # All of these are in the units of `calibration.py`.
-RADIUS = 2.0  # R_M. A policy that saves all of the noise's cost has a size of about √2.
-STEP = 0.5  # η_G over R_M / (G √T), which is online gradient descent's step for gradients of size G
+# R_M is the size of the best policy for the fit, within these bounds. One that saves all of the
+# noise's cost has a size of about √2. The least leaves room for a poor fit, or a cost that changes.
+LEAST_RADIUS, RADIUS = 0.5, 2.0
+STEP = 0.5  # η_G over RADIUS / (G √T), which is online gradient descent's for gradients of size G
 OPTIMISM = 1.0  # α, so that an expert's bonus is about as large as the error of Ψ
 UNSEEN = 0.1  # of a probe's cost: a memory that leaves out more is too short
 LONGEST_MEMORY, MOST_EXPERTS = 7, 6000  # for the default memory, which keeps a round quick
@@ -107,7 +109,8 @@ class CalibratedPaperController(PaperController):
             running = calibration.running
             calibration.observe(row, reading, room)
             if len(members := (running & ~calibration.running).nonzero()[:, 0]):
-                self._begin(members, Units(*(field[members] for field in calibration.units())))
+                units = calibration.units(self.memory)
+                self._begin(members, Units(*(field[members] for field in units)))
             self._refresh()
             flags = (None if flag is None else flag & ~running for flag in outcome[1:])
             return Outcome(None, *flags)
@@ -122,6 +125,7 @@ class CalibratedPaperController(PaperController):
         dx, H, constants = self.dx, self.memory, self.constants
         self._coordinates.adopt(members, units)
         constants.cost_scale[members] = units.cost
+        constants.radius[members] = units.radius.clamp(LEAST_RADIUS, RADIUS)
         gradient = (H * dx * units.slopes[:, : H + 1].sum(-1)).sqrt()
         rate = STEP * RADIUS / (gradient * math.sqrt(self.horizon))
         constants.learning_rate[members] = rate.where(gradient > 0, STEP / math.sqrt(self.horizon))

@@ -41,9 +41,7 @@ from ..nn.streams import RandomStream
 STRETCH, ROUNDS_AN_UNKNOWN = 3.0, 12
 WATCH = 8  # rounds without probes, beyond those that a first fit of A needs
 PROBE_COST = 0.15  # of the noise's cost, which all the probes together may add
-FIRST_PROBE = (
-    1e-2  # of the size that the action's own price would allow, since its effect is unknown
-)
+FIRST_PROBE = 1e-2  # of the size that the action's own cost allows, since its effect is unknown
 NO_UNIT = 1e-9  # the first probe of an action that has no price, no gain and no limits
 GROWTH = 0.4  # the most that one probe may add to the energy of all those before it
 FAR_TOO_SMALL, LONGEST_RAMP = 3.0, 150  # a factor, and rounds in which a probe grows by 10¹⁰
@@ -53,16 +51,15 @@ CHANCE = 2.0  # deviations of χ², up to which an effect counts for nothing
 # moves states which are free just now could be of any size.
 LEAST_SHARE = 0.1
 DRAWS = 16  # around which the cost is read in each round, and one more for each coordinate
-DEPTH, SLOWEST = (
-    256,
-    0.99,
-)  # rounds of a response, and the largest pole: young fits are often unstable
+DEPTH = 256  # rounds of a response
+SLOWEST = 0.99  # the largest pole, since young fits are often unstable
+RIDGES = tuple(2.0**power for power in range(-7, 4))  # which give policies of all useful sizes
 JITTER = 1e-9  # of a diagonal, so that its matrix is definite after rounding
 OCTAVES, RUNGS, REFINEMENTS = 40, 64, 5  # of the search for an action's price, from 2^−40 to 2^40
 
 
 class Units(NamedTuple):
-    """Each field leads with the members. The last three are in the new units."""
+    """Each field leads with the members. The last four are in the new units."""
 
     noise: Tensor  # x = noise · x̃
     action: Tensor  # v = action · ṽ
@@ -70,6 +67,7 @@ class Units(NamedTuple):
     dynamics: Tensor  # the fitted (A B)
     slopes: Tensor  # the mean square of the cost's gradient in a probe, k rounds later: (DEPTH,)
     response: Tensor  # the share of a probe's cost that comes then: (DEPTH,)
+    radius: Tensor  # the size of the best policy that the truncated state map leads to
 
 
 class Reading(NamedTuple):
@@ -158,7 +156,7 @@ class Calibration(Part):
         signs = (self.stream.uniform(self.du) - 0.5).sign()
         self.probe.copy_(self.size * signs * self.running.unsqueeze(-1))
 
-    def units(self) -> Units:
+    def units(self, memory: int) -> Units:
         fit = Fit(self, self.size)
         price = fit.price() + (fit.noise_price.unsqueeze(-1) * fit.action_error).diag_embed()
         noise, action = root(fit.noise), invert_lower(root(price)).mT
@@ -167,7 +165,10 @@ class Calibration(Part):
         slopes = inner(response, self.slopes.unsqueeze(1) @ response) / fit.cost[:, None] ** 2
         shares = inner(response, fit.weights.unsqueeze(1) @ response)
         dynamics = torch.cat([A @ noise, B @ action], -1)
-        return Units(noise, action, fit.cost, dynamics, slopes, shares / shares.sum(-1, True))
+        to_noise = pad(fit.powers @ noise.unsqueeze(1), (0, 0, 0, self.du, 0, 1))
+        radius = _useful_radius(response, to_noise, fit.weights, memory)
+        shares = shares / shares.sum(-1, keepdim=True)
+        return Units(noise, action, fit.cost, dynamics, slopes, shares, radius)
 
 
 class Fit:
@@ -201,7 +202,7 @@ class Fit:
         floor = pad(2 * LEAST_SHARE / dx * invert_positive(states), (0, du, 0, du))
         self.weights = hessian / self.cost.view(-1, 1, 1) + floor
 
-        powers = matrix_powers(A, DEPTH - 1)
+        self.powers = powers = matrix_powers(A, DEPTH - 1)
         later = pad(powers @ self.dynamics[:, None, :, dx:], (0, 0, 0, du))
         self.responses = torch.cat([eye_like(gram)[:, None, :, dx:], later], 1)
         self.noise_price = inner(self.weights[:, :dx, :dx], states)
@@ -216,6 +217,30 @@ class Fit:
     def price(self) -> Tensor:
         """Of a probe, over all the rounds in which it shows: (members, du, du)."""
         return (self.responses.mT @ self.weights.unsqueeze(1) @ self.responses).sum(1)
+
+
+def _useful_radius(to_action: Tensor, to_noise: Tensor, weights: Tensor, memory: int) -> Tensor:
+    """The size of policy at which descending the truncated cost stops lowering the whole cost.
+
+    The responses are (members, DEPTH, dz, ·). With a ridge λ, the truncated cost is least at
+    M = −(curvature + λ)⁻¹ slope, which is also its best policy of that size.
+    """
+
+    def quadratic(action_lags: int, noise_lags: int) -> tuple[Tensor, Tensor]:
+        taps = [
+            pad(to_action[:, :action_lags], (0, 0, 0, 0, h, DEPTH))[:, :DEPTH]
+            for h in range(memory)
+        ]
+        forced = torch.cat(taps, -1)
+        priced = forced.mT @ weights.unsqueeze(1)
+        return (priced @ forced).sum(1), (priced @ to_noise)[:, :noise_lags].sum(1)
+
+    curvature, slope = quadratic(memory + 1, memory)
+    ridges = curvature.new_tensor(RIDGES).view(-1, 1, 1, 1)
+    M = -invert_positive(curvature + ridges * eye_like(curvature)) @ slope
+    curvature, slope = quadratic(DEPTH, DEPTH)
+    saving = -inner(M, slope + curvature @ M / 2)
+    return torch.linalg.matrix_norm(M).gather(0, saving.argmax(0, keepdim=True))[0]
 
 
 def _definite(matrix: Tensor) -> Tensor:

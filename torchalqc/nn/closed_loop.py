@@ -75,8 +75,11 @@ class ClosedLoopStateMap(Part):
         The noise is white, and `noise_root` is the lower Cholesky factor of its covariance.
         """
         memory, depth = self.memory, self.depth
-        shifts = [pad(to_action, (0, 0, 0, 0, h, 0))[:, :depth] for h in range(memory)]
-        responses = torch.cat([to_noise @ noise_root.unsqueeze(1), *shifts], -1).flatten(2)
+        # Rounds come last here, since that is much the quickest way to copy them.
+        to_white = (to_noise.flatten(1, 2) @ noise_root).view_as(to_noise).permute(0, 2, 3, 1)
+        late = pad(to_action.permute(0, 2, 3, 1), (memory, 0))
+        shifts = [late[..., memory - h : memory - h + depth] for h in range(memory)]
+        responses = torch.cat([to_white, *shifts], 2).flatten(1, 2).mT
         mixtures = responses.new_zeros(len(responses), depth, self._lags)
         diagonal(mixtures[:, :memory, :memory]).fill_(1)
         mixtures[:, memory:, memory:] = _span(responses, memory, self._lags - memory)

@@ -4,8 +4,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
+import scipy  # which imports a submodule on first use: scipy.signal takes most of a second
 import torch
 from torch import Tensor
 

@@ -71,8 +71,8 @@ class Refitting(Acting):
         after, unit = policy._paths.steady[members], policy.width[members].unsqueeze(-1)
         revision = ((after - before) / unit).norm(dim=1) / (after / unit).norm(dim=1)
         misled = self._trust_region.discredited[members] & (revision > OVERTURNED).any(-1)
-        misled |= self._trust_region.refuted[members]
-        policy.experts._shorten_memory(members[misled], FEW_STEPS)
+        refuted = self._trust_region.refuted[members]
+        policy.experts._shorten_memory(members[misled | refuted], FEW_STEPS)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])
@@ -90,8 +90,7 @@ class Refitting(Acting):
             known=known,
         )
         # A model that the cost keeps refuting is tested again, however sure of itself it is.
-        refuted = self._trust_region.refuted[members] & (at_stake[:, 0] > 0)
-        self.exploration_stage._test_again(members[refuted], known)
+        self.exploration_stage._test_again(members[refuted & (at_stake[:, 0] > 0)], known)
         self.safety_stage.adopt(members, model, design, models.rounds[members], known)
         self._diagnosis.adopt(members, model, at_stake > 0, self._rounds()[members])
         models.keep_up(members, design.lacking & ~known.aided[members])

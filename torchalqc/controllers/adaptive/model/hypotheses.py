@@ -82,8 +82,9 @@ def explain(errors: Errors, decisive: float) -> Explanation:
     is_change = torch.arange(odds.shape[1], device=odds.device) != SAME
     ruled_out = (is_change != changed.unsqueeze(-1))[..., None, None]
     best = odds.masked_fill(ruled_out, -torch.inf).flatten(1).argmax(-1)
-    plant, load, onset = torch.unravel_index(best, odds.shape[1:])
-    return Explanation(loaded, plant, load, onset + 1)
+    # Not `torch.unravel_index`, whose first call holds a round up for half a second of imports.
+    kind, onset = best // odds.shape[-1], best % odds.shape[-1]
+    return Explanation(loaded, kind // len(LOADS), kind % len(LOADS), onset + 1)
 
 
 def log_odds(errors: Errors) -> Tensor:

@@ -49,10 +49,10 @@ class Baseline(Part):
         offset = self.bump.where(self.offered, self.shift) if offered else self.shift
         return (apply(known.gain, x) + known.action + offset).clamp_(known.low, known.high)
 
-    def strain(self, action: Tensor, known: Known) -> Tensor:
-        """The share of its usual way to a limit that the baseline's `action` has gone."""
+    def strain(self, action: Tensor, known: Known) -> Tensor | None:
+        """The share of its usual way to any limit that the baseline's `action` has gone."""
         if not known.limited:
-            return torch.zeros_like(action[:, 0])
+            return None
         feedback = action - self.usual
         way = torch.where(feedback > 0, known.high - self.usual, self.usual - known.low)
         return (feedback.abs() / way.maximum(LEAST_WAY * known.room + TINY)).amax(-1) * known.aided

@@ -175,8 +175,7 @@ class SafetyStage(Part):
         proven = self.holding[members] & (region.rest[members] > 0) & (played > PROVEN_STABLE)
         self._unstable[members] = unstable = design.unstable & ~aided & ~proven
         region.rest[members] *= ~unstable
-        region.informed[members] = ~model.unproven.all(-1)
-        region.pole[members] = design.pole * ~aided
+        region.adopt(members, informed=~model.unproven.all(-1), pole=design.pole * ~aided)
         held = self.holding[members]
         self.holding[members] = holding = region.rest[members] > 0
         self.trusted[members] = trusted = ~holding & self._fit_to_play(members, model, aided)

@@ -103,6 +103,10 @@ class TrustRegion(Part):
         self.used = self.keep("used", setup.du)  # the largest move from the baseline of late
         self.rest = self.keep("rest")  # rounds for which it stays closed
         self.closings = self.keep("closings")  # a fading count
+        self._refresh()
+
+    def _refresh(self) -> None:
+        self._any_pole = bool(self.pole.any())  # which is rare, so most rounds can skip its work
 
     @property
     def begun(self) -> Tensor:
@@ -160,7 +164,7 @@ class TrustRegion(Part):
         *,
         trusted: Tensor,
         probe_size: Tensor,
-        strain: Tensor,
+        strain: Tensor | None,
         drag: Tensor | None,
     ) -> Bounded:
         """Clip a `wanted` deviation from the baseline. Those not `trusted` may only probe.
@@ -174,11 +178,19 @@ class TrustRegion(Part):
         """
         trusted = trusted.unsqueeze(-1)
         radius = self.radius.where(trusted, CLOSED * probe_size)
-        headroom = ((1 - strain) / (1 - self._tuning.near_limit)).maximum(self.recent < FAR_BETTER)
-        size, side = wanted.abs(), wanted.sign()
-        used = 0.0 if drag is None else (drag * side * trusted).clamp(min=0)
-        allowed = (size * headroom.clamp(0, 1).unsqueeze(-1)).minimum((radius - used).clamp(min=0))
-        return Bounded(side * allowed, size + used)
+        demand = wanted.abs()
+        if drag is not None:
+            used = (drag * wanted.sign() * trusted).clamp(min=0)
+            radius, demand = (radius - used).clamp(min=0), demand + used
+        if strain is not None:
+            headroom = (1 - strain) / (1 - self._tuning.near_limit)
+            wanted = wanted * headroom.maximum(self.recent < FAR_BETTER).clamp(0, 1).unsqueeze(-1)
+        return Bounded(wanted.clamp(-radius, radius), demand)
+
+    def adopt(self, members: Tensor, informed: Tensor, pole: Tensor) -> None:
+        """Take in what a new model of these `members` says."""
+        self.informed[members], self.pole[members] = informed, pole
+        self._refresh()
 
     def open(self, members: Tensor, probe_size: Tensor, aided: Tensor) -> None:
         """These `members` have their first model. Those who are `aided` have a gain or fallback."""
@@ -239,7 +251,9 @@ class TrustRegion(Part):
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         self.recent.masked_fill_(closed, 1)  # what the baseline pays is not held against the model
-        failing = judged & (self.recent > self._tuning.allowed_cost) & ~self.adrift
+        failing = judged & (self.recent > self._tuning.allowed_cost)
+        if self._any_pole:
+            failing &= ~self.adrift
         self._keep_accounts(payment, judged, failing, known)
 
         change = RATE * (self._tuning.allowed_cost - ratio)
@@ -251,8 +265,9 @@ class TrustRegion(Part):
         # help it must be free to meet a large load at once.
         slack = torch.where(~known.aided & (self.proven | self._late), WIDE_SLACK, SLACK)
         radius = radius.minimum(self.radius.maximum(slack.unsqueeze(-1) * payment.demand))
-        urgent = self._urgency.unsqueeze(-1) * payment.played.abs()
-        radius = radius.maximum(urgent * (judged & self.adrift).unsqueeze(-1))
+        if self._any_pole:
+            urgent = self._urgency.unsqueeze(-1) * payment.played.abs()
+            radius = radius.maximum(urgent * (judged & self.adrift).unsqueeze(-1))
         narrowing = (failing & (self.credit <= 0)).unsqueeze(-1) & (self.swing != 0)
         radius = radius.minimum(self.swing.abs()).where(narrowing, radius)
         self.radius.copy_(radius.maximum(self.smallest))

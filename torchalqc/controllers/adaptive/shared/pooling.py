@@ -22,6 +22,11 @@ class Weights(NamedTuple):
     typical_error: Tensor  # the median of the errors, in deviations
     spread: Tensor  # of the signals between the copies
 
+    def mean(self, values: Tensor) -> Tensor:
+        """Over the sound copies, as a batch of one."""
+        share = self.sound.double() / self.sound.sum().clamp(min=1)
+        return (share @ values).unsqueeze(0)
+
 
 def weigh(signals: Tensor, spread: Tensor, errors: Tensor, gate: Tensor, usable: Tensor) -> Weights:
     """`signals` are each copy's x and its change, which had this `spread` a round ago. `errors` are

@@ -159,11 +159,9 @@ class SharedRound:
         weights = pooling.weigh(signals, copies.spread, errors, gate, usable)
         weights = weights._replace(rows=weights.rows * read)
 
-        share = weights.sound.double() / weights.sound.sum().clamp(min=1)
-        mean = self._controller._transition((share @ step.row).unsqueeze(0))
-        mean = mean._replace(z=(share @ step.z).unsqueeze(0))
-        order = (torch.arange(len(share), device=share.device) - model.rounds) % len(share)
-        one = order.masked_fill(~weights.sound, len(share)).argmin(0, keepdim=True)
+        mean = self._controller._transition(weights.mean(step.row))._replace(z=weights.mean(step.z))
+        order = (torch.arange(copies.batch, device=rows.device) - model.rounds) % copies.batch
+        one = order.masked_fill(~weights.sound, copies.batch).argmin(0, keepdim=True)
         return Seen(step, window, rows, noise, weights, mean, one)
 
     @property
@@ -266,8 +264,7 @@ class SharedRound:
 
     def _state(self, seen: Seen) -> Tensor:
         """The mean of the next ξ."""
-        share = seen.weights.sound.double() / seen.weights.sound.sum().clamp(min=1)
-        return (share @ torch.cat([seen.step.x_next, self._copies.past()], -1)).unsqueeze(0)
+        return seen.weights.mean(torch.cat([seen.step.x_next, self._copies.past()], -1))
 
     def _review(
         self, beat: Beat, seen: Seen, forecast: Forecast, reading: Reading, planning: bool
