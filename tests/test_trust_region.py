@@ -79,6 +79,13 @@ def test_nor_can_a_hidden_delay(pole, gain):
     assert len({finding.member for finding in controller.diagnose() if finding.serious}) == 12
 
 
+def test_a_slow_plant_that_has_shown_itself_stable_is_safe_to_shrink_to():
+    slow = LinearSystem([[0.93]], [[1.0, 0.0]])  # with an action that never shows an effect
+    controller = run(slow, costs.Quadratic(1, 10), 90, batch=8)[0]
+    stable = controller.model()[0].flatten() < 1
+    assert stable.sum() >= 6 and not controller._trust_region.adrift[stable].any()
+
+
 def test_an_unstable_plant_that_needs_its_whole_actuator_is_not_lost():
     plant, limited = problems.published("batch_reactor"), {"limits": (-8, 8), "batch": 16}
     ours = run(plant, quadratic, 300, **limited)[1].costs.sum(0)

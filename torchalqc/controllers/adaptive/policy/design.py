@@ -171,7 +171,8 @@ def _needs_a_gain(problem: Problem, best: Loop, idle: Loop, absent: Tensor) -> t
     edge = 1 + UNIT_ROOT / model.rounds if problem.lasting else 1
     unstable = absent & (radius >= edge) & (evident | worth)
     lacking = (unstable | absent & (idle.cost > RUINOUS * best.cost)) & worth
-    unsteered = lacking | absent & model.unproven.any(-1)
+    # Only a young fit is stable by chance. Later on, the trust region must be free to narrow.
+    unsteered = (lacking | absent & model.unproven.any(-1)) & (model.rounds < TRIAL_ROUNDS)
     adrift = unstable | unsteered & (radius > (1 - SETTLES / model.rounds).clamp(min=SETTLED))
     # A young fit of a window often seems unstable, and haste is ruinous if actions arrive late.
     return lacking, unstable, radius * adrift * (not problem.lasting)
