@@ -10,6 +10,9 @@ from helpers import PLANT, make, play, same_state, snapshot
 
 from torchalqc import BFPL, nn
 
+# A model is worked out from the saved numbers, and each kind of CPU rounds that in its own way.
+ROUNDING = {"atol": 1e-14, "rtol": 0}
+
 
 def test_no_public_name_is_dropped_or_exported_by_accident():
     listed, found = (
@@ -43,7 +46,7 @@ def test_a_checkpoint_of_format_2_goes_on_as_well_as_the_release_did(name):
     controller.load_state_dict(saved["checkpoint"])
     assert same_state(format_2_runs.load(name)["checkpoint"], saved["checkpoint"])
     model = getattr(controller, "controller", controller).model()
-    torch.testing.assert_close(model, saved["model"], atol=0, rtol=0)
+    torch.testing.assert_close(model, saved["model"], **ROUNDING)
     world, rounds = format_2_runs.World(run, saved["world"]), range(run.pause, run.pause + AFTER)
     actions, paid = format_2_runs.play(world, controller, rounds)
     theirs = saved["costs"]
@@ -83,7 +86,7 @@ def test_a_checkpoint_of_format_1_goes_on_as_well_as_the_release_did(name):
     controller.load_state_dict(saved["checkpoint"])
     assert same_state(before, saved["checkpoint"])
     model = getattr(controller, "controller", controller).model()
-    torch.testing.assert_close(model, saved["model"], atol=0, rtol=0)
+    torch.testing.assert_close(model, saved["model"], **ROUNDING)
     _, actions, paid = resume(run, controller, run.pause, run.pause + AFTER, saved["x"])
     torch.testing.assert_close(actions[0], saved["actions"][0])
     if run.kind == "paper":

@@ -207,9 +207,10 @@ def test_the_example_lowers_a_network_s_cost_and_logs_regret_and_switches(tmp_pa
 
 
 @pytest.mark.filterwarnings("ignore:plant_changed")
-def test_a_change_that_all_the_copies_meet_is_learned():
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_change_that_all_the_copies_meet_is_learned(seed):
     controller = copies(32)
-    x = play(controller, PLANT.sample_noise(150, batch=32))[1]
+    x = play(controller, PLANT.sample_noise(150, seed, 32))[1]
     stronger = PLANT.replace(B=4 * PLANT.B)
-    x = play(controller, PLANT.sample_noise(150, 1, 32), x, plant=stronger)[1]
+    x = play(controller, PLANT.sample_noise(150, seed + 1, 32), x, plant=stronger)[1]
     assert (controller.model()[1] - stronger.B).abs().max() < 0.2 and x.abs().max() < 20

@@ -117,7 +117,8 @@ class SafetyStage(Part):
         misled = costly & (size[:, -1] > MISS) & (leverage[:, -1] > 1)
         verdict = Verdict(alarmed, self._region.discredited, misled)
         self._region.correct(costly & missed[:, -1] & ~self._unstable | alarmed)
-        self._close(alarmed, known)
+        # A wrong model is refitted, but plays on if it pays far less than the baseline would.
+        self._close(alarmed & ~self._region.clearly_better, known)
         return verdict
 
     def review(

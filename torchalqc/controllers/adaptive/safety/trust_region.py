@@ -137,6 +137,10 @@ class TrustRegion(Part):
         return self.recent < self._tuning.allowed_cost
 
     @property
+    def clearly_better(self) -> Tensor:
+        return self.recent < CLEARLY_BETTER
+
+    @property
     def proven(self) -> Tensor:
         """Credit that was earned by actions too small to show proves nothing."""
         return (self.credit > PROVEN) & self.informed
@@ -155,7 +159,7 @@ class TrustRegion(Part):
     def serving(self, aided: Tensor) -> Tensor:
         """Whose recent actions the baseline may adopt. A gain asks for more evidence, and so
         does a model that has failed."""
-        better = (self.recent < CLEARLY_BETTER) & (self.credit > FOLLOWED)
+        better = self.clearly_better & (self.credit > FOLLOWED)
         return better.where(aided | self.discredited, self.doing_well)
 
     def bound(
@@ -308,7 +312,7 @@ class TrustRegion(Part):
             return change.maximum(quick * approaching).masked_fill(proven, math.log(PROVEN_LEAP))
         rounds = rounds.double().clamp(min=1)
         most = LATE_WIDENING * (rounds / self._young * ~self.discredited).clamp(min=1)
-        most = most * torch.where(self.recent < CLEARLY_BETTER, HASTE, 1.0)
+        most = most * torch.where(self.clearly_better, HASTE, 1.0)
         least = UNAIDED_WIDENING * torch.where(approaching, HASTE, 1.0)
         unaided = (UNAIDED_POWER / rounds).maximum(least)
         return change.minimum(most).where(~(proven & aided), most).maximum(unaided * ~aided)

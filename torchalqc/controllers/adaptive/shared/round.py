@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 GROWTH = 1.5  # an epoch ends when the rounds have grown by this factor
 CHANGED = 4.0  # deviations: with a larger median error the plant has changed
+SETTLING = 64  # rounds, before which such errors are put down to a young fit
 # The share of a Newton step that the answer to the copies' own contexts takes at each review, and
 # the share of each signal's variance that is added to it, in case two signals are alike
 CONTEXT_RATE, CONTEXT_RIDGE = 0.5, 1e-6
@@ -239,7 +240,9 @@ class SharedRound:
         self, beat: Beat, seen: Seen, forecast: Forecast, reading: Reading, plan: Plan | None
     ) -> None:
         controller, copies, weights = self._controller, self._copies, seen.weights
-        self._model._observe_copies(seen.rows, weights.rows * reading.paid.isfinite(), seen.one)
+        # Rows of a changed plant are left out until the old data have been dropped.
+        used = reading.paid.isfinite() & ~(self._changed(seen) & (self._age > SETTLING))
+        self._model._observe_copies(seen.rows, weights.rows * used, seen.one)
         self._policy.observe(beat, seen.mean, forecast, reading.values, reading.slopes)
         copies.observe(seen.noise.where(self._modelled, 0.0), seen.step.x_next, seen.window)
         copies.mean.mul_(~self._changed(seen))  # errors that all have are no copy's own load
@@ -262,6 +265,12 @@ class SharedRound:
         """Whether most of the copies have surprised the model in this round."""
         return self._modelled & (seen.weights.typical_error > CHANGED)
 
+    @property
+    def _age(self) -> Tensor:
+        """The rounds since the start, or since the plant last changed."""
+        rows = self._model._moments.rows - self._model._changes.onset
+        return (rows / self._copies.batch).minimum(self._model.rounds)
+
     def _state(self, seen: Seen) -> Tensor:
         """The mean of the next ξ."""
         return seen.weights.mean(torch.cat([seen.step.x_next, self._copies.past()], -1))
@@ -283,7 +292,7 @@ class SharedRound:
         freed = self._safety.review(level, paid, move, target, self._known)
         due = (model.rounds >= self._copies.next_fit) | policy.stale | changed
         model.request_refit(self._modelled & due | freed)
-        model.changed.logical_or_(changed & (model.rounds > LONGEST_EPOCH // REVIEW))
+        model.changed.logical_or_(changed & (self._age > SETTLING))
         rounds, never = model.rounds.unsqueeze(-1), torch.zeros_like(move[:, :1])
         controller._diagnosis.review(rounds, never, self._region.closings, never[:, 0] > 0)
         if beat.checking:
@@ -309,11 +318,14 @@ class SharedRound:
     def _refit(self, seen: Seen, reading: Reading) -> None:
         controller, copies, model = self._controller, self._copies, self._model
         rounds, never = model.rounds, torch.zeros_like(model.changed)
-        controller._diagnosis.note_change(model.forget(never, never), rounds.unsqueeze(-1))
+        changed = model.forget(never, never)
+        controller._diagnosis.note_change(changed, rounds.unsqueeze(-1))
         slope = reading.own_slopes.sum(0, keepdim=True) / reading.counted.sum()
         everyone = torch.zeros_like(rounds)
         adopted = controller._refit(everyone, self._state(seen), slope, self._known)
-        epoch = ((GROWTH - 1) * rounds).clamp(REVIEW, LONGEST_EPOCH).long()
+        epoch = ((GROWTH - 1) * self._age).clamp(REVIEW, LONGEST_EPOCH).long()
+        # Rows of pure feedback cannot show a changed B, so the first epoch after it probes.
+        self._exploration._test_again(everyone[changed], self._known)
         copies.next_fit.copy_(rounds + epoch)
         if adopted is None:
             return
