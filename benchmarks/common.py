@@ -23,12 +23,14 @@ def plant_files(path):
     return sorted(file for file in path.iterdir() if file.suffix.lower() in PLANT_SUFFIXES)
 
 
-def options(description, plants=tuple(BUILT_IN), **counts):
+def options(description, plants=tuple(BUILT_IN), controllers=(), **counts):
     parser = argparse.ArgumentParser(description=description)
     if plants:
         parser.add_argument(
             "--plants", type=Path, nargs="+", help="plant files, or folders of them"
         )
+    if controllers:
+        parser.add_argument("--controllers", nargs="+", choices=controllers, default=controllers)
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--figures", type=Path, default=FIGURES, help="where to save plots")
     for name, default in counts.items():

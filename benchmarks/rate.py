@@ -92,7 +92,7 @@ def in_catalogue(name):
 def policy_class(plant, name, steps):
     if name == "any":
         return {}
-    if name == "paper-calibrated":  # its radius is in units of its own, and seldom binds
+    if name == "paper-calibrated":  # its radius is in units of its own, so any radius is let in
         return {"memory": CONTROLLERS[name](plant, steps, 0).memory}
     if name == "paper, theorem":
         owner = with_theorem(plant, steps)
@@ -159,10 +159,14 @@ def describe_slope(horizons, regret):
 
 
 def main():
-    chosen = options(__doc__, ("double_integrator", "leaky_tank"), seeds=6, steps=100_000)
+    plants = "double_integrator", "leaky_tank"
+    chosen = options(__doc__, plants, RIVALS + PAPERS, seeds=6, steps=100_000)
     horizons = np.geomspace(chosen.steps / 100, chosen.steps, 5).round().astype(int)
-    papers = [papers_for(plant) for plant in chosen.plants]
-    names = [(*RIVALS, *some) for some in papers]
+    names = [
+        [name for name in (*RIVALS, *papers_for(plant)) if name in chosen.controllers]
+        for plant in chosen.plants
+    ]
+    papers = [[name for name in some if name in PAPERS] for some in names]
     runs = [(index, name) for index, some in enumerate(names) for name in some[::-1]]  # slow first
     classes = [(index, name) for index, some in enumerate(papers) for name in ("any", *some)]
 
