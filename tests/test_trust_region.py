@@ -111,6 +111,21 @@ def test_nor_is_a_load_far_larger_than_anything_before():
     assert "held_back" not in {finding.code for finding in controller.diagnose()}
 
 
+def test_a_narrow_region_does_not_keep_a_relay_off_for_good():
+    controller, x = (
+        AdaptiveController(1, 1, limits=(0, 1), batch=4, seed=0),
+        torch.full((4, 1), 18.0),
+    )
+    for t, w in enumerate(0.05 * LinearSystem([[0.98]], [[0.6]]).sample_noise(260, batch=4)):
+        if t == 100:
+            controller._trust_region.radius.clamp_(max=0.1)
+            controller._baseline.shift.zero_()
+        u = (controller(x) > 0.5).double()
+        x, before = 0.98 * x + 0.1 + 0.6 * u + w, x
+        controller.update(before, u, x, lambda x, u: ((x - 21) ** 2 + 0.01 * u**2).sum(-1))
+    assert (x - 21).abs().max() < 1
+
+
 def test_nor_is_a_drift_while_the_region_was_closed():
     room, cost = (
         LinearSystem([[0.95]], [[0.5]], noise=GaussianNoise(0.02)),

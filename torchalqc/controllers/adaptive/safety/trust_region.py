@@ -264,7 +264,11 @@ class TrustRegion(Part):
         change = self._widening(change, approaching, known, rounds).where(
             ~failing | (self.credit > 0), change.clamp(-NARROWING, 0)
         )
-        radius = self.radius * change.where(judged, 0.0).exp().unsqueeze(-1)
+        # A round that was not obeyed earns nothing. But a relay rounds small moves away, so if no
+        # feedback moves the plant and it stays near the baseline, the radius still creeps up.
+        stuck = playing & ~known.aided & (payment.played.abs() <= self.radius).all(-1)
+        change = change.where(judged, UNAIDED_WIDENING * stuck.double())
+        radius = self.radius * change.exp().unsqueeze(-1)
         # What has not been used has not been earned. But a proven model that has no baseline to
         # help it must be free to meet a large load at once.
         slack = torch.where(~known.aided & (self.proven | self._late), WIDE_SLACK, SLACK)
