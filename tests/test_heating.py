@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 from helpers import example
+from scorecard import problems
 
-from torchalqc import load_plant
+from torchalqc import AdaptiveController, load_plant
 
 heating = example("heating")
 
@@ -20,3 +21,13 @@ def test_ten_days_of_heating():
             assert interior[t] == pytest.approx(x[1], abs=1e-4) and -1e-9 <= heat[t] <= 1 + 1e-9
             x = year.plant.step(x, [heat[t]], year.noise[t]).numpy()
     assert len(heating.plot_week(year, runs).axes) == 4
+
+
+@pytest.mark.slow
+def test_heating_ahead_in_a_cold_first_week_is_not_held_against_it():
+    weather, price = heating.generated_series(200)
+    weather[:, 0] += np.linspace(8, -6, 200) - weather[:, 0].mean()
+    year = heating.Year(problems.published("building_rc"), weather, price, 5.1, 0)
+    controller = AdaptiveController(year.plant.dx, 1, **heating.OPTIONS, seed=0)
+    interior, _ = heating.steer(year, controller, progress=False)
+    assert interior[..., 48:].min() > 15 and not controller._trust_region.closings.any()

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ....nn.part import Part
 from ..common import REVIEW, Known, Setup
-from .yardstick import SPACING, Yardstick
+from .yardstick import MEAN_WINDOW, SPACING, Yardstick
 
 # Two radii, as multiples of the warm-up's last probes
 SMALLEST = 0.1  # the region never narrows past this, where the baseline as good as plays alone
@@ -251,7 +251,10 @@ class TrustRegion(Part):
         sampling |= (self.recent < FAR_BETTER) & (rounds % TIGHTENING == 0)
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
-        ratio, approaching = self.yardstick.compare(point, payment.costs, sampling)
+        # Beside a gain or a fallback the mean builds up slowly, so that a young model is held to
+        # them strictly. With neither, it must be free at once to pay now for a saving later.
+        window = rounds.double().clamp(1, MEAN_WINDOW).masked_fill(known.aided, MEAN_WINDOW)
+        ratio, approaching = self.yardstick.compare(point, payment.costs, sampling, window)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         self.recent.masked_fill_(closed, 1)  # what the baseline pays is not held against the model

@@ -53,16 +53,17 @@ class Yardstick(Part):
         least = (FORECASTS * forecast).minimum(MOST_SAMPLES * self.latest[members])
         self.mean[members] = self.mean[members].maximum(least)
 
-    def compare(self, z: Tensor, costs: Tensor, sampling: Tensor) -> Comparison:
+    def compare(self, z: Tensor, costs: Tensor, sampling: Tensor, window: Tensor) -> Comparison:
         """Take in a round that led to `z`, with the `costs` at its `points`.
 
-        It joins the sample where `sampling`, since the baseline played.
+        It joins the sample where `sampling`, since the baseline played. The yardstick's own mean is
+        over the last `window` rounds.
         """
         paid, at_centre, sampled = costs[:, 0], costs[:, 1], costs[:, 2:]
         taken = torch.arange(SAMPLES, device=paid.device) < self.sampled.unsqueeze(-1)
         mean = (sampled * taken).sum(-1) / self.sampled.clamp(min=1)
         self.latest.copy_(mean.where(self.sampled > 0, paid))
-        self.mean.lerp_(self.latest, 1 / MEAN_WINDOW)
+        self.mean.lerp_(self.latest, 1 / window)
 
         # The centre only moves to where the cost is lower, so it cannot follow a loop that worsens.
         lower = paid < at_centre
