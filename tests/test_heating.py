@@ -26,8 +26,8 @@ def test_ten_days_of_heating():
 @pytest.mark.slow
 def test_heating_ahead_in_a_cold_first_week_is_not_held_against_it():
     weather, price = heating.generated_series(200)
-    weather[:, 0] += np.linspace(8, -6, 200) - weather[:, 0].mean()
+    weather[:, 0] += np.linspace(10, -14, 200) - weather[:, 0].mean()
     year = heating.Year(problems.published("building_rc"), weather, price, 5.1, 0)
     controller = AdaptiveController(year.plant.dx, 1, **heating.OPTIONS, seed=0)
     interior, _ = heating.steer(year, controller, progress=False)
-    assert interior[..., 48:].min() > 15 and not controller._trust_region.closings.any()
+    assert interior[..., 48:].min() > 14 and not controller._trust_region.closings.any()
