@@ -74,6 +74,7 @@ class Changes(Part):
     def __init__(self, setup: Setup, inputs: int) -> None:
         super().__init__(setup.batch)
         dx, self._tuning = setup.dx, setup.tuning
+        self._of_the_state = not setup.bins
         self._after_a_load = NEARLY_ALL if setup.bins else 1.0
         self._first = PATIENCE + inputs  # rows, before which a fit is too young to rely on
         self.surprised = self.keep("surprised", dtype=torch.bool)  # at the last review
@@ -110,7 +111,7 @@ class Changes(Part):
         self.unexplained[members] = self.unexplained[members].maximum(surprised)
         directions, spread = self._directions(members, fit, columns)
         errors = _errors(rows, moments.count[members], fit, directions, spread, columns.action)
-        errors = errors._replace(of_the_state=not columns.filtering.any())
+        errors = errors._replace(of_the_state=self._of_the_state)
         found = hypotheses.explain(errors, self._tuning.decisive_change)
         now = moments.rows[members]
         self.suspected[members] = now - found.rounds

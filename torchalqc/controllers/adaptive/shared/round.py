@@ -241,11 +241,12 @@ class SharedRound:
     ) -> None:
         controller, copies, weights = self._controller, self._copies, seen.weights
         # Rows of a changed plant are left out until the old data have been dropped.
-        used = reading.paid.isfinite() & ~(self._changed(seen) & (self._age > SETTLING))
+        changed = self._changed(seen)
+        used = reading.paid.isfinite() & ~(changed & (self._age > SETTLING))
         self._model._observe_copies(seen.rows, weights.rows * used, seen.one)
         self._policy.observe(beat, seen.mean, forecast, reading.values, reading.slopes)
         copies.observe(seen.noise.where(self._modelled, 0.0), seen.step.x_next, seen.window)
-        copies.mean.mul_(~self._changed(seen))  # errors that all have are no copy's own load
+        copies.mean.mul_(~changed)  # errors that all have are no copy's own load
         copies.spread.copy_(weights.spread)
         controller.clock.add_(1)
         controller._clock += 1
