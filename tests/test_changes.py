@@ -8,6 +8,7 @@ from scorecard import changes, frozen
 from scorecard.runs import Case
 
 from torchalqc import AdaptiveController, load_plant, simulate
+from torchalqc.controllers.adaptive.model import hypotheses
 from torchalqc.controllers.adaptive.model.observer import LOAD_SIZE, Observer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
@@ -44,6 +45,38 @@ def test_a_loop_that_diverges_after_a_flip_is_not_taken_for_more_noise():
 def test_a_load_on_one_tank_does_not_bend_the_model_of_another():
     scores = frozen.over_learning_on([Case("four_tanks", "quadratic")], seed=0)
     assert scores.by_row["frozen"].max() < 2  # it is frozen 80 rounds after the load
+
+
+@pytest.mark.parametrize("rounds", [2, 3, 6])
+@pytest.mark.parametrize("push", [-80.0, 20.0, 80.0])
+def test_a_load_under_a_steady_action_is_no_change_of_the_plant(normal, rounds, push):
+    """A quiet sensor makes the steady action's effect large beside the noise."""
+    age = torch.arange(48)
+    pushes = push + 0.1 * normal(16, 1, 48) - 10 * (age < rounds)  # the loop has begun to answer
+    errors = hypotheses.Errors(
+        seen=torch.ones(16, 48, dtype=torch.float64),
+        residuals=normal(16, 1, 48) + 50 * (age < rounds),
+        effects=pushes.unsqueeze(-1),
+        spread=torch.tensor([3.0], dtype=torch.float64),
+        pushes=pushes,
+        fit_error=torch.zeros(16, 48, 48, dtype=torch.float64),
+        rows=torch.full((16,), 500.0),
+    )
+    found = hypotheses.explain(errors, decisive=3.0)
+    assert (found.plant == hypotheses.SAME).all() and (found.rounds <= rounds + 1).all()
+
+
+@pytest.mark.parametrize("gap", [1, 2, 5])
+def test_a_report_bends_the_guesses_before_it_along_a_straight_line(normal, gap):
+    window = AdaptiveController(2, 1, history=8).model_stage.window
+    guessed, error = normal(1, 12, 3), normal(1, 2)
+    bent = guessed.clone()
+    for lag in range(1, gap):
+        bent[:, -lag, 1:] += error * (gap - lag) / gap
+    rows, wanted = (
+        window.over(each, torch.arange(12)[None] == 0)[:, -1] for each in (guessed, bent)
+    )
+    torch.testing.assert_close(window.interpolated(rows, error, error.new_tensor([gap])), wanted)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -177,7 +177,9 @@ class Steps(Refitting):
         correction = model._observer.correction(innovation, screened.status.age > 0)
         screened = screened.moved(correction[:, : self.dx])
         row = torch.cat([x, step.u, step.context, screened.x_next], -1)
-        return model._corrected(model.look(self._transition(row)), correction), screened
+        return model._corrected(
+            model.look(self._transition(row)), correction, screened.error
+        ), screened
 
     def _overflowed(self, look: Look, plan: Plan | None, read: Tensor) -> Tensor:
         """Whose cost is finite at the real z, and was `read` as infinite only because the

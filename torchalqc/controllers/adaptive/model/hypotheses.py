@@ -103,14 +103,16 @@ def log_odds(errors: Errors) -> Tensor:
         noisier = _surprisal(r.square().cumsum(-1), rounds[:, 0, 0])
         surprisal[:, SAME, NO_LOAD] = (volume + energy / 2)[:, SAME, NO_LOAD].minimum(noisier)
 
-    variance = diagonal(plants[:, SAME])
-    size = r.square() / variance
-    by_chance = (variance.log() / 2 + _surprisal(size, torch.ones_like(r))).cumsum(-1)
+    # The rounds before the onset have the tolerance only if they need it. Otherwise a plant that
+    # rests far from its data's mean would make any early onset look likely.
+    variance = torch.stack([diagonal(plants[:, SAME]), 1 + diagonal(errors.fit_error)])
+    sizes = r.square() / variance
+    by_chance = (variance.log() / 2 + _surprisal(sizes, torch.ones_like(r))).amin(0).cumsum(-1)
     prior = r.new_tensor([LOAD, RESCALING, RENEWAL]).view(-1, 1, 1).repeat(1, len(LOADS), 1)
     # A change always comes with a load, or an action that is held still would be evidence for it.
     prior[SAME, NO_LOAD], prior[RESCALED:, NO_LOAD] = 0, torch.inf
     odds = (by_chance[:, None, None] - surprisal - prior).nan_to_num(-torch.inf)
-    small = size.clamp(max=MOST_ERROR).cumsum(-1)[:, None, None] < LEAST_ERROR * rounds
+    small = sizes[0].clamp(max=MOST_ERROR).cumsum(-1)[:, None, None] < LEAST_ERROR * rounds
     odds[:, RESCALED:].masked_fill_(small, -torch.inf)
     return odds
 
@@ -137,7 +139,11 @@ def _covariance(errors: Errors, plant: Tensor) -> Tensor:
 
 def _seems_stronger(errors: Errors) -> Tensor:
     """Whether the plant has just moved more than twice as far as it was plainly pushed."""
-    pushed = errors.pushes[:, 0, :LAST_FEW]
+    # A push that has long been the same cannot tell a stronger plant from a load.
+    pushes = errors.pushes[:, 0]
+    pushed = (
+        pushes[:, :LAST_FEW] - pushes.median(-1, keepdim=True).values * errors.seen[:, :LAST_FEW]
+    )
     energy = pushed.square().sum(-1)
     return ((pushed * errors.residuals[:, 0, :LAST_FEW]).sum(-1) > energy) & (energy > PLAIN**2)
 

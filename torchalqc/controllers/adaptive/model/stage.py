@@ -168,11 +168,13 @@ class ModelStage(Part):
         self._unreported.copy_(total * silent.unsqueeze(-1))
         return now._replace(row=total / total[:, self._moments.one, None])
 
-    def _corrected(self, now: Round, correction: Tensor) -> Round:
-        """With the observer's `correction` of the window, where a lost sensor's past is a guess."""
-        if now.window is None or not self._setup.bins:
+    def _corrected(self, now: Round, correction: Tensor, error: Tensor) -> Round:
+        """With better guesses in the window: by the observer's `correction` for a lost sensor, and
+        by the `error` of a reading that ends a silence."""
+        if self.window is None or now.window is None or not self._setup.bins:
             return now
         window = now.window + correction[:, self._setup.dx :].view_as(now.window)
+        window = self.window.interpolated(window, error, 1 + self._unreported[:, self._moments.one])
         state = torch.cat([now.step.x_next, window.flatten(1)], -1)
         return now._replace(window=window, state=state)
 

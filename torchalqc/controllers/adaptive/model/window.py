@@ -49,6 +49,17 @@ class Window(Part):
     def shifted(self, rows: Tensor, signals: Tensor) -> Tensor:
         return torch.addcmul(self._carry @ rows, self._intake, signals.unsqueeze(-2))
 
+    def interpolated(self, rows: Tensor, error: Tensor, gap: Tensor) -> Tensor:
+        """`rows`, once a reading has shown the `error` of the guesses over a `gap` of rounds.
+
+        The error is shared evenly among those rounds. Left as one jump, it would pass for a steep
+        slope, which the next guesses would extrapolate.
+        """
+        lag, gap = torch.arange(rows.shape[1], device=rows.device), gap.unsqueeze(-1)
+        shares = torch.where(lag == 0, gap - 1, lag < gap) / gap
+        error = pad(error, (self._du, rows.shape[-1] - self._du - self._dx))
+        return rows + shares.unsqueeze(-1) * error.unsqueeze(1)
+
     def advance(self, rows: Tensor) -> None:
         self.rows.copy_(rows)
         if self.any_empty:

@@ -71,6 +71,7 @@ class Screened(NamedTuple):
     x_next: Tensor
     weight: Tensor  # of the round in the model's data, from 0 to 1: (batch,)
     shift: Tensor  # a jump of the sensor, which is no move of the plant
+    error: Tensor  # of the prediction, or 0 where that stands in
     silent: Tensor  # no sensor has reported: (batch,)
     missing: Tensor
     stuck: Tensor
@@ -205,6 +206,7 @@ class Readings(Part):
         return Screened(
             x_next=x_next,
             weight=~unused * (1 + was.burst.amax(-1)).rsqrt(),  # a prediction's error adds up
+            error=x_next - expected,
             silent=silent,
             shift=innovation * shifted,
             missing=missing,
