@@ -39,7 +39,7 @@ class Lags(NamedTuple):
 
 class Regression(NamedTuple):
     coefficients: Tensor
-    error: Tensor  # (members, du, DELAYS): of the actions' coefficients, over the noise's deviation
+    error: Tensor  # (members, du, lags): of the actions' coefficients, over the noise's deviation
     left: Tensor  # (members, dx): the energy that is not explained
 
     def sizes(self, freedom: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,15 +85,14 @@ def _alone(data: Tensor, delay: Tensor, dx: int) -> Tensor:
     freedom = count - base - du
     noise_lags = (freedom / (2 * ROWS_A_LAG * dx)).floor().clamp(0, LAGS)
     spare = freedom - noise_lags * dx
-    present = _regress(moments, lags == delay.unsqueeze(-1), dx, noise_lags).left / spare
+    present = _at_one_lag(moments, delay, dx, noise_lags).left / spare
 
     # A lag that is long beside the data mostly tells the first rounds from the others.
     seen = ROWS_A_LAG * lags <= count.unsqueeze(-1)
     proposed = (_explained(moments, base, dx, du) * seen).argmax(-1)
-    chosen = lags == proposed.unsqueeze(-1)
-    late = _regress(moments, chosen, dx, 0)
+    late = _at_one_lag(moments, proposed, dx, 0)
     clearly = (present * freedom / late.left).log().sum(-1, keepdim=True) > math.log(FAR_LESS)
-    evident = (late.sizes(freedom.clamp(min=1))[1] * chosen).any(-1)
+    evident = late.sizes(freedom.clamp(min=1))[1].any(-1)
     return proposed.where(clearly & evident & (spare > LAGS), delay)
 
 
@@ -123,19 +122,36 @@ def _among_many(data: Tensor, weights: Tensor, delay: Tensor, dx: int) -> Lags:
 
     # A late effect may need the other lags beside it, as the answer to periodic noise does.
     proposed = first.where(moves, delay)
-    usual = _regress(moments, in_use, dx)
-    left = _regress(moments, lags == proposed.unsqueeze(-1), dx).left
+    usual, left = _at_one_lag(moments, delay, dx), _at_one_lag(moments, proposed, dx).left
     better = (left / usual.left).log().sum(-1, keepdim=True) < 0
     dead_time = proposed.where(better | (proposed < delay), delay)
 
     # Absolute residuals, since so many lags can explain away a few large ones, as of a new load.
-    fits, weights = torch.stack([late.coefficients, usual.coefficients]), weights.unsqueeze(1)
-    ours, plain = (weights @ (data @ residual_map(fits)).abs())[:, :, 0]
-    moved = (weights @ (data[..., -dx:] - data[..., :dx]).abs())[:, 0]
+    errors = (
+        data @ residual_map(late.coefficients),
+        _without_other_lags(data, delay, dx) @ residual_map(usual.coefficients),
+        data[..., -dx:] - data[..., :dx],
+    )
+    ours, plain, moved = ((weights.unsqueeze(1) @ each.abs())[:, 0] for each in errors)
     share = (1 - (ours / (plain + TINY)).square()).where(plain > NEGLIGIBLE * moved, 0.0).amax(-1)
     chi_square = -freedom[:, 0] * (-share).log1p()  # the likelihood ratio, which holds for few rows
     real = (share > SHARE) & (chi_square > CHI_SQUARE * (tried & ~in_use).sum((1, 2)) + EVIDENT)
     return Lags(dead_time, share * real)
+
+
+def _at_one_lag(
+    moments: Tensor, lag: Tensor, dx: int, noise_lags: Tensor | int = LAGS
+) -> Regression:
+    """With each action at only this `lag`. Leaving the other columns out makes it far quicker."""
+    fewer = _without_other_lags(_without_other_lags(moments, lag, dx).mT, lag, dx)
+    return _regress(fewer, torch.ones_like(lag, dtype=torch.bool).unsqueeze(-1), dx, noise_lags)
+
+
+def _without_other_lags(data: Tensor, lag: Tensor, dx: int) -> Tensor:
+    """The columns of `data`, with only this `lag` of each action."""
+    others, actions, targets = data.tensor_split([-dx - lag.shape[-1] * DELAYS, -dx], -1)
+    chosen = actions.unflatten(-1, (-1, DELAYS)).take_along_dim(lag[:, None, :, None], -1)
+    return torch.cat([others, chosen.squeeze(-1), targets], -1)
 
 
 def _regress(moments: Tensor, lags: Tensor, dx: int, noise_lags: Tensor | int = LAGS) -> Regression:

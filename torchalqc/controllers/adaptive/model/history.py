@@ -115,7 +115,8 @@ class HistoryModel(ModelStage):
 
     def evidence(self, clock: int, waiting: Tensor) -> Evidence:
         rows, setup = self._moments.used, self._setup
-        enough = rows >= FEWEST_ROWS + 2 * self._signals
+        # A slow sensor's row spans several rounds, and a plant may drift far meanwhile.
+        enough = self._moments.rows.minimum(2 * rows) >= FEWEST_ROWS + 2 * self._signals
         # A fit is dear, so they are spaced further apart as the wait goes on.
         due = clock % (REVIEW * max(1, clock.bit_length() - 6) ** 2) == 0
         if due and len(members := (waiting & enough).nonzero()[:, 0]):
