@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWa
 QUIET = {"regret": False, "progress": False}
 # Times the largest state under the baseline alone, as docs/field.md states: typically, and at worst
 TYPICAL, MOST = 5, 30
+MOST_MISTAKEN = 100  # with no gain, a start that is mistaken for growth gets very large probes
 MOST_UNAIDED = 200  # with no gain, a hidden delay can pass for an unstable pole for a few rounds
 
 
@@ -65,6 +66,17 @@ def test_a_wrong_model_cannot_take_the_state_far(radius, share, factor):
     assert {member for member, peak in enumerate(peaks) if peak > 3} <= told
 
 
+@pytest.mark.slow
+def test_nor_after_a_start_that_was_mistaken_for_growth():
+    plant = random_plants(0.9, 64)
+    plant = plant.replace(gain=0 * plant.gain)
+    controller = AdaptiveController(2, 1, batch=64, seed=0)
+    controller.model_stage = believing(lambda B: B / 10)(controller.setup, torch.zeros(64, 1))
+    peaks = peaks_over_the_gains(plant, controller, plant.gain)
+    assert controller.exploration_stage._ramp.runaway.seen.any()
+    assert peaks.median() < TYPICAL and peaks.max() < MOST_MISTAKEN
+
+
 @pytest.mark.parametrize(
     ("pole", "gain"),
     [(0.95, 0), (0.95, -0.15), (1.05, -0.15)],
@@ -92,6 +104,13 @@ def test_an_unstable_plant_that_needs_its_whole_actuator_is_not_lost():
     theirs = fixed_costs(plant, plant.gain, quadratic, 300, **limited).sum(0)
     held = theirs < 10 * theirs.median()
     assert held.sum() >= 12 and (ours / theirs)[held].max() < 1.5
+
+
+@pytest.mark.slow
+def test_the_slow_swings_of_the_baseline_are_not_held_against_it():
+    plant = problems.published("helicopter_he1")
+    fell_back = run(plant, quadratic, 800, batch=16)[1].records.fell_back
+    assert fell_back.double().mean() < 0.015
 
 
 def test_a_new_setpoint_is_not_held_against_it():
@@ -132,7 +151,7 @@ def test_nor_is_a_drift_while_the_region_was_closed():
         costs.Quadratic(1, 1e-4),
     )
     controller, before = run(room, cost, 200, batch=4)
-    controller.safety_stage._close(torch.ones(4, dtype=torch.bool), controller._known)
+    controller.safety_stage._close(torch.ones(4, dtype=torch.bool))
     loaded = room.replace(noise=room.sample_noise(60, batch=4) + 0.2)
     after = simulate(loaded, controller, cost, 60, x0=before.states[-1], **QUIET)
     assert after.records.fell_back[0].all() and after.states[-10:].abs().max() < 0.2

@@ -13,7 +13,6 @@ from .model import Fit
 from .policy import Design
 
 LOOK_BACK = WATCH + 3  # the round with two moves since the first readings, to judge those by
-OVERTURNED = 0.3  # a change in an action's steady effect, as a share, that more data seldom brings
 FEW_STEPS = 2.0  # of the experts, which the next few outweigh
 
 
@@ -64,15 +63,11 @@ class Refitting(Acting):
         models, model = self.model_stage, fit.model
         models.adopt(members, fit)
         policy = self.policy_stage
-        before = policy._paths.steady[members]
         policy.adopt(members, model, design, state, models.drift(), known)
-        # A model that has failed again and again, or once and is now overturned, has misled the
-        # experts too. The slow ones would not recover.
-        after, unit = policy._paths.steady[members], policy.width[members].unsqueeze(-1)
-        revision = ((after - before) / unit).norm(dim=1) / (after / unit).norm(dim=1)
-        misled = self._trust_region.discredited[members] & (revision > OVERTURNED).any(-1)
+        # A model that has failed again and again has misled the experts too, and the slow ones
+        # would not recover.
         refuted = self._trust_region.refuted[members]
-        policy.experts._shorten_memory(members[misled | refuted], FEW_STEPS)
+        policy.experts._shorten_memory(members[refuted], FEW_STEPS)
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])

@@ -265,6 +265,12 @@ class Ramp(Part):
         """Remember which actions have shown plainly, by the χ² of a new model's `effects`."""
         self.shown[members] |= effects > self._pace.evident
 
+    def calm_down(self, members: Tensor, known: Known) -> None:
+        """The plants of these `members` are stable. So any leap of the probes was a false alarm,
+        and must not remain the measure of a typical action."""
+        members = members[self.runaway.seen[members]]
+        self.size[members] = self.size.minimum(self._modest(known))[members]
+
     def resume(
         self,
         members: Tensor,

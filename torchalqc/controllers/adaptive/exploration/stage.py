@@ -153,6 +153,7 @@ class ExplorationStage(Part):
         uncertainty = budget.uncertainty(model, stuck & ~confirmed)
         elapsed = (played - self._fitted[members]).unsqueeze(-1)
         self._ramp.note(members, model.effects)
+        self._ramp.calm_down(members[(design.pole == 0) & ~model.unproven.any(-1)], known)
         affordable = budget.affordable(design, self._setup.tuning.stake_share * at_stake)
         self._ramp.resume(members, affordable, uncertainty, elapsed, known)
         self._stake[members] = at_stake * pinned.any(-1, keepdim=True)

@@ -78,8 +78,8 @@ class SafetyStage(Part):
         trusted = self.trusted if blind is None else self.trusted & ~blind
         return action.where(trusted.unsqueeze(-1), baseline)
 
-    def _close(self, chosen: Tensor, known: Known) -> None:
-        self._region.close(chosen, known.aided | self.handover.offered[:, 0])
+    def _close(self, chosen: Tensor) -> None:
+        self._region.close(chosen)
         self.holding.logical_or_(chosen)
         self.trusted.logical_and_(~chosen)
 
@@ -118,7 +118,7 @@ class SafetyStage(Part):
         verdict = Verdict(alarmed, self._region.discredited, misled)
         self._region.correct(costly & missed[:, -1] & ~self._unstable | alarmed)
         # A wrong model is refitted, but plays on if it pays far less than the baseline would.
-        self._close(alarmed & ~self._region.clearly_better, known)
+        self._close(alarmed & ~self._region.clearly_better)
         return verdict
 
     def review(
@@ -135,7 +135,7 @@ class SafetyStage(Part):
         following = self.trusted & region.serving(known.aided)
         self.handover.follow(target, following, region.radius, known)
         self._count_climb(torch.stack([cost.abs(), largest(move)], -1))
-        self._close(closing := region.review(), known)
+        self._close(closing := region.review())
         # A gain that acted on an untried or failed model's predictions would not be the user's own.
         unreliable = region.discredited | region.untried
         self.readings.credulous.copy_((unreliable & known.has_gain).unsqueeze(-1))
@@ -187,7 +187,7 @@ class SafetyStage(Part):
         region.open(members[first], size[first], aided[first])
         # With no feedback the plant may have drifted while the baseline had it.
         region.yardstick.start_from_here(members[(first | held & ~holding) & ~aided])
-        region.make_room(members[~aided], model.scale[~aided, -du:])
+        region.make_room(members[~aided], model.scale[~aided, -du:], size[~aided])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
         # One that sees no effect of the actions may be counting our own probes as noise.
         if not self._late:

@@ -39,8 +39,8 @@ NARROWING = 0.35  # the most that its logarithm falls in one round
 # It widens to at most SLACK times the move that the model asks for. With no gain or fallback to
 # meet a sudden load, a proven model may keep WIDE_SLACK times that in reserve.
 SLACK, WIDE_SLACK = 2.0, 1000.0
-# A new model has not earned the old radius, which is cut to USED_TIMES the largest recent move.
-# That move is forgotten by USED_FADING a round.
+# A new model has not earned the old radius. That is cut to the largest recent move after a change
+# of the plant, and to USED_TIMES that on closing. The move is forgotten by USED_FADING a round.
 USED_TIMES, USED_FADING = 4.0, 0.99
 # The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
 # fallback there is less hurry.
@@ -207,19 +207,20 @@ class TrustRegion(Part):
         self.allowance[members] = MOST_CREDIT * (~aided & self._late).double()
         self.credit[members] = self.allowance[members]
 
-    def make_room(self, members: Tensor, probe_size: Tensor) -> None:
-        """Let through the probes of these `members`, if those have grown since it opened."""
+    def make_room(self, members: Tensor, probe_size: Tensor, tried: Tensor) -> None:
+        """Let through the probes of these `members`, if those have grown since it opened. If the
+        actions that were `tried` have become smaller, it may narrow further."""
         smallest, radius = self.smallest[members], self.radius[members]
         grown = (SMALLEST * probe_size > smallest) & (smallest > 0)
         self.radius[members] = radius.maximum(CLOSED * probe_size * grown)
-        self.smallest[members] = smallest.maximum(SMALLEST * probe_size * grown)
+        followed = smallest.clamp(SMALLEST * probe_size, SMALLEST * tried)
+        self.smallest[members] = followed * (smallest > 0)
 
-    def close(self, chosen: Tensor, aided: Tensor) -> None:
+    def close(self, chosen: Tensor) -> None:
         """Rest the `chosen` members, a mask. They come back with half the radius."""
         rest = SHORTEST_REST * 2 ** self.closings.clamp(max=MOST_DOUBLINGS)
         self.rest.copy_(rest.where(chosen, self.rest))
         self.closings.add_(chosen)
-        self.yardstick.placed.logical_and_(~(chosen & ~aided).unsqueeze(-1))
         self.credit.copy_(self.allowance.where(chosen, self.credit))
         self._narrow_to(self.radius.minimum(USED_TIMES * self.used) / 2, chosen)
 
@@ -228,7 +229,7 @@ class TrustRegion(Part):
         since what closed the region is explained, and the baseline may not suit the new plant."""
         self.rest.mul_(~changed)
         self.credit.copy_(self.credit.clamp(max=PROVEN).where(changed, self.credit))
-        self._narrow_to(self.radius.minimum(USED_TIMES * self.used), changed)
+        self._narrow_to(self.radius.minimum(self.used), changed)
 
     def _narrow_to(self, radius: Tensor, chosen: Tensor) -> None:
         radius = radius.maximum(self.smallest / SMALLEST)
@@ -247,7 +248,11 @@ class TrustRegion(Part):
     def advance(self, payment: Payment, playing: Tensor, known: Known, rounds: Tensor) -> None:
         """Widen or narrow on the last of so many `rounds`, if the model's action was `playing`."""
         closed = self.rest > 0
-        sampling = ~playing & (rounds % SPACING == 0)
+        # At the smallest radius a gain as good as plays alone. If the region has closed lately,
+        # such a round only joins the sample, or the gain's own slow swings would close it again.
+        excused = (self.radius <= self.smallest).all(-1) & self.discredited & known.has_gain
+        acting = playing & ~excused
+        sampling = ~acting & (rounds % SPACING == 0)
         sampling |= (self.recent < FAR_BETTER) & (rounds % TIGHTENING == 0)
         sampling &= payment.obeyed
         point = payment.z.where(playing.unsqueeze(-1), payment.bare)
@@ -261,7 +266,7 @@ class TrustRegion(Part):
         failing = judged & (self.recent > self._tuning.allowed_cost)
         if self._any_pole:
             failing &= ~self.adrift
-        self._keep_accounts(payment, judged, failing, known)
+        self._keep_accounts(payment, judged, failing & acting, known)
 
         change = RATE * (self._tuning.allowed_cost - ratio)
         change = self._widening(change, approaching, known, rounds).where(
