@@ -17,9 +17,11 @@ from torchalqc import AdaptiveController
 LIMIT, HORIZON = 5.0, 20
 
 
-def ours(A, B, plans=False):
+def ours(A, B, plans=False, compiled=False):
     limits, past = (-LIMIT, LIMIT) if plans else None, []
     controller = AdaptiveController(*B.shape, limits=limits, seed=0)
+    if compiled:
+        controller.compile()
 
     def step(x):
         if past:
@@ -68,11 +70,23 @@ def do_mpc(A, B):
     return lambda x: mpc.make_step(x[:, None])[:, 0]
 
 
+def play(step, A, B, steps):
+    """The time of each round in units, and the mean cost."""
+    x, times, units, paid = np.zeros(len(A)), [], [], 0
+    for t, w in enumerate(np.random.default_rng(0).normal(size=(steps, len(A)))):
+        start, u = time.perf_counter(), step(x)
+        times.append(time.perf_counter() - start)
+        units += [unit()] if t % BURST == BURST - 1 else []
+        paid, x = paid + cost(torch.tensor(x), torch.tensor(u)).item(), A @ x + B @ u + w
+    return np.array(times) / np.mean(units), paid / steps
+
+
 def main():
     steps, rows = options(__doc__, (), steps=2000).steps, []
     A, B = (matrix.double().numpy() for matrix in random_plant(4, 2))
     makers = {
         "torchalqc": ours,
+        "torchalqc, compiled": lambda A, B: ours(A, B, compiled=True),
         "deluca's GPC": deluca_gpc,
         "torchalqc, planning within limits": lambda A, B: ours(A, B, plans=True),
         f"do-mpc, {HORIZON} rounds ahead within limits": do_mpc,
@@ -80,18 +94,13 @@ def main():
     for name, make in makers.items():
         try:
             with warnings.catch_warnings(action="ignore"):
-                step = make(A, B)
+                play(make(A, B), A, B, steps)  # a rehearsal, in which anything is compiled
+                times, paid = play(make(A, B), A, B, steps)
         except ImportError as error:
             rows.append([name, f"not installed: {error.name}", "", ""])
             continue
-        x, times, units, paid = np.zeros(4), [], [], 0
-        for t, w in enumerate(np.random.default_rng(0).normal(size=(steps, 4))):
-            start, u = time.perf_counter(), step(x)
-            times.append(time.perf_counter() - start)
-            units += [unit()] if t % BURST == BURST - 1 else []
-            paid, x = paid + cost(torch.tensor(x), torch.tensor(u)).item(), A @ x + B @ u + w
-        times = np.array(times[1:]) / np.mean(units)  # the first round may compile
-        rows.append([name, f"{times.mean():.1f}", f"{np.median(times):.1f}", f"{paid / steps:.2f}"])
+        times = times[1:]  # in which a peer may compile again
+        rows.append([name, f"{times.mean():.1f}", f"{np.median(times):.1f}", f"{paid:.2f}"])
     print_table(["controller", "mean round", "median round", "mean cost"], rows)
 
 

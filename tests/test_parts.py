@@ -6,8 +6,14 @@ import torch
 from transcriptions import LiteralBFPL, P, ridge
 
 from torchalqc import BFPL, nn
-from torchalqc._linalg import riccati_gain
+from torchalqc._linalg import product, riccati_gain
 from torchalqc.nn.streams import RandomStream
+
+
+@pytest.mark.parametrize("columns", [1, 40, 200])
+def test_the_product_of_tiny_matrices_is_the_usual_one(normal, columns):
+    left, right = normal(5, 4, 2, 3), normal(5, 1, 3, columns)
+    np.testing.assert_allclose(product(left, right), left.numpy() @ right.numpy(), atol=1e-12)
 
 
 @pytest.mark.parametrize("memory", [1, 3])

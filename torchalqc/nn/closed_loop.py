@@ -127,10 +127,10 @@ class ClosedLoopStateMap(Part):
     # The rest works on taps of shape (batch, experts, dw, memory · du), which answer white noise.
 
     def _whitened(self, M: Tensor) -> Tensor:
-        return (M.flatten(2, 3) @ self._noise_root.unsqueeze(1)).mT
+        return (M.flatten(1, 3) @ self._noise_root).unflatten(1, (M.shape[1], -1)).mT
 
     def _policy(self, taps: Tensor) -> Tensor:
-        return (taps.mT @ self._whiten.unsqueeze(1)).unflatten(2, (self.memory, self.du))
+        return (taps.mT.flatten(1, 2) @ self._whiten).unflatten(1, (-1, self.memory, self.du))
 
     def _change(self, taps: Tensor) -> Tensor:
         """What `taps` add to the response of z: (batch, experts, dw · lags, dz)."""

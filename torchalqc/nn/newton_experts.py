@@ -143,12 +143,12 @@ class NewtonExperts(Part):
         """
         taps = state_map._whitened(self.M)
         gradient = state_map._gradient(taps, hessian).sub_(self._bonus)
-        direction = gradient @ self._inverse_metric
+        direction = _each_times(gradient, self._inverse_metric)
         change = state_map._change(direction)
-        bend = _total((change @ curvature).mul_(state_map._excite(change))).abs_().add_(TINY)
+        bend = _total((change.mT @ state_map._excite(change)) * curvature.mT).abs_().add_(TINY)
         exact = _total(gradient.mul_(direction)).div_(bend)  # the minimum along the direction
         taps = taps - direction.mul_(exact.minimum(rates[..., None, None]))
-        size = _total((taps @ self._metric).mul_(taps)).add_(TINY)
+        size = _total(_each_times(taps, self._metric).mul_(taps)).add_(TINY)
         self.M.copy_(state_map._policy(taps.mul_((self._radius / size).clamp_(max=1).sqrt_())))
 
     def step_offsets(
@@ -188,6 +188,11 @@ class NewtonExperts(Part):
 
 def _total(values: Tensor) -> Tensor:
     return values.sum((-2, -1), keepdim=True)
+
+
+def _each_times(taps: Tensor, matrix: Tensor) -> Tensor:
+    """taps @ matrix, as one product for all of a member's experts, who share the `matrix`."""
+    return torch.bmm(taps.flatten(1, 2), matrix[:, 0]).view(taps.shape)
 
 
 def _project(step: Tensor, lower: Tensor, rows: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ that, by a fixed number of Mehrotra's interior-point steps.
 import torch
 from torch import Tensor
 
-from .._linalg import TINY, diagonal, root
+from .._linalg import TINY, diagonal, product, root, times_column
 from .part import EVERYONE
 
 STEPS = 8
@@ -23,7 +23,8 @@ def condense(forced: Tensor, slope: Tensor, curvature: Tensor) -> tuple[Tensor, 
     All three lead with (batch, rounds), and `slope` and `curvature` are the cost's in z.
     """
     flat = forced.flatten(1, 2).mT
-    return flat @ slope.reshape(len(flat), -1, 1), flat @ (curvature @ forced).flatten(1, 2)
+    gradient = times_column(flat, slope.reshape(len(flat), -1, 1))
+    return gradient, flat @ product(curvature, forced).flatten(1, 2)
 
 
 def solve(
@@ -42,7 +43,7 @@ def solve(
     free = torch.cholesky_solve(-gradient, lower)
     if rows is None:
         return free, torch.zeros_like(low)
-    reached = rows @ free
+    reached = times_column(rows, free)
     slack = torch.cat([high - reached, reached - low], 1)
     violated = (slack < 0).any(1, keepdim=True)
     # On the CPU it costs nothing to look, and only those who break a bound are worked on.

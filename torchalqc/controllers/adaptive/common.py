@@ -112,6 +112,7 @@ class Known(NamedTuple):
     """What the user knows of the plant. Each leads with the batch."""
 
     gain: Tensor  # K0, (du, dx)
+    has_gain: Tensor  # whether that is other than zero
     aided: Tensor  # whether a gain or a fallback holds the loop meanwhile
     action: Tensor  # played beside K0 x until there is a model, (du,)
     low: Tensor  # the limits, (du,)
@@ -122,10 +123,6 @@ class Known(NamedTuple):
     rate: Tensor  # the rate limits, (du,)
     rate_limited: bool
     probe_limit: Tensor  # (du,)
-
-    @property
-    def has_gain(self) -> Tensor:
-        return self.gain.flatten(1).any(-1)
 
     @property
     def room(self) -> Tensor:

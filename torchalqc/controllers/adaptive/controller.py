@@ -431,10 +431,11 @@ class AdaptiveController(Steps):
 
     def _refresh(self) -> None:
         super()._refresh()
-        actuators = self._actuators
+        actuators, has_gain = self._actuators, self.given.gain.flatten(1).any(-1)
         self._known = Known(
             gain=self.given.gain,
-            aided=self.given.gain.flatten(1).any(-1),
+            has_gain=has_gain,
+            aided=has_gain,
             action=actuators.start,
             low=self._low,
             high=self._high,

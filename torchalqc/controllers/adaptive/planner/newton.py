@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from ...._linalg import TINY, apply, diagonal
+from ...._linalg import TINY, apply, diagonal, times_column
 from ....nn import program
 from ..clouds import stein_hessian
 from ..common import Known
@@ -57,6 +57,12 @@ class Readings(NamedTuple):
         """Over the draws: (batch, knots, paths) and (batch, knots, paths, dz)."""
         return self.values.mean(2).permute(2, 0, 1), self.slopes.mean(3).permute(3, 1, 2, 0)
 
+    def deviation(self) -> Tensor:
+        """Of the cost over the draws about the first path: (batch, knots)."""
+        values = self.values[:, 0]  # `std` along this axis is six times as slow
+        centred = values - values.mean(1, keepdim=True)
+        return (centred.square().sum(1) / (values.shape[1] - 1)).sqrt().T
+
 
 def minimise(problem: Problem, start: Iterate) -> tuple[Iterate, Tensor]:
     """The improved plan, and the cost about the first one: (points, batch)."""
@@ -87,7 +93,7 @@ def _step(problem: Problem, now: Iterate) -> tuple[Iterate, Tensor, Tensor]:
     step, turn, extra = _solve(problem, now, slope, curvature)
 
     fractions = step.new_tensor(FRACTIONS)
-    move = (model.forced @ step).view_as(path)
+    move = times_column(model.forced, step).view_as(path)
     moves = move.unsqueeze(2) * fractions[1:, None]
     tried, turned = _read(problem.cost, path.unsqueeze(2) + moves, noise).means()
     paid = (torch.cat([value, tried], 2) * rounds).sum(1)
@@ -95,7 +101,7 @@ def _step(problem: Problem, now: Iterate) -> tuple[Iterate, Tensor, Tensor]:
     fraction = fractions[merit.where(merit.isfinite(), torch.inf).argmin(-1)].view(-1, 1, 1)
 
     foreseen = ((slope + apply(curvature, move) / 2) * move * rounds).sum((1, 2))
-    usual = ((here.values[:, 0].std(1).T + problem.usual) @ rounds)[:, 0]
+    usual = ((here.deviation() + problem.usual) @ rounds)[:, 0]
     unsettled = ~((paid[:, 1] - paid[:, 0] - foreseen).abs() <= TOLERANCE * usual)
     # The secant of the change in slope that the local curvature did not foresee
     unforeseen = turned - slope.unsqueeze(2) - moves @ local
@@ -128,10 +134,10 @@ def _solve(
     step, forces = program.solve(hessian, gradient * problem.wanted, rows, low, high)
     # A cost that is not convex can leave no Newton step to take.
     step = step.where(step.isfinite().all(1, keepdim=True) & problem.wanted, 0.0)
-    turn, fractions = caution @ step, step.new_tensor(FRACTIONS)
+    turn, fractions = times_column(caution, step), step.new_tensor(FRACTIONS)
     extra = (step.mT @ (pull + turn * fractions / 2))[:, 0] * fractions
     if rows is not None:
-        reached = rows @ step * fractions
+        reached = times_column(rows, step) * fractions
         extra += PENALTY * (forces * (reached - reached.clamp(low, high)).abs()).sum(1)
     return step, turn, extra
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...._checks import require_room
-from ...._linalg import apply, diagonal
+from ...._linalg import apply, diagonal, times_column
 from ....nn.part import EVERYONE, Members, Part, restore
 from ..clouds import whitened_draws
 from ..common import Known, Setup, visible
@@ -113,13 +113,12 @@ class PlannerStage(Part):
             (contexts - usual).flatten(1),
         ]
         given = torch.cat(givens, -1).unsqueeze(-1)
-        free = (model.free @ given).view_as(staying) + visible(point, self._setup.dz, du)
+        free = times_column(model.free, given).view_as(staying) + visible(point, self._setup.dz, du)
         last = (self._later @ self._z).where(self.active.view(-1, 1, 1), staying)
-        v = model.nearest @ (last - free).view(self.batch, -1, 1)
-        path = (free + (model.forced @ v).view_as(free)).where(
-            self._modelled.view(-1, 1, 1), staying
-        )
-        return path, model.caution @ torch.cat([given, v], 1)
+        v = times_column(model.nearest, (last - free).view(self.batch, -1, 1))
+        path = free + times_column(model.forced, v).view_as(free)
+        pull = times_column(model.caution, torch.cat([given, v], 1))
+        return path.where(self._modelled.view(-1, 1, 1), staying), pull
 
     def _predict(self) -> Prediction:
         """It is large and follows from the buffers, so it is not saved."""

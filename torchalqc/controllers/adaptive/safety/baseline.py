@@ -41,6 +41,7 @@ class Baseline(Part):
         return known._replace(
             action=self.fallback.clamp(known.low, known.high).where(offered, known.action),
             gain=known.gain * ~offered.unsqueeze(-1),
+            has_gain=known.has_gain & ~offered[:, 0],
             aided=known.aided | offered[:, 0],
         )
 
