@@ -146,15 +146,24 @@ def test_a_narrow_region_does_not_keep_a_relay_off_for_good():
 
 
 def test_nor_is_a_drift_while_the_region_was_closed():
-    room, cost = (
-        LinearSystem([[0.95]], [[0.5]], noise=GaussianNoise(0.02)),
-        costs.Quadratic(1, 1e-4),
-    )
+    room = LinearSystem([[0.95]], [[0.5]], noise=GaussianNoise(0.02))
+    cost = costs.Quadratic(1, 1e-4)
     controller, before = run(room, cost, 200, batch=4)
     controller.safety_stage._close(torch.ones(4, dtype=torch.bool))
     loaded = room.replace(noise=room.sample_noise(60, batch=4) + 0.2)
     after = simulate(loaded, controller, cost, 60, x0=before.states[-1], **QUIET)
     assert after.records.fell_back[0].all() and after.states[-10:].abs().max() < 0.2
+
+
+def test_rounds_with_a_dead_actuator_earn_no_leap_when_it_wakes():
+    room, x = LinearSystem([[0.98]], [[0.6]], noise=GaussianNoise(0.05)), torch.zeros(8, 1)
+    controller, cost = AdaptiveController(1, 1, batch=8, seed=0), costs.Tracking(quadratic, [3.0])
+    noise = room.sample_noise(400, batch=8).float()
+    for t in range(430):
+        u = controller(x)
+        x, before = 0.98 * x + 0.6 * (t >= 400) * u + noise[t % 400], x
+        controller.update(before, u, x, cost)
+        assert x.abs().max() < 200  # probes of ±3 for 30 rounds could reach about 50
 
 
 @pytest.mark.parametrize("option", [{"move_weight": 1e-12}, {"rate_limits": 1e9}], ids=str)

@@ -193,6 +193,10 @@ class TrustRegion(Part):
 
     def adopt(self, members: Tensor, informed: Tensor, pole: Tensor) -> None:
         """Take in what a new model of these `members` says."""
+        # Credit that was earned while no action had any effect does not prove a model that has one.
+        credit, most = self.credit[members], self.allowance[members].clamp(min=PROVEN)
+        newly_informed = informed & ~self.informed[members]
+        self.credit[members] = credit.minimum(most).where(newly_informed, credit)
         self.informed[members], self.pole[members] = informed, pole
         self._refresh()
 
