@@ -76,10 +76,13 @@ def problems(seeds):
         "K0 is best, weak input": Problem(
             at_its_best("a slow state that the input barely reaches")
         ),
-        "K0 is best, idle input": Problem(at_its_best("an input that does nothing")),
+        "three actions that do nothing": Problem(LinearSystem([[0.95]], [[0, 0, 0]]), steps=400),
         "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
+        "B changes sign, with no gain": Problem(
+            tanks, steps=400, then=tanks.replace(B=-tanks.B), options={"gain": None}
+        ),
         "a hidden dead time": Problem(
             LinearSystem([[0.9]], [[1.0]], dead_time=3), costs.Quadratic(1, 0.01), 500
         ),
@@ -102,8 +105,8 @@ def problems(seeds):
             sensor=lambda t, x: x + 0.2 * hiss[t],
             options={"history": 4},
         ),
-        "an actuator wakes": Problem(
-            room.replace(B=0 * room.B), held_at_3, 300, (-1, 1), then=room
+        "a dead heater is mended": Problem(
+            plain.replace(B=0 * plain.B), held_at_3, 400, (0, 1), then=plain
         ),
         "unstable, with no gain": Problem(LinearSystem([[1.5]], [[1.0]]), steps=100),
         "a small load wanders": Problem(plain.replace(noise=swell), costs.Quadratic(1, 1e-3)),
@@ -155,10 +158,10 @@ class Variant(NamedTuple):
 NO_REGION = {"first_radii": (1e9,) * 3, "allowed_cost": 1e9, "near_limit": 0.999}
 VARIANTS = {
     "the trust region": Variant("a young model of an unstable plant", NO_REGION),
-    "alarms": Variant("a hidden dead time", {"alarm": math.inf}),
+    "alarms": Variant("B changes sign, with no gain", {"alarm": math.inf}),
     "rejecting outliers": Variant("spikes", {"wild_reading": 1e9}),
     "probes, once an effect has shown": Variant("a weak second action", {"probe_round_cost": 0}),
-    "probes of an action with no effect": Variant("an actuator wakes", {"stake_share": 0}),
+    "probes of an action with no effect": Variant("a dead heater is mended", {"stake_share": 0}),
     "the watch for a runaway plant": Variant("unstable, with no gain", {"runaway_signals": 0}),
     "the sparsity prior": Variant("K0 is best, very slow", {"sparsity_prior": 0.0}),
     "testing for an offset": Variant("K0 is best, weak input", {"resting_within": 0}),
@@ -174,7 +177,9 @@ VARIANTS = {
     "testing the gain against the fit's error": Variant(
         "K0 is best, unstable", {"convincing": 0, "risk": math.inf}
     ),
-    "keeping K0 for an action with no effect": Variant("K0 is best, idle input", {"unproven": 0}),
+    "keeping K0 for an action with no effect": Variant(
+        "three actions that do nothing", {"unproven": 0}
+    ),
     "refitting when the cost changes": Variant(
         "an action becomes useful", {"stale_weights": (math.inf, math.inf)}
     ),

@@ -71,8 +71,6 @@ class Refitting(Acting):
         self.planner_stage.adopt(members, model, design, self.policy_stage.width[members])
         gap = state[members, : self.dx] - self.policy_stage._setpoint(members)
         at_stake = stake(design, gap, slope[members, : self.dx])
-        # Harm that the controller has done beside a working baseline pays for no larger probes.
-        self_inflicted = (known.aided & self._trust_region.discredited)[members]
         self.exploration_stage.adopt(
             members,
             model,
@@ -80,7 +78,7 @@ class Refitting(Acting):
             played=models.rounds[members],
             remembered=models.remembered[members],
             epoch=epoch,
-            at_stake=at_stake * ~self_inflicted.unsqueeze(-1),
+            at_stake=at_stake,
             pinned=self._actuators.at_limit[members],
             known=known,
         )

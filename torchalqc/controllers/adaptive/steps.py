@@ -177,9 +177,8 @@ class Steps(Refitting):
         correction = model._observer.correction(innovation, screened.status.age > 0)
         screened = screened.moved(correction[:, : self.dx])
         row = torch.cat([x, step.u, step.context, screened.x_next], -1)
-        return model._corrected(
-            model.look(self._transition(row)), correction, screened.error
-        ), screened
+        now = model._corrected(model.look(self._transition(row)), correction, screened.error)
+        return now, screened
 
     def _overflowed(self, look: Look, plan: Plan | None, read: Tensor) -> Tensor:
         """Whose cost is finite at the real z, and was `read` as infinite only because the
@@ -223,12 +222,8 @@ class Steps(Refitting):
         self, beat: Beat, look: Look, values: Tensor, slopes: Tensor, known: Known
     ) -> None:
         """Take in the data, and the cost's `values` and `slopes` at the `look`'s points."""
-        model, now, screened, baseline = (
-            self.model_stage,
-            look.now,
-            look.screened,
-            look.decision.baseline,
-        )
+        model, now = self.model_stage, look.now
+        screened, baseline = look.screened, look.decision.baseline
         if screened is None:
             model.observe(now, None, None)
         else:

@@ -42,9 +42,8 @@ class ExplorationStage(Part):
         self._next = self.keep("_next", dtype=torch.int64)
         self._fitted = self.keep("_fitted")  # the round of the last fit
         self._effects = self.keep("_effects", setup.du)  # the χ² of each action's, then
-        self._confirmed = self.keep(
-            "_confirmed", setup.du, dtype=torch.bool
-        )  # by probes at a limit
+        # Probes have shown that the action belongs at its limit.
+        self._confirmed = self.keep("_confirmed", setup.du, dtype=torch.bool)
         self._stake = self.keep("_stake", 1)  # at the last fit, if an action was at a limit
         self.probe = self.keep("probe", setup.du)
         self._refresh()

@@ -33,6 +33,7 @@ GROWTH = 1.15  # an epoch ends when the data since any change have grown by this
 LEAST_NOISE = 1e-2
 UNMOVED = 1e-3  # a signal that has never moved is given this share of its typical size
 FEWEST_ROWS = 8  # for a first fit, and two more for each signal
+SLOW_ROW = 2  # rows that one of a slow sensor counts for, since the plant drifts while they come
 LOG_ROWS = 3  # for each lag, from which a log can stand in for the warm-up
 LOG_CHUNK = 512  # rounds whose windows are in memory at once
 EVIDENT = 25.0  # the χ² from which a log has shown what an action does
@@ -115,8 +116,7 @@ class HistoryModel(ModelStage):
 
     def evidence(self, clock: int, waiting: Tensor) -> Evidence:
         rows, setup = self._moments.used, self._setup
-        # A slow sensor's row spans several rounds, and a plant may drift far meanwhile.
-        enough = self._moments.rows.minimum(2 * rows) >= FEWEST_ROWS + 2 * self._signals
+        enough = self._moments.rows.minimum(SLOW_ROW * rows) >= FEWEST_ROWS + 2 * self._signals
         # A fit is dear, so they are spaced further apart as the wait goes on.
         due = clock % (REVIEW * max(1, clock.bit_length() - 6) ** 2) == 0
         if due and len(members := (waiting & enough).nonzero()[:, 0]):

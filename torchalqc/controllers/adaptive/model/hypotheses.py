@@ -112,7 +112,8 @@ def log_odds(errors: Errors) -> Tensor:
     # A change always comes with a load, or an action that is held still would be evidence for it.
     prior[SAME, NO_LOAD], prior[RESCALED:, NO_LOAD] = 0, torch.inf
     odds = (by_chance[:, None, None] - surprisal - prior).nan_to_num(-torch.inf)
-    small = sizes[0].clamp(max=MOST_ERROR).cumsum(-1)[:, None, None] < LEAST_ERROR * rounds
+    tolerated, _ = sizes
+    small = tolerated.clamp(max=MOST_ERROR).cumsum(-1)[:, None, None] < LEAST_ERROR * rounds
     odds[:, RESCALED:].masked_fill_(small, -torch.inf)
     return odds
 
@@ -141,9 +142,8 @@ def _seems_stronger(errors: Errors) -> Tensor:
     """Whether the plant has just moved more than twice as far as it was plainly pushed."""
     # A push that has long been the same cannot tell a stronger plant from a load.
     pushes = errors.pushes[:, 0]
-    pushed = (
-        pushes[:, :LAST_FEW] - pushes.median(-1, keepdim=True).values * errors.seen[:, :LAST_FEW]
-    )
+    usual = pushes.median(-1, keepdim=True).values
+    pushed = (pushes - usual * errors.seen)[:, :LAST_FEW]
     energy = pushed.square().sum(-1)
     return ((pushed * errors.residuals[:, 0, :LAST_FEW]).sum(-1) > energy) & (energy > PLAIN**2)
 

@@ -106,9 +106,8 @@ class Readings(Part):
         self.watchful = bool(self.status.watch.any() | ~self._modelled.all())
 
     def _load_from_state_dict(self, *arguments: Any) -> None:
-        self.status = SensorStatus(
-            *self._doubts.clone().unbind(1)
-        )  # torch cannot swap a viewed tensor
+        # Torch's swapping mode cannot load into a tensor that has views, so they are dropped.
+        self.status = SensorStatus(*self._doubts.clone().unbind(1))
         super()._load_from_state_dict(*arguments)
 
     @property
