@@ -1,6 +1,7 @@
 """`compile()`, Ctrl-C and threads."""
 
 import copy
+import itertools
 import signal
 import sys
 import threading
@@ -119,6 +120,39 @@ def test_ctrl_c_leaves_the_state_as_it_was_before_the_round_or_after_it(kind):
         signal.signal(signal.SIGINT, handler)
     outcomes = [(same_state(s, trained.state_dict()), same_state(s, after)) for s, _ in stopped]
     assert set(outcomes) == {(True, False), (False, True)} and not any(n for _, n in stopped)
+
+
+@both
+# Python reports and drops a Ctrl-C that comes while it closes a generator.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_ctrl_c_at_any_call_leaves_autograd_on(kind):
+    controller = make(kind)
+    x, calls = play(controller, NOISE[:62])[1], 0
+
+    def count(frame, event, _):
+        nonlocal calls
+        calls += event == "call"
+        if calls == at:
+            sys.setprofile(None)
+            signal.raise_signal(signal.SIGINT)
+
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        for at in itertools.count(1):
+            calls, x_next = 0, PLANT.step(x, controller(x), NOISE[62])
+            try:
+                sys.setprofile(count)
+                controller.update(x, controller(x), x_next, quadratic)
+            except KeyboardInterrupt:
+                assert torch.is_grad_enabled(), at  # while a prompt would still keep the traceback
+            finally:
+                sys.setprofile(None)
+            assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), at
+            if calls < at:
+                break
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert at > 50
 
 
 def test_a_thread_that_starts_during_a_round_gets_the_usual_count():

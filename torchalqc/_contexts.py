@@ -10,6 +10,10 @@ from typing import Any
 
 import torch
 
+# `torch.inference_mode` wraps this guard in Python, where a Ctrl-C can come between its entry and
+# its exit. That would leave autograd switched off in the user's thread for good.
+inference_mode = torch._C._InferenceMode
+
 
 @cache
 def _thread_setters() -> list[Callable[[int], Any]]:
@@ -32,18 +36,17 @@ def _set_own_threads(count: int) -> None:
 
 
 class internal:
-    """A context with no graph and no autocast, whatever the caller has switched on.
+    """A context with no autocast, whatever the caller has switched on.
 
     With `alone` it also keeps to one thread: a busy machine is slow to wake the others.
     """
 
     def __init__(self, device: torch.device, alone: bool = False) -> None:
-        self.kind, self.inference = device.type, torch.inference_mode()
+        self.kind = device.type
         self.threads = torch.get_num_threads() if alone else 1
 
     def __enter__(self) -> None:
         self.autocast = torch.is_autocast_enabled(self.kind)
-        self.inference.__enter__()
         if self.autocast:
             torch.set_autocast_enabled(self.kind, False)
         if self.threads > 1:
@@ -54,7 +57,6 @@ class internal:
             _set_own_threads(self.threads)
         if self.autocast:
             torch.set_autocast_enabled(self.kind, True)
-        self.inference.__exit__(*error)
 
 
 @contextmanager

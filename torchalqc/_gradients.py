@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ._contexts import inference_mode
 from ._networks import KnownCosts, TrainModeError, in_rows, on_its_own_device
 from ._warnings import warn
 
@@ -170,13 +171,13 @@ class CostProbe:
         return self._scrutiny.costs.call(self.cost, call, arguments)
 
     def values(self, points: Tensor) -> Tensor:
-        with torch.inference_mode(False), torch.no_grad():
+        with inference_mode(False), torch.no_grad():
             value = self._call(self._arguments(points))
         return _in_shape(value, points.shape[:-1], points)
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. One that is not finite is mended, and reported."""
-        with torch.inference_mode(False):  # which also switches grad mode on
+        with inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
             value = self._call(leaves)
             parts = slopes_of(value, *leaves)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, per_member, real_tensor, require_room
+from .._contexts import inference_mode
 from .._gradients import CostFunction, CostProbe
 from .._linalg import apply, largest
 from ..nn.part import Part
@@ -106,7 +107,7 @@ class Controller(Learner):
 
         In a batch, a member whose input is not finite gets the action for zero input.
         """
-        with self._internal():
+        with self._internal(), inference_mode(True):
             known = self._checked(self._vector("x", x, self.dx), context)
             action = self._run(self._act, known).clamp(self._low, self._high)
         return self._output(action)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, positive, require_room
+from .._contexts import inference_mode
 from .._gradients import CostFunction, CostProbe
 from .._linalg import apply, diagonal
 from ..nn import Ball, DecisionSet, DoublingEpochs, MinimumLearner, RidgeEstimator
@@ -157,7 +158,7 @@ class HiddenTransformLearner(Learner):
 
     def optimistic_loss(self, actions: Tensor, loss: CostFunction) -> Tensor:
         """loss(Q̂ a) − α ‖V^−½ a‖∞, for actions (points, action_dim), or (points, batch, ·)."""
-        with self._internal():
+        with self._internal(), inference_mode(True):
             points = actions.to(self.device, torch.float64).reshape(-1, self.batch, self.action_dim)
             probe = CostProbe(loss, [self.output_dim], self.dtype, self.batched)
             bonus = self.belief.alpha() * apply(self.belief.doubt, points).abs().amax(-1)

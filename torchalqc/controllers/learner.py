@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, real_tensor, require_finite, with_unit_axes
-from .._contexts import internal, uninterrupted
+from .._contexts import inference_mode, internal, uninterrupted
 from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny
 from .._linalg import largest
 from .._warnings import warn
@@ -259,7 +259,7 @@ class Learner(Restorable):
 
         Members that are `idle` are skipped, and that is no error.
         """
-        with self._internal():
+        with self._internal(), inference_mode(True):
             record = self._settle(inputs, assess, idle)
         if news := self._news:
             self._news = ""

@@ -16,6 +16,7 @@ from .._checks import (
     real_tensor,
     require_finite,
 )
+from .._contexts import inference_mode
 from .._gradients import CostProbe
 from .._linalg import apply, eye_like, with_gain
 from ..nn import (
@@ -322,7 +323,7 @@ class PaperController(WithOptimizer):
 
     def reset(self) -> None:
         """Forget the recent actions and disturbances. What was learned stays."""
-        with self._internal():
+        with self._internal(), inference_mode(True):
             self.history.actions.zero_()
             self.history.estimated_noise.zero_()
 
@@ -416,7 +417,7 @@ class PaperController(WithOptimizer):
 
     def _differentiate(self, z: Tensor, cost: CostProbe) -> tuple[Tensor, Tensor]:
         """The cost's values, and the experts' optimistic losses, whose gradient is left in M."""
-        with torch.inference_mode(False):  # which also switches grad mode on
+        with inference_mode(False):  # which also switches grad mode on
             M = self.bank.M.requires_grad_()
             x, u = self.state_map(M.transpose(0, 1).double(), self.history.simulated_noise)
             points = self._for_the_cost(z, torch.cat([x, u], -1).to(M.dtype))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, positive, require_finite, require_room
-from .._contexts import internal
+from .._contexts import inference_mode, internal
 from .._gradients import CostFunction, CostProbe
 from .._linalg import TINY
 from .decision_sets import DecisionSet
@@ -68,7 +68,7 @@ class MinimumLearner(Part):
         _, count, size = self.points.shape
         if len(losses) != count:
             raise ValueError(f"losses must hold {count} functions, got {len(losses)}")
-        with internal(self.points.device):
+        with internal(self.points.device), inference_mode(True):
             readings = [
                 CostProbe(loss, [size], torch.get_default_dtype(), self.batched).gradients(
                     point[None]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import integer, real_tensor, require_finite
+from .._contexts import inference_mode
 from .._gradients import CostFunction
 from .._linalg import TINY, apply, diagonal, largest, solve
 from . import program
@@ -108,7 +109,7 @@ class Planner(nn.Module):
         if isinstance(cost, list | tuple) and len(cost) != self.horizon:
             raise ValueError(f"cost must list {self.horizon} rounds, got {len(cost)}")
         wanted = torch.is_grad_enabled()
-        with torch.inference_mode(False):  # which also switches grad mode on
+        with inference_mode(False):  # which also switches grad mode on
             problem = Problem(self.horizon, self._bounds, A, B, x, push, previous, cost, terminal)
             v, converged = _minimise(problem, self.iterations)
             if problem.has_tangent(v):

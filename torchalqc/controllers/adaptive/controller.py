@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._checks import integer, member_mask, positive, real_tensor, require_room
+from ..._contexts import inference_mode
 from ..._gradients import CloneInferenceTensors, CostFunction
 from ..._linalg import apply, largest
 from ...nn import FrozenPolicy
@@ -235,7 +236,7 @@ class AdaptiveController(Steps):
         x = self._filled(x) if self._predicts else x
         inputs = self._checked(x, context)
         if fallback is not None:
-            with self._internal():
+            with self._internal(), inference_mode(True):
                 self._offer(self._vector("fallback", fallback, self.du))
         action = self._run(self._action, inputs, fallback is not None)
         action = action.detach() if action.requires_grad else action
@@ -376,7 +377,7 @@ class AdaptiveController(Steps):
             sizes = self.setup._replace(batch=self.batch)
             log = Log.of((x, u, context, x_next), segment, sizes, True, self.device)
             log = Log(*(field.flatten(0, 1).unsqueeze(0) for field in log))  # one after another
-        with self._internal():
+        with self._internal(), inference_mode(True):
             self.model_stage.observe_log(log, progress)
         self.reset()
 
@@ -386,7 +387,7 @@ class AdaptiveController(Steps):
         It has the controller's limits and dtype, though never less than float32. It does not probe
         or plan. `FrozenPolicy` has an example.
         """
-        with torch.inference_mode(False), torch.no_grad():
+        with inference_mode(False), torch.no_grad():
             return freeze(self)
 
     def reset(self, members: Any = None, *, action: Any = None) -> None:
@@ -398,7 +399,7 @@ class AdaptiveController(Steps):
                 and the next move, its rate and the baseline count from it. If the first call has
                 a `fallback`, that gives the action.
         """
-        with self._internal():
+        with self._internal(), inference_mode(True):
             everyone = torch.ones(self.batch, dtype=torch.bool, device=self.device)
             chosen = everyone if members is None else member_mask(members, self.batch, self.device)
             if self._copies is not None:
