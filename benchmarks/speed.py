@@ -180,6 +180,10 @@ def counts(device):
 def main():
     chosen = options(__doc__, (), steps=3000)
     device, steps = chosen.device, chosen.steps
+    # These come first, since a new process inherits the peak memory of this one.
+    rows = [[name, *alone(sized, options, device)] for name, options in SIZES.items()]
+    print_table([f"the first {SHORT} rounds", "mean", "median", "worst", "peak MiB"], rows)
+
     rounds(4, 2, BURST, device)  # torch sets up each of its kernels on first use
     gc.collect()  # or the full collection that the imports have made due is the worst round
     times, length = rounds(4, 2, steps, device)
@@ -200,9 +204,6 @@ def main():
     }
     print(f"The unit is {length * 1e6:.0f} µs")
     print_table(["work", "time"], [[name, f"{value:.3g}"] for name, value in figures.items()])
-
-    rows = [[name, *alone(sized, options, device)] for name, options in SIZES.items()]
-    print_table([f"the first {SHORT} rounds", "mean", "median", "worst", "peak MiB"], rows)
     print_table(["an ordinary round", "operations", "reads from the device"], counts(device))
 
 
