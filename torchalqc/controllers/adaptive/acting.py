@@ -8,6 +8,7 @@ from .actuators import Actuators
 from .common import Known, Setup
 from .exploration import ExplorationStage
 from .model import ModelStage
+from .model.window import Window
 from .planner import PlannerStage
 from .policy import PolicyStage
 from .released import ReleasedNames
@@ -65,10 +66,18 @@ class Acting(ReleasedNames):
             strain=self._baseline.strain(baseline, known),
             drag=self._baseline.drag(baseline) if offered else None,
         )
-        action = baseline + bounded.deviation
-        if known.rate_limited and (window := self.model_stage.window) is not None:
-            actuators.limit_rate(action, window.action, self.dtype)
-        return Decision(action.clamp_(self._low, self._high), wanted, baseline, bounded.demand)
+        action = self._within_limits(baseline + bounded.deviation, self.model_stage.window)
+        return Decision(action, wanted, baseline, bounded.demand)
+
+    def _within_limits(self, action: Tensor, window: Window | None) -> Tensor:
+        """Clip `action` in place, to the rate limits and then to the limits."""
+        if self._known.rate_limited and window is not None:
+            last = window.action
+            if window.any_empty:  # a gain's offset that lies past the limits was never in force
+                inside = (last >= self.given.low) & (last <= self.given.high)
+                last = last.where(inside, window.before(action))
+            self._actuators.limit_rate(action, last, self.dtype)
+        return action.clamp_(self._low, self._high)
 
     def _leaves_it_to_the_baseline(self, offered: bool) -> Tensor:
         """Who has lost every sensor, or is in the first round after a restart that knows the

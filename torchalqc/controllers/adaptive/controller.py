@@ -447,6 +447,8 @@ class AdaptiveController(Steps):
             rate_limited=bool((actuators.rate < UNLIMITED).any()),
             probe_limit=actuators.probe_limit,
         )
+        if window := (self._copies or self.model_stage).window:
+            window.under_a_gain = has_gain
         self._clock, self._predicts = int(self.clock), bool(self._missing)
 
     def _state_of_members(self) -> list[Tensor]:

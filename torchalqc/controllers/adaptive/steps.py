@@ -115,7 +115,7 @@ class Steps(Refitting):
                 model._do_without(self.safety_stage.readings.lost)
             if any_member.get("overflowed"):
                 self._start_afresh(overflowed.nonzero()[:, 0])
-            self._prepare(step.u, look.led, look.decision.baseline)
+            self._prepare(step.u, look.led)
             self.exploration_stage.prepare(step.u, known)
             if self.exploration_stage.warming_up:
                 self._warm_up(look.now.step, scales, ~look.overridden.any(-1), known)
@@ -240,7 +240,13 @@ class Steps(Refitting):
             demand=look.decision.demand,
             obeyed=~look.overridden.any(-1),
         )
-        self._trust_region.advance(payment, look.led, known, model.rounds)
+        self._account(payment, look.led, known, model.rounds)
+
+    def _account(self, payment: Payment, led: Tensor, known: Known, rounds: Tensor) -> None:
+        """Judge the round beside the baseline. The model played for those who `led`."""
+        moving = self._trust_region.advance(payment, led, known, rounds)
+        steady = ~led | self._trust_region.doing_well
+        self._baseline.observe(payment.bare, steady, moving, self.model_stage.rounds)
 
     def _follow(self, plan: Plan | None) -> None:
         if plan is not None:
@@ -248,13 +254,12 @@ class Steps(Refitting):
         elif self.planner_stage.any_active:
             self.planner_stage.stop()
 
-    def _prepare(self, u: Tensor, led: Tensor, baseline: Tensor) -> None:
-        """Get ready for the next action, after a round that played `u` beside this `baseline`."""
+    def _prepare(self, u: Tensor, led: Tensor) -> None:
+        """Get ready for the next action, after a round that played `u`."""
         self._prepare_policy()
         if self._baseline.any_offered:
             self._baseline.hand_back(led & ~self.safety_stage.trusted, u)
-        steady = ~led | self._trust_region.doing_well
-        self._baseline.end_round(baseline, steady, self.model_stage.rounds)
+        self._baseline.end_round()
 
     # After a surprising round
 

@@ -40,6 +40,8 @@ class ReplayedMoments(Moments):
         """Note the actions of the rows about to be added: (batch, rounds, du)."""
         ring, count = self.played.shape[1], u.shape[1]
         slots = self.rows.unsqueeze(-1)
+        if self._any_empty:  # the first action counts as having been in force before
+            self.played.copy_(u[:, :1].where(slots.unsqueeze(-1) == 0, self.played))
         if count > 1:
             slots = slots + torch.arange(count, device=u.device)[-ring:]
         self.played.index_put_((self._everyone.unsqueeze(-1), slots % ring), u[:, -ring:])

@@ -129,7 +129,7 @@ class ModelStage(Part):
         if self.window is None:
             return Round(step, None, step.x_next, self._row(*step[2:], None))
         rows = self.window.after(step.x, step.u, step.context)
-        step = step._replace(z=torch.cat([step.x, self.window.action, step.u], -1))
+        step = step._replace(z=torch.cat([step.x, self.window.before(step.u), step.u], -1))
         state = torch.cat([step.x_next, rows.flatten(1)], -1)
         return Round(step, rows, state, self._row(*step[2:], rows))
 

@@ -17,6 +17,8 @@ from ..common import Setup
 
 
 class Window(Part):
+    under_a_gain: Tensor | None = None  # who was given one, which the controller tells it
+
     def __init__(self, setup: Setup, action: Tensor) -> None:
         super().__init__(setup.batch)
         self._dx, self._du, self._bins = setup.dx, setup.du, setup.bins
@@ -38,12 +40,22 @@ class Window(Part):
         """The last one that was applied."""
         return self.rows[:, 0, : self._du]
 
+    def before(self, u: Tensor) -> Tensor:
+        """The action from which `u` is a move.
+
+        Beside a gain the first one is no move. `initial_action` is then an offset, which may be far
+        from any action, and the plant's not answering such a step would hide the action's effect.
+        """
+        if not self.any_empty or self.under_a_gain is None:
+            return self.action
+        return u.where((self.empty & self.under_a_gain).unsqueeze(-1), self.action)
+
     def after(self, x: Tensor, u: Tensor, context: Tensor) -> Tensor:
         """The rows once this round is in. Before the first round the plant counts as at rest."""
         signals, rows = torch.cat([u, x, context], -1), self.rows
         if self.any_empty:
             rows = rows.clone()
-            rows[self.empty, 0, self._du :] = signals[self.empty, self._du :]
+            rows[self.empty, 0] = torch.cat([self.before(u), x, context], -1)[self.empty]
         return self.shifted(rows, signals)
 
     def shifted(self, rows: Tensor, signals: Tensor) -> Tensor:

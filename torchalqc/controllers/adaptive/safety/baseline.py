@@ -23,8 +23,8 @@ class Baseline(Part):
         self.offered = self.keep("offered", 1, dtype=torch.bool)
         self.bump = self.keep("bump", du)
         self.shift = self.keep("shift", du)  # from the initial action
-        self.point = self.keep("point", dx)  # the x about which the given gain plays
-        self.usual = self.keep("usual", du)  # the recent mean of its own action
+        self.point = self.keep("point", dx)  # the recent mean of x
+        self.usual = self.keep("usual", du)  # and that of its own action
         self._refresh()
 
     def _refresh(self) -> None:
@@ -62,9 +62,19 @@ class Baseline(Part):
         """How far a fallback's `action` has moved from its usual one."""
         return (action - self.usual) * self.offered
 
-    def end_round(self, action: Tensor, steady: Tensor, rounds: Tensor) -> None:
-        """Note the baseline's `action` in the last of so many `rounds`, if the loop is `steady`."""
-        self.usual.lerp_(action, (steady / rounds.double().clamp(1, WINDOW)).unsqueeze(-1))
+    def observe(self, bare: Tensor, steady: Tensor, moving: Tensor, rounds: Tensor) -> None:
+        """Average x and the baseline's action, which are the z of `bare`, if the loop is `steady`
+        in the last of so many `rounds`.
+
+        A gain pulls back toward its old operating point while the plant is `moving` to a new
+        setpoint. That pull is no strain, so it becomes the usual action at once.
+        """
+        share = (steady / rounds.double().clamp(1, WINDOW)).unsqueeze(-1)
+        self.point.lerp_(bare[:, : self.point.shape[-1]], share)
+        action = bare[:, -self.usual.shape[-1] :]
+        self.usual.lerp_(action, share.masked_fill(moving.unsqueeze(-1), 1))
+
+    def end_round(self) -> None:
         if self.any_offered:
             self.bump.mul_(RELEASE)
             self.offered.zero_()
@@ -84,10 +94,11 @@ class Baseline(Part):
         shift = u - apply(known.gain, target[:, :dx]) - known.action
         shift = shift.clamp(self.shift - radius, self.shift + radius)
         following = following & target.isfinite().all(-1)
-        for slow, latest in ((self.shift, shift), (self.point, target[:, :dx])):
-            slow.copy_(slow.lerp(latest, REVIEW / WINDOW).where(following.unsqueeze(-1), slow))
+        shift = self.shift.lerp(shift, REVIEW / WINDOW)
+        self.shift.copy_(shift.where(following.unsqueeze(-1), self.shift))
 
     def take_over(self, members: Tensor, gain: Tensor, action: Tensor) -> None:
-        """At the operating point, these members' baseline is now `action`, their initial one."""
+        """Where the plant has lately been, these members' baseline is now `action`, their initial
+        one."""
         self.usual[members] = action
         self.shift[members] = -apply(gain[members], self.point[members])

@@ -187,7 +187,8 @@ class SafetyStage(Part):
         region.open(members[first], size[first], aided[first])
         # With no feedback the plant may have drifted while the baseline had it.
         region.yardstick.start_from_here(members[(first | held & ~holding) & ~aided])
-        region.make_room(members[~aided], model.scale[~aided, -du:], size[~aided])
+        alone = ~aided | known.has_gain[members]  # only a fallback takes the plant to its target
+        region.make_room(members[alone], model.scale[alone, -du:], size[alone])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
         # One that sees no effect of the actions may be counting our own probes as noise.
         if not self._late:

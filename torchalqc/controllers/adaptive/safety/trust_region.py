@@ -42,8 +42,8 @@ SLACK, WIDE_SLACK = 2.0, 1000.0
 # A new model has not earned the old radius. That is cut to the largest recent move after a change
 # of the plant, and to USED_TIMES that on closing. The move is forgotten by USED_FADING a round.
 USED_TIMES, USED_FADING = 4.0, 0.99
-# The growth a round on the way to a far target, if the whole state is measured. Beside a gain or a
-# fallback there is less hurry.
+# The growth a round on the way to a far target, if the whole state is measured or a gain was given.
+# Beside a gain or a fallback there is less hurry.
 APPROACHING, AIDED_APPROACHING = 2.0, 1.25
 # On an unstable plant with no baseline, waiting is the greater danger. So the radius is kept at
 # URGENT · pole^POLE_POWER times the last move. That falls to pole² once the model has failed, or
@@ -174,8 +174,7 @@ class TrustRegion(Part):
         """Clip a `wanted` deviation from the baseline. Those not `trusted` may only probe.
 
         `strain` is the share of its way to a limit that the baseline has gone. A plant that needs
-        nearly all of its actuator can be lost by any detour. That does not hold on the way to a new
-        setpoint, where the cost is far below the baseline's.
+        nearly all of its actuator can be lost by any detour.
 
         A PID that tracks the applied action is pulled along by it, and small deviations would add
         up to any size. So its `drag` uses up the radius on that side.
@@ -188,7 +187,7 @@ class TrustRegion(Part):
             radius, demand = (radius - used).clamp(min=0), demand + used
         if strain is not None:
             headroom = (1 - strain) / (1 - self._tuning.near_limit)
-            wanted = wanted * headroom.maximum(self.recent < FAR_BETTER).clamp(0, 1).unsqueeze(-1)
+            wanted = wanted * headroom.clamp(0, 1).unsqueeze(-1)
         return Bounded(wanted.clamp(-radius, radius), demand)
 
     def adopt(self, members: Tensor, informed: Tensor, pole: Tensor) -> None:
@@ -249,8 +248,11 @@ class TrustRegion(Part):
         self.rest.sub_(REVIEW).clamp_(min=0)
         return self.credit < -MOST_DEBT
 
-    def advance(self, payment: Payment, playing: Tensor, known: Known, rounds: Tensor) -> None:
-        """Widen or narrow on the last of so many `rounds`, if the model's action was `playing`."""
+    def advance(self, payment: Payment, playing: Tensor, known: Known, rounds: Tensor) -> Tensor:
+        """Widen or narrow on the last of so many `rounds`, if the model's action was `playing`.
+
+        Returns who is taking the plant from the operating point of a gain to a far target.
+        """
         closed = self.rest > 0
         # At the smallest radius a gain as good as plays alone. If the region has closed lately,
         # such a round only joins the sample, or the gain's own slow swings would close it again.
@@ -263,7 +265,7 @@ class TrustRegion(Part):
         # Beside a gain or a fallback the mean builds up slowly, so that a young model is held to
         # them strictly. With neither, it must be free at once to pay now for a saving later.
         window = rounds.double().clamp(1, MEAN_WINDOW).masked_fill(known.aided, MEAN_WINDOW)
-        ratio, approaching = self.yardstick.compare(point, payment.costs, sampling, window)
+        ratio, far, approaching = self.yardstick.compare(point, payment.costs, sampling, window)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         self.recent.masked_fill_(closed, 1)  # what the baseline pays is not held against the model
@@ -291,6 +293,7 @@ class TrustRegion(Part):
         narrowing = (failing & (self.credit <= 0)).unsqueeze(-1) & (self.swing != 0)
         radius = radius.minimum(self.swing.abs()).where(narrowing, radius)
         self.radius.copy_(radius.maximum(self.smallest))
+        return (approaching | far & self.proven) & judged & known.has_gain
 
     def _keep_accounts(
         self, payment: Payment, judged: Tensor, failing: Tensor, known: Known
@@ -323,12 +326,13 @@ class TrustRegion(Part):
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
         # Unlike a gain, a fallback meets a new load by itself.
         proven = self.proven & (known.has_gain | ~aided)
+        quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING)) * approaching
         if not self._late:
-            quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING))
-            return change.maximum(quick * approaching).masked_fill(proven, math.log(PROVEN_LEAP))
+            return change.maximum(quick).masked_fill(proven, math.log(PROVEN_LEAP))
         rounds = rounds.double().clamp(min=1)
         most = LATE_WIDENING * (rounds / self._young * ~self.discredited).clamp(min=1)
         most = most * torch.where(self.clearly_better, HASTE, 1.0)
         least = UNAIDED_WIDENING * torch.where(approaching, HASTE, 1.0)
-        unaided = (UNAIDED_POWER / rounds).maximum(least)
-        return change.minimum(most).where(~(proven & aided), most).maximum(unaided * ~aided)
+        # Only a fallback goes to a new setpoint meanwhile. A gain holds the plant at the old one.
+        least = (UNAIDED_POWER / rounds).maximum(least).where(~aided, quick * known.has_gain)
+        return change.minimum(most).where(~(proven & aided), most).maximum(least)

@@ -26,7 +26,8 @@ FAR = 0.8  # of the sample's cost: if its centre costs this much, the plant is f
 
 class Comparison(NamedTuple):
     ratio: Tensor  # the cost paid over the baseline's
-    approaching: Tensor  # the plant is far from where the cost is least, and getting nearer
+    far: Tensor  # the plant is far from where the cost is least
+    approaching: Tensor  # and it is getting nearer
 
 
 class Yardstick(Part):
@@ -72,7 +73,8 @@ class Yardstick(Part):
         self.placed.fill_(True)
         self._add_sample(z, (self.sampled < SAMPLES) | sampling)
         ratio = paid / (self.latest.maximum(LEAST_SHARE * self.mean) + TINY)
-        return Comparison(ratio, lower & (at_centre > FAR * self.latest))
+        far = at_centre > FAR * self.latest
+        return Comparison(ratio, far, far & lower)
 
     def resample(self, z: Tensor, paid: Tensor, counted: Tensor) -> None:
         """Take a lone member's whole sample from the `z` of many copies at once.

@@ -76,9 +76,7 @@ class SharedRound:
             drag=None,
         )
         action = copies.in_force.where(copies.told, baseline + bounded.deviation)
-        if known.rate_limited and copies.window is not None:
-            controller._actuators.limit_rate(action, copies.window.action, controller.dtype)
-        action = action.clamp_(controller._low, controller._high)
+        action = controller._within_limits(action, copies.window)
         return Decision(action, wanted, baseline, bounded.demand)
 
     def assess(
@@ -108,7 +106,7 @@ class SharedRound:
             refitted = model.due.clone()
             if any_member["sound"]:
                 self._observe(beat, seen, forecast, reading, plan)
-                self._region.advance(payment, led, known, self._experience * model.rounds)
+                controller._account(payment, led, known, self._experience * model.rounds)
                 if any_member["idle"]:
                     self._sample_the_baseline(seen, decision, mean_cost, reading)
                 if beat.reviewing:
@@ -117,10 +115,6 @@ class SharedRound:
                     self._refit(seen, reading)
                 if self._exploration.warming_up:
                     self._warm_up(seen, scales)
-                baseline = decision.baseline[seen.one]
-                controller._baseline.end_round(
-                    baseline, ~led | self._region.doing_well, model.rounds
-                )
                 self.prepare(draw=True)
             flags = switched, refitted, self._safety.holding
             return Outcome(None, *(None if f is None else f.expand_as(usable) for f in flags))
@@ -142,7 +136,7 @@ class SharedRound:
         window = None
         if copies.window is not None:
             window = copies.window.after(step.x, step.u, step.context)
-            step = step._replace(z=torch.cat([step.x, copies.window.action, step.u], -1))
+            step = step._replace(z=torch.cat([step.x, copies.window.before(step.u), step.u], -1))
         rows = model._row(step.x, step.u, step.context, step.x_next, window)
         noise = (rows - model._moments.origin) @ model._to_noise[0]
         read = usable
