@@ -185,9 +185,9 @@ class SafetyStage(Part):
         size = model.scale[:, -du:].maximum(model.std[:, dz - du : dz] * ~aided.unsqueeze(-1))
         first = trusted & ~region.begun[members]
         region.open(members[first], size[first], aided[first])
-        # With no feedback the plant may have drifted while the baseline had it.
-        region.yardstick.start_from_here(members[(first | held & ~holding) & ~aided])
-        alone = ~aided | known.has_gain[members]  # only a fallback takes the plant to its target
+        # With no fallback the plant may have left its target while the baseline had it.
+        alone = ~known.has_fallback[members]
+        region.yardstick.start_from_here(members[first & ~aided | held & ~holding & alone])
         region.make_room(members[alone], model.scale[alone, -du:], size[alone])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
         # One that sees no effect of the actions may be counting our own probes as noise.

@@ -267,6 +267,8 @@ class TrustRegion(Part):
         window = rounds.double().clamp(1, MEAN_WINDOW).masked_fill(known.aided, MEAN_WINDOW)
         ratio, far, approaching = self.yardstick.compare(point, payment.costs, sampling, window)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
+        in_credit = judged & ~self.doing_well & (self.credit > 0)
+        self.yardstick.follow_action(point, known.gain.shape[-1], in_credit)
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         self.recent.masked_fill_(closed, 1)  # what the baseline pays is not held against the model
         failing = judged & (self.recent > self._tuning.allowed_cost)
@@ -324,8 +326,7 @@ class TrustRegion(Part):
     ) -> Tensor:
         """The `change` of the radius's logarithm, for those who need not narrow."""
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
-        # Unlike a gain, a fallback meets a new load by itself.
-        proven = self.proven & (known.has_gain | ~aided)
+        proven = self.proven & ~known.has_fallback
         quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING)) * approaching
         if not self._late:
             return change.maximum(quick).masked_fill(proven, math.log(PROVEN_LEAP))
