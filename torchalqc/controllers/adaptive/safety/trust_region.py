@@ -33,6 +33,9 @@ TOO_DEAR = 2.0  # above this average, the warm-up's probes stop growing
 # Below the average FAR_BETTER, one of our own rounds in every TIGHTENING joins the baseline's
 # sample. Otherwise a baseline that was once very poor would excuse any later fault.
 FAR_BETTER, TIGHTENING = 0.1, 16
+# Rounds in which the yardstick takes up a new steady action at a ratio of 2. It is quicker at a
+# higher ratio, which chance is less likely to have brought.
+LOAD_WINDOW = 32
 
 RATE = 0.3  # at a ratio of 1, the radius then grows by an eighth a round
 NARROWING = 0.35  # the most that its logarithm falls in one round
@@ -267,14 +270,16 @@ class TrustRegion(Part):
         window = rounds.double().clamp(1, MEAN_WINDOW).masked_fill(known.aided, MEAN_WINDOW)
         ratio, far, approaching = self.yardstick.compare(point, payment.costs, sampling, window)
         ratio, judged = ratio.clamp(max=OUTLIER), playing & payment.obeyed
-        in_credit = judged & ~self.doing_well & (self.credit > 0)
-        self.yardstick.follow_action(point, known.gain.shape[-1], in_credit)
         self.recent.lerp_(ratio.where(payment.obeyed, self.recent), 1 / RECENT)
         self.recent.masked_fill_(closed, 1)  # what the baseline pays is not held against the model
         failing = judged & (self.recent > self._tuning.allowed_cost)
         if self._any_pole:
             failing &= ~self.adrift
         self._keep_accounts(payment, judged, failing & acting, known)
+        # A lasting load needs a lasting action, which the baseline would pay for too, or else for
+        # a worse x. So while there is credit, the yardstick comes to count the action as needed.
+        share = (self.recent - 1) / LOAD_WINDOW * (failing & (self.credit > 0))
+        self.yardstick.follow_action(point, known.gain.shape[-1], share)
 
         change = RATE * (self._tuning.allowed_cost - ratio)
         change = self._widening(change, approaching, known, rounds).where(
