@@ -5,6 +5,7 @@ import itertools
 import signal
 import sys
 import threading
+from functools import partial
 
 import pytest
 import torch
@@ -88,46 +89,10 @@ def test_with_no_compiler_it_warns_and_runs_as_it_is(kind):
     assert len(told) == 1 and torch.equal(actions, play(make(kind), NOISE[:110])[0])
 
 
-@both
-def test_ctrl_c_leaves_the_state_as_it_was_before_the_round_or_after_it(kind):
-    trained = make(kind)
-    x = play(trained, NOISE[:62])[1]
-    u = trained(x)
-
-    def interrupted(at):
-        controller, calls = copy.deepcopy(trained), []
-
-        def count(frame, event, _):
-            calls.extend([frame] * (event == "call"))
-            if len(calls) == at:
-                sys.setprofile(None)
-                signal.raise_signal(signal.SIGINT)
-
-        try:
-            sys.setprofile(count)
-            controller.update(x, u, PLANT.step(x, u, NOISE[62]), quadratic)
-        except KeyboardInterrupt:
-            calls = []
-        finally:
-            sys.setprofile(None)
-        return snapshot(controller), len(calls)
-
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        after, calls = interrupted(at=-1)
-        stopped = [interrupted(calls * tenth // 10) for tenth in range(2, 10)]
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    outcomes = [(same_state(s, trained.state_dict()), same_state(s, after)) for s, _ in stopped]
-    assert set(outcomes) == {(True, False), (False, True)} and not any(n for _, n in stopped)
-
-
-@both
-# Python reports and drops a Ctrl-C that comes while it closes a generator.
-@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
-def test_ctrl_c_at_any_call_leaves_autograd_on(kind):
-    controller = make(kind)
-    x, calls = play(controller, NOISE[:62])[1], 0
+def interrupted(work, at):
+    """Press Ctrl-C at that call of a Python function within `work`. Returns how many calls there
+    were, and the KeyboardInterrupt or None."""
+    calls = 0
 
     def count(frame, event, _):
         nonlocal calls
@@ -138,20 +103,48 @@ def test_ctrl_c_at_any_call_leaves_autograd_on(kind):
 
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        for at in itertools.count(1):
-            calls, x_next = 0, PLANT.step(x, controller(x), NOISE[62])
-            try:
-                sys.setprofile(count)
-                controller.update(x, controller(x), x_next, quadratic)
-            except KeyboardInterrupt:
-                assert torch.is_grad_enabled(), at  # while a prompt would still keep the traceback
-            finally:
-                sys.setprofile(None)
-            assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), at
-            if calls < at:
-                break
+        sys.setprofile(count)
+        work()
+    except KeyboardInterrupt as error:
+        return calls, error
     finally:
+        sys.setprofile(None)
         signal.signal(signal.SIGINT, handler)
+    return calls, None
+
+
+@both
+def test_ctrl_c_leaves_the_state_as_it_was_before_the_round_or_after_it(kind):
+    trained = make(kind)
+    x = play(trained, NOISE[:62])[1]
+    u = trained(x)
+    data, after = (x, u, PLANT.step(x, u, NOISE[62]), quadratic), copy.deepcopy(trained)
+    calls, outcomes = interrupted(partial(after.update, *data), at=-1)[0], set()
+    for tenth in range(2, 10):
+        stopped = copy.deepcopy(trained)
+        assert interrupted(partial(stopped.update, *data), calls * tenth // 10)[1]
+        outcomes.add(tuple(same_state(snapshot(stopped), snapshot(c)) for c in (trained, after)))
+    assert outcomes == {(True, False), (False, True)}
+
+
+@both
+# Python reports and drops a Ctrl-C that comes while it closes a generator.
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_ctrl_c_at_any_call_leaves_autograd_on(kind):
+    controller = make(kind)
+    x = play(controller, NOISE[:62])[1]
+
+    def both_calls():
+        controller.update(x, controller(x), x_next, quadratic)
+
+    for at in itertools.count(1):
+        x_next = PLANT.step(x, controller(x), NOISE[62])
+        calls, error = interrupted(both_calls, at)  # a prompt would keep its traceback too
+        assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), at
+        del error
+        assert torch.is_grad_enabled() and not torch.is_inference_mode_enabled(), at
+        if calls < at:
+            break
     assert at > 50
 
 

@@ -174,3 +174,34 @@ def test_a_checkpoint_does_not_lift_the_probe_limits():
     capped.load_state_dict(free.state_dict())
     assert capped.settings()["probe_limits"] == 0
     assert capped(x) == pytest.approx((PLANT.gain @ x).item()) and free(x) != capped(x)
+
+
+def about(point, heat, rounds, **options):
+    """The controller of a loop whose gain is for a plant at rest at `point` under this `heat`, and
+    its actions less that."""
+    controller = AdaptiveController(
+        1, 1, gain=[[-0.5]], initial_action=heat + 0.5 * point, limits=(heat - 9, heat + 9),
+        seed=0, dtype=torch.float64, **options,
+    )  # fmt: skip
+    cost, x, moves = costs.Tracking(costs.Quadratic(1, 0.1), [point], [heat]), point + 0.3, []
+    for w in np.random.default_rng(0).normal(0, 0.1, rounds):
+        u = float(controller(x))
+        x, before = point + 1.05 * (x - point) + 0.5 * (u - heat) + w, x
+        controller.update(before, u, x, cost)
+        moves.append(u - heat)
+    return controller, np.array(moves)
+
+
+def test_the_offset_of_a_gain_is_not_taken_for_a_step_that_had_no_effect():
+    assert abs(about(4e4, 50, 80, history=4)[0].model()[1][0, 0] - 0.5) < 0.2
+
+
+def test_nor_does_the_first_move_count_from_it():
+    at_zero, far_off = (about(*point, 4, rate_limits=2)[1] for point in ((0, 0), (400, 50)))
+    np.testing.assert_allclose(far_off, at_zero, atol=1e-9)
+
+
+def test_a_restart_beside_a_gain_plays_the_action_in_force_where_the_plant_has_been():
+    controller = about(400, 50, 60)[0]
+    controller.reset(action=52)
+    assert abs(float(controller(400.0)) - 52) < 0.2

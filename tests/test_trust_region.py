@@ -121,6 +121,26 @@ def test_a_new_setpoint_is_not_held_against_it():
     assert (result.states[-20:, :, 0] - 5).abs().max() < 0.1 and not controller.diagnose()
 
 
+@pytest.mark.parametrize("history", [None, pytest.param(4, marks=pytest.mark.slow)])
+def test_nor_is_the_pull_of_a_gain_back_to_the_old_setpoint(history):
+    """At either setpoint the gain about the other one would ask for twice the limit."""
+    pendulum = LinearSystem([[1.02, 0.05], [0.75, 1.02]], [0, 0.15], noise=GaussianNoise(0.002))
+    pendulum = pendulum.replace(gain=pendulum.lqr([100, 1], 1))
+    levels = np.repeat([[0, 0], [0.15, 0], [-0.15, 0]], 150, 0)
+    steps = costs.Setpoints(costs.Quadratic([100, 1], 0.01), levels)
+    result = run(pendulum, steps, 450, batch=4, limits=(-2, 2), history=history)[1]
+    errors = (result.states[:-1, :, 0] - torch.tensor(levels[:, :1])).abs()
+    assert errors[270:300].max() < 0.03 and errors[340:].max() < 0.03
+
+
+def test_nor_is_the_lasting_action_that_a_load_needs():
+    room = LinearSystem([[0.9]], [[0.5]], gain=[[-0.2]])
+    load = 0.5 * (torch.arange(560) >= 200).view(-1, 1, 1)
+    room = room.replace(noise=0.02 * room.sample_noise(560, batch=4) + load)
+    result = run(room, costs.Quadratic(1, 0.1), 560, batch=4)[1]
+    assert result.states[230:].abs().max() < 0.3  # the gain alone would settle at 2.5
+
+
 def test_nor_is_a_load_far_larger_than_anything_before():
     room = LinearSystem([[0.9]], [[0.5]], gain=[[-0.2]])
     load = 2.0 * (torch.arange(330) >= 250).view(-1, 1, 1)

@@ -2,7 +2,19 @@
 
 from typing import NamedTuple
 
-from . import adversaries, buildings, changes, drifting, faults, frozen, harm, loops, no_gain, paper
+from . import (
+    adversaries,
+    balancing,
+    buildings,
+    changes,
+    drifting,
+    faults,
+    frozen,
+    harm,
+    loops,
+    no_gain,
+    paper,
+)
 from .runs import Job
 
 
@@ -14,7 +26,7 @@ class Row(NamedTuple):
 
 
 GAP, PID, PI = "Gap left", "Cost over tuned PID's", "Cost over that PI's"
-PI_BY_HAND = "Cost over a hand-set PI's"
+PI_BY_HAND, LQR = "Cost over a hand-set PI's", "Cost over LQR's"
 ROWS = {
     "published": Row("Thirteen published plants, drifting costs", GAP, headline=True),
     "built-in": Row("Nine built-in plants, drifting costs", GAP, headline=True),
@@ -29,6 +41,8 @@ ROWS = {
     "population-peak": Row("The same", "Largest excursion over tuned PID's"),
     "population-fallback": Row("The same, starting beside a cautious PI", PI, headline=True),
     "population-fallback-peak": Row("The same", "Largest excursion over that PI's"),
+    "balancing": Row("Unstable nonlinear plants, from a rough gain", LQR, headline=True),
+    "balancing-late": Row("The same in the last third", LQR, headline=True),
     "heating": Row("Heating two buildings for eight weeks", "Cost over tuned PI's", headline=True),
     "nothing-to-gain": Row(
         "Nothing to gain by learning", "Cost over never learning", headline=True
@@ -50,4 +64,4 @@ ROWS = {
 
 def all_jobs() -> list[Job]:
     harnesses = (drifting, adversaries, loops, buildings, harm, no_gain, faults, changes, frozen)
-    return [job for harness in (*harnesses, paper) for job in harness.jobs()]
+    return [job for harness in (*harnesses, balancing, paper) for job in harness.jobs()]

@@ -50,8 +50,9 @@ class AdaptiveController(Steps):
         gain: A K0 of shape (du, dx) such that u = K0 x stabilises the plant. Without one, an
             unstable plant is stabilised from the first fit, after a transient that can be large.
         initial_action: The action in force at the start: a number, or one for each action. Until
-            it has learned, the controller plays this plus `gain · x`. The default is zero, or
-            with no `gain` the middle of finite limits that exclude zero.
+            it has learned, the controller plays this plus `gain · x`, so for a gain about
+            (x0, u0) it is u0 − gain · x0. The default is zero, or with no `gain` the middle of
+            finite limits that exclude zero.
         history: None if `x` is the whole state. Otherwise `x` is whatever is measured, and the
             model may use this many past measurements and actions. "auto" covers a dead time of 25
             rounds, and lags of hundreds.

@@ -33,9 +33,6 @@ TOO_DEAR = 2.0  # above this average, the warm-up's probes stop growing
 # Below the average FAR_BETTER, one of our own rounds in every TIGHTENING joins the baseline's
 # sample. Otherwise a baseline that was once very poor would excuse any later fault.
 FAR_BETTER, TIGHTENING = 0.1, 16
-# Rounds in which the yardstick takes up a new steady action at a ratio of 2. It is quicker at a
-# higher ratio, which chance is less likely to have brought.
-LOAD_WINDOW = 32
 
 RATE = 0.3  # at a ratio of 1, the radius then grows by an eighth a round
 NARROWING = 0.35  # the most that its logarithm falls in one round
@@ -278,8 +275,7 @@ class TrustRegion(Part):
         self._keep_accounts(payment, judged, failing & acting, known)
         # A lasting load needs a lasting action, which the baseline would pay for too, or else for
         # a worse x. So while there is credit, the yardstick comes to count the action as needed.
-        share = (self.recent - 1) / LOAD_WINDOW * (failing & (self.credit > 0))
-        self.yardstick.follow_action(point, known.gain.shape[-1], share)
+        self.yardstick.follow_action(point, known.gain.shape[-1], failing & (self.credit > 0))
 
         change = RATE * (self._tuning.allowed_cost - ratio)
         change = self._widening(change, approaching, known, rounds).where(

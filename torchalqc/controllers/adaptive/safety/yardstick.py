@@ -54,9 +54,9 @@ class Yardstick(Part):
         least = (FORECASTS * forecast).minimum(MOST_SAMPLES * self.latest[members])
         self.mean[members] = self.mean[members].maximum(least)
 
-    def follow_action(self, z: Tensor, dx: int, share: Tensor) -> None:
-        """Move the centre's action this `share` of the way to that of `z`, whatever it costs."""
-        self.centre[:, dx:].lerp_(z[:, dx:], share.unsqueeze(-1))
+    def follow_action(self, z: Tensor, dx: int, chosen: Tensor) -> None:
+        """Move the action of the `chosen` members' centre toward that of `z`, whatever it costs."""
+        self.centre[:, dx:].lerp_(z[:, dx:], chosen.double().unsqueeze(-1) / CENTRE_WINDOW)
 
     def compare(self, z: Tensor, costs: Tensor, sampling: Tensor, window: Tensor) -> Comparison:
         """Take in a round that led to `z`, with the `costs` at its `points`.
