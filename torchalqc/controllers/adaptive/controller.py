@@ -416,7 +416,8 @@ class AdaptiveController(Steps):
             self._actuators.restart(chosen, in_force)
             if in_force is not None:
                 self.model_stage._take_over(chosen, in_force)
-                self._baseline.take_over(chosen, self.given.gain, in_force)
+                point = self._trust_region.yardstick.centre[:, : self.dx]
+                self._baseline.take_over(chosen, self.given.gain, point, in_force)
 
     def _reset_copies(self, copies: Copies, chosen: Tensor, action: Any) -> None:
         in_force = None

@@ -246,7 +246,7 @@ class Steps(Refitting):
         """Judge the round beside the baseline. The model played for those who `led`."""
         moving = self._trust_region.advance(payment, led, known, rounds)
         steady = ~led | self._trust_region.doing_well
-        self._baseline.observe(payment.bare, steady, moving, self.model_stage.rounds)
+        self._baseline.observe(payment.bare[:, -self.du :], steady, moving, self.model_stage.rounds)
 
     def _follow(self, plan: Plan | None) -> None:
         if plan is not None:

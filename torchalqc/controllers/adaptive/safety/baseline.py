@@ -17,14 +17,13 @@ LEAST_WAY = 0.5  # of half the range: a baseline that rests at a limit is not st
 
 
 class Baseline(Part):
-    def __init__(self, batch: int, dx: int, du: int) -> None:
+    def __init__(self, batch: int, du: int) -> None:
         super().__init__(batch)
         self.fallback = self.keep("fallback", du)  # in this round
         self.offered = self.keep("offered", 1, dtype=torch.bool)
         self.bump = self.keep("bump", du)
         self.shift = self.keep("shift", du)  # from the initial action
-        self.point = self.keep("point", dx)  # the recent mean of x
-        self.usual = self.keep("usual", du)  # and that of its own action
+        self.usual = self.keep("usual", du)  # the recent mean of its own action
         self._refresh()
 
     def _refresh(self) -> None:
@@ -62,17 +61,14 @@ class Baseline(Part):
         """How far a fallback's `action` has moved from its usual one."""
         return (action - self.usual) * self.offered
 
-    def observe(self, bare: Tensor, steady: Tensor, moving: Tensor, rounds: Tensor) -> None:
-        """Average x and the baseline's action, which are the z of `bare`, if the loop is `steady`
-        in the last of so many `rounds`.
+    def observe(self, action: Tensor, steady: Tensor, moving: Tensor, rounds: Tensor) -> None:
+        """Note the baseline's `action` in the last of so many `rounds`, if the loop is `steady`.
 
         A gain pulls back toward its old operating point while the plant is `moving` to a new
         setpoint. That pull is no strain, so it becomes the usual action at once.
         """
-        share = (steady / rounds.double().clamp(1, WINDOW)).unsqueeze(-1)
-        self.point.lerp_(bare[:, : self.point.shape[-1]], share)
-        action = bare[:, -self.usual.shape[-1] :]
-        self.usual.lerp_(action, share.masked_fill(moving.unsqueeze(-1), 1))
+        share = (steady / rounds.double().clamp(1, WINDOW)).masked_fill(moving, 1)
+        self.usual.lerp_(action, share.unsqueeze(-1))
 
     def end_round(self) -> None:
         if self.any_offered:
@@ -97,8 +93,7 @@ class Baseline(Part):
         shift = self.shift.lerp(shift, REVIEW / WINDOW)
         self.shift.copy_(shift.where(following.unsqueeze(-1), self.shift))
 
-    def take_over(self, members: Tensor, gain: Tensor, action: Tensor) -> None:
-        """Where the plant has lately been, these members' baseline is now `action`, their initial
-        one."""
+    def take_over(self, members: Tensor, gain: Tensor, x: Tensor, action: Tensor) -> None:
+        """At the operating point `x`, these members' baseline is now their initial `action`."""
         self.usual[members] = action
-        self.shift[members] = -apply(gain[members], self.point[members])
+        self.shift[members] = -apply(gain[members], x[members])

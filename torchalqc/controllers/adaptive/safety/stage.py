@@ -50,7 +50,7 @@ class SafetyStage(Part):
         self._late, self._alarm = bool(setup.bins), setup.tuning.alarm
         self._misses, self._rounds = HISTORY_MISSES if self._late else STATE_MISSES
         self.readings = Readings(setup.batch, setup.dx, setup.tuning)
-        self.handover = Baseline(setup.batch, setup.dx, setup.du)
+        self.handover = Baseline(setup.batch, setup.du)
         self._region = TrustRegion(setup)
         self.trusted = self.keep("trusted", dtype=torch.bool)
         self.holding = self.keep("holding", dtype=torch.bool)

@@ -33,7 +33,7 @@ class Comparison(NamedTuple):
 class Yardstick(Part):
     def __init__(self, batch: int, dz: int) -> None:
         super().__init__(batch)
-        self.centre = self.keep("centre", dz)
+        self.centre = self.keep("centre", dz)  # where the loop has lately cost least
         self.placed = self.keep("placed", 1, dtype=torch.bool)  # or else it jumps to the next point
         self.sample = self.keep("sample", SAMPLES, dz)  # deviations from that, newest first
         self.sampled = self.keep("sampled")
