@@ -186,18 +186,6 @@ def test_rounds_with_a_dead_actuator_earn_no_leap_when_it_wakes():
         assert x.abs().max() < 200  # probes of ±3 for 30 rounds could reach about 50
 
 
-def test_a_model_that_asks_for_far_too_much_does_not_silence_the_probes():
-    controller = make("adaptive")
-    x = play(controller, PLANT.sample_noise(60))[1]
-    radius = controller._trust_region.radius.item()
-    controller.policy_stage._bias.add_(100 * radius)
-    actions = []
-    for probe in (radius / 2, -radius / 2):
-        controller.exploration_stage.probe.fill_(probe)
-        actions.append(controller(x).item() - (PLANT.gain @ x).item())
-    assert actions == pytest.approx([radius, radius / 2], rel=0.01)
-
-
 @pytest.mark.parametrize("option", [{"move_weight": 1e-12}, {"rate_limits": 1e9}], ids=str)
 def test_an_option_that_asks_for_nothing_changes_nothing(option):
     plant = load_plant("cart_pole")

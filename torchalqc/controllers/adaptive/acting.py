@@ -60,8 +60,7 @@ class Acting(ReleasedNames):
         # The limits come before the probe, or an action far past one would never be probed.
         wanted = safety.guard(learned, inputs, blind, offered, known).clamp(self._low, self._high)
         bounded = self._trust_region.bound(
-            wanted - baseline,
-            probe,
+            wanted + probe - baseline,
             trusted=safety.trusted,
             probe_size=self.exploration_stage.scale[:, self.dx :],
             strain=self._baseline.strain(baseline, known),

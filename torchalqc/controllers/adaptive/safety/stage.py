@@ -186,9 +186,9 @@ class SafetyStage(Part):
         first = trusted & ~region.begun[members]
         region.open(members[first], size[first], aided[first])
         # With no fallback the plant may have left its target while the baseline had it.
-        alone = ~known.has_fallback[members]
-        region.yardstick.start_from_here(members[first & ~aided | held & ~holding & alone])
-        region.make_room(members[alone], model.scale[alone, -du:], size[alone])
+        reopened = held & ~holding & ~known.has_fallback[members]
+        region.yardstick.start_from_here(members[first & ~aided | reopened])
+        region.make_room(members[~aided], model.scale[~aided, -du:], size[~aided])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
         # One that sees no effect of the actions may be counting our own probes as noise.
         if not self._late:

@@ -164,16 +164,14 @@ class TrustRegion(Part):
 
     def bound(
         self,
-        learned: Tensor,
-        probe: Tensor,
+        wanted: Tensor,
         *,
         trusted: Tensor,
         probe_size: Tensor,
         strain: Tensor | None,
         drag: Tensor | None,
     ) -> Bounded:
-        """Clip a `learned` deviation from the baseline, plus a `probe`. Those who are not `trusted`
-        may only probe.
+        """Clip a `wanted` deviation from the baseline. Those not `trusted` may only probe.
 
         `strain` is the share of its way to a limit that the baseline has gone. A plant that needs
         nearly all of its actuator can be lost by any detour.
@@ -183,15 +181,10 @@ class TrustRegion(Part):
         """
         trusted = trusted.unsqueeze(-1)
         radius = self.radius.where(trusted, CLOSED * probe_size)
-        wanted = learned + probe
         demand = wanted.abs()
         if drag is not None:
             used = (drag * wanted.sign() * trusted).clamp(min=0)
             radius, demand = (radius - used).clamp(min=0), demand + used
-        # An action far past the radius would swallow the probe, and a wrong model that asks for one
-        # would never be corrected. Only a plant that is adrift cannot spare any of its radius.
-        probed = learned.clamp(-radius, radius) + probe
-        wanted = wanted.where(self.adrift.unsqueeze(-1), probed) if self._any_pole else probed
         if strain is not None:
             headroom = (1 - strain) / (1 - self._tuning.near_limit)
             wanted = wanted * headroom.clamp(0, 1).unsqueeze(-1)
@@ -282,7 +275,7 @@ class TrustRegion(Part):
         self._keep_accounts(payment, judged, failing & acting, known)
         # A lasting load needs a lasting action, which the baseline would pay for too, or else for
         # a worse x. So while there is credit, the yardstick comes to count the action as needed.
-        credited = failing & (self.credit > 0) & self.informed
+        credited = failing & (self.credit > FOLLOWED) & self.informed
         self.yardstick.follow_action(point, known.gain.shape[-1], credited)
 
         change = RATE * (self._tuning.allowed_cost - ratio)

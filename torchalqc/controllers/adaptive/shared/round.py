@@ -69,8 +69,7 @@ class SharedRound:
             playing = playing & ~copies.window.empty.unsqueeze(-1)
         wanted = learned.where(playing, baseline).clamp(controller._low, controller._high)
         bounded = self._region.bound(
-            wanted - baseline,
-            copies.probe,
+            wanted + copies.probe - baseline,
             trusted=self._safety.trusted,
             probe_size=self._exploration.scale[:, self._setup.dx :],
             strain=controller._baseline.strain(baseline, known),
