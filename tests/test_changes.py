@@ -96,6 +96,20 @@ def test_a_load_is_taken_up_with_a_redundant_or_a_lost_sensor(model):
         assert set(found) == ({"missing_sensor"} if "lost" in case.plant else set())
 
 
+def test_two_sensors_that_read_alike_are_not_fitted_as_resting_apart():
+    """The cost is on their mean, so it is least at any difference between them."""
+    controller, x = AdaptiveController(2, 1, batch=4, seed=0), torch.zeros(4, 1).double()
+    draws = torch.randn(201, 4, 3, generator=torch.Generator().manual_seed(0)).double()
+    seen = x + 0.003 * draws[-1, :, 1:]
+    for t, noise in enumerate(draws[:-1]):
+        u, before, target = controller(seen), seen, t // 50 % 2
+        x = 0.95 * x + 0.5 * u + 0.03 * noise[:, :1]
+        seen = x + 0.003 * noise[:, 1:]
+        controller.update(before, u, seen, lambda x, u, at=target: (x.mean(-1) - at).square())
+    A = controller.model()[0]
+    assert (A[:, 0, 0] - A[:, 1, 0]).abs().max() < 0.6  # their difference is white, so that is 0
+
+
 def paid(plant, controller, rounds, see=lambda t, x: x, apply=lambda u: u, cost=quadratic):
     """Each round's cost on the true state, for four runs. No controller does nothing."""
     x, costs = torch.zeros(4, plant.dx, dtype=torch.float64), []

@@ -56,6 +56,12 @@ def centred(moments: Tensor, columns: slice, one: int) -> Tensor:
     return moments[:, columns, columns] - outer(moments[:, one, columns]) / count
 
 
+def distance(gap: Tensor, covariance: Tensor) -> Tensor:
+    """The Mahalanobis distance of a `gap`, as a root mean square over the signals."""
+    covariance = covariance + (EXACTLY**2 * diagonal(covariance) + TINY).diag_embed()
+    return apply(invert_lower(root(covariance)), gap).square().mean(-1).sqrt()
+
+
 def ganged(moves: Tensor) -> Tensor:
     """Which actions move only with others, from the products of their `moves`.
 

@@ -135,9 +135,13 @@ class StateModel(ModelStage):
         ones = rows[..., dz, None]
         share = weights.unsqueeze(1) / (weights.unsqueeze(1) @ ones.square())
         mean = share @ (rows * ones)
-        std = _signals((share @ (rows - ones * mean).square())[:, 0].sqrt(), dz, moments.inputs)
+        centred = rows - ones * mean
+        std = _signals((share @ centred.square())[:, 0].sqrt(), dz, moments.inputs)
         point = _signals(mean[:, 0] + moments.origin[members], dz, moments.inputs)
-        near = ((preferred - point[:, :dz]).abs() <= tuning.resting_within * std[:, :dz]).all(-1)
+        gap, x = preferred - point[:, :dz], centred[..., : self._dx]
+        near = (gap.abs() <= tuning.resting_within * std[:, :dz]).all(-1)
+        # Two sensors that read alike cannot rest apart, however widely each of them ranges.
+        near &= redundancy.distance(gap[:, : self._dx], x.mT * share @ x) <= tuning.resting_within
         point[:, :dz] = preferred.where(near[:, None], point[:, :dz])
 
         shift = moments.shift(members, self._origin(point))
