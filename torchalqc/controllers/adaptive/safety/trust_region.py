@@ -61,7 +61,7 @@ UNAIDED_POWER, UNAIDED_WIDENING = 3.0, 0.03
 # Credit is in rounds. A good round earns one, and a bad round spends at least one.
 MOST_CREDIT = 256.0  # in which even a slow plant recovers from a load
 SWING_COST = MOST_CREDIT / 4  # spent by each swing of an oscillation
-FOLLOWED = 32.0  # with this much, the model may move the operating point of the user's gain
+FOLLOWED = 32.0  # with this much, the baseline's operating point and steady action may follow it
 PROVEN = 64.0  # with this much, it may ask for more than ever before, as it must after a new load
 PROVEN_LEAP = 16.0  # the radius's growth a round then, if the whole state is measured
 MOST_DEBT = 16.0  # rounds of narrowing, after which it is of more use to sample the baseline again
@@ -274,7 +274,7 @@ class TrustRegion(Part):
             failing &= ~self.adrift
         self._keep_accounts(payment, judged, failing & acting, known)
         # A lasting load needs a lasting action, which the baseline would pay for too, or else for
-        # a worse x. So while there is credit, the yardstick comes to count the action as needed.
+        # a worse x. So with enough credit, the yardstick comes to count the action as needed.
         credited = failing & (self.credit > FOLLOWED) & self.informed
         self.yardstick.follow_action(point, known.gain.shape[-1], credited)
 
