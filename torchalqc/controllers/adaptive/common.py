@@ -125,11 +125,6 @@ class Known(NamedTuple):
     probe_limit: Tensor  # (du,)
 
     @property
-    def has_fallback(self) -> Tensor:
-        """Unlike a gain, a fallback goes to a new setpoint and meets a new load by itself."""
-        return self.aided & ~self.has_gain
-
-    @property
     def room(self) -> Tensor:
         """Half the range of each action."""
         return self.high / 2 - self.low / 2

@@ -185,9 +185,8 @@ class SafetyStage(Part):
         size = model.scale[:, -du:].maximum(model.std[:, dz - du : dz] * ~aided.unsqueeze(-1))
         first = trusted & ~region.begun[members]
         region.open(members[first], size[first], aided[first])
-        # With no fallback the plant may have left its target while the baseline had it.
-        reopened = held & ~holding & ~known.has_fallback[members]
-        region.yardstick.start_from_here(members[first & ~aided | reopened])
+        # With no feedback the plant may have drifted while the baseline had it.
+        region.yardstick.start_from_here(members[(first | held & ~holding) & ~aided])
         region.make_room(members[~aided], model.scale[~aided, -du:], size[~aided])
         # Neither a young model of a long window nor one that has failed forecasts anything of use.
         # One that sees no effect of the actions may be counting our own probes as noise.

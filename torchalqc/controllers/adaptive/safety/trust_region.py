@@ -328,7 +328,8 @@ class TrustRegion(Part):
     ) -> Tensor:
         """The `change` of the radius's logarithm, for those who need not narrow."""
         change, aided = change.clamp(min=0) * self.doing_well, known.aided
-        proven = self.proven & ~known.has_fallback
+        # Unlike a gain, a fallback meets a new load by itself.
+        proven = self.proven & (known.has_gain | ~aided)
         quick = torch.where(aided, math.log(AIDED_APPROACHING), math.log(APPROACHING)) * approaching
         if not self._late:
             return change.maximum(quick).masked_fill(proven, math.log(PROVEN_LEAP))
