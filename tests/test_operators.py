@@ -8,6 +8,7 @@ import torch
 from helpers import PLANT, make, play, same_state, snapshot
 
 from torchalqc import AdaptiveController, Stabilized, costs
+from torchalqc.controllers.adaptive import HistoryModel
 
 OPTIONS = {"history": 8, "limits": (0, 100), "rate_limits": 10, "move_weight": 0.1}
 
@@ -176,13 +177,15 @@ def test_a_checkpoint_does_not_lift_the_probe_limits():
     assert capped(x) == pytest.approx((PLANT.gain @ x).item()) and free(x) != capped(x)
 
 
-def about(point, heat, rounds, **options):
+def about(point, heat, rounds, prepare=None, **options):
     """The controller of a loop whose gain is for a plant at rest at `point` under this `heat`, and
     its actions less that."""
     controller = AdaptiveController(
         1, 1, gain=[[-0.5]], initial_action=heat + 0.5 * point, limits=(heat - 9, heat + 9),
         seed=0, dtype=torch.float64, **options,
     )  # fmt: skip
+    if prepare is not None:
+        prepare(controller)
     cost, x, moves = costs.Tracking(costs.Quadratic(1, 0.1), [point], [heat]), point + 0.3, []
     for w in np.random.default_rng(0).normal(0, 0.1, rounds):
         u = float(controller(x))
@@ -205,3 +208,28 @@ def test_a_restart_beside_a_gain_plays_the_action_in_force_where_the_plant_has_b
     controller = about(400, 50, 60)[0]
     controller.reset(action=52)
     assert abs(float(controller(400.0)) - 52) < 0.2
+
+
+def test_a_restart_before_the_first_round_keeps_the_point_that_a_gain_is_about():
+    controller = about(400, 50, 0, rate_limits=2)[0]
+    controller.reset(action=43)
+    assert float(controller(400.0)) == pytest.approx(45)  # on its way to 50, not to 43 − 200
+
+
+def test_a_gain_with_no_offset_is_about_zero_and_the_action_in_force():
+    controller = AdaptiveController(1, 1, gain=[[-0.5]], seed=0)
+    controller.reset(action=7)
+    assert float(controller(2.0)) == pytest.approx(6)
+
+
+def test_a_model_stage_of_the_users_takes_no_offset_for_a_step_either():
+    def assign(controller):
+        controller.model_stage = HistoryModel(controller.setup, torch.tensor([[50 + 2e4]]))
+
+    own, assigned = (about(4e4, 50, 40, history=4, prepare=way)[1] for way in (None, assign))
+    np.testing.assert_allclose(assigned, own, atol=1e-9)
+
+
+def test_the_search_for_dead_time_sees_only_actions_that_were_played():
+    moments = about(4e4, 50, 5)[0].model_stage._moments
+    assert (moments.played - 50).abs().max() <= 9

@@ -60,6 +60,21 @@ def test_a_checkpoint_of_format_2_goes_on_as_well_as_the_release_did(name):
         torch.testing.assert_close(torch.stack(actions), saved["actions"])
 
 
+def test_a_checkpoint_of_format_2_restarts_from_where_its_plant_was():
+    saved = format_2_runs.load("settled")
+    controller = format_2_runs.build(format_2_runs.RUNS["settled"])
+    controller.load_state_dict(saved["checkpoint"])
+    controller.reset(action=3)
+    assert float(controller(saved["world"]["x"])) == pytest.approx(3, abs=1e-5)
+
+
+def test_so_does_one_of_format_1():
+    saved, controller = load("forgetful"), build(RUNS["forgetful"])
+    controller.load_state_dict(saved["checkpoint"])
+    controller.reset(action=3)
+    assert float(controller(saved["x"])) == pytest.approx(3, abs=1e-5)
+
+
 @pytest.mark.parametrize("name", format_2_runs.FROZEN)
 @pytest.mark.parametrize("way", ["loaded into a new freeze", "given to the constructor"])
 def test_a_frozen_policy_resumes_exactly(name, way):

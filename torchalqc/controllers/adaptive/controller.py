@@ -398,7 +398,8 @@ class AdaptiveController(Steps):
             members: Of a batch, as a mask or as indices. The others are untouched.
             action: The one now in force, shaped as `initial_action` is. The first round plays it,
                 and the next move, its rate and the baseline count from it. If the first call has
-                a `fallback`, that gives the action.
+                a `fallback`, that gives the action. Before any round, a `gain` keeps the offset
+                that `initial_action` gave it.
         """
         with self._internal(), inference_mode(True):
             everyone = torch.ones(self.batch, dtype=torch.bool, device=self.device)
@@ -413,11 +414,21 @@ class AdaptiveController(Steps):
             self._prepare_policy()
             self.planner_stage.stop(*only)
             self.safety_stage.reset(*only)
-            self._actuators.restart(chosen, in_force)
             if in_force is not None:
                 self.model_stage._take_over(chosen, in_force)
-                point = self._trust_region.yardstick.centre[:, : self.dx]
-                self._baseline.take_over(chosen, self.given.gain, point, in_force)
+                self._baseline.take_over(chosen, in_force, self._offset_for(chosen, in_force))
+            self._actuators.restart(chosen, in_force)
+
+    def _offset_for(self, members: Tensor, action: Tensor) -> Tensor:
+        """The offset with which the gain plays `action` at the operating point.
+
+        Before the first round only `initial_action` says where that point is, so its offset stands.
+        """
+        point = self._trust_region.yardstick.centre[members, : self.dx]
+        unseen = self._known.has_gain & (self.model_stage.rounds == 0)
+        stands = unseen[members].unsqueeze(-1) & ("initial_action" in self._own_options)
+        given = (self._known.action + self._baseline.shift)[members]
+        return given.where(stands, action - apply(self.given.gain[members], point))
 
     def _reset_copies(self, copies: Copies, chosen: Tensor, action: Any) -> None:
         in_force = None
@@ -452,6 +463,11 @@ class AdaptiveController(Steps):
         if window := (self._copies or self.model_stage).window:
             window.under_a_gain = has_gain
         self._clock, self._predicts = int(self.clock), bool(self._missing)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "model_stage" and hasattr(self, "_known"):  # the user has replaced it
+            self._refresh()
 
     def _state_of_members(self) -> list[Tensor]:
         return super()._state_of_members() if self._copies is None else self._copies.own_state()

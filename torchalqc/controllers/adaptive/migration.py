@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from ..._linalg import apply, invert_lower, kron
 from ..base import UNLIMITED
 from ..checkpoints import CheckpointError
-from .common import REVIEW
+from .common import REVIEW, Setup
 from .diagnosis.findings import KINDS
 from .exploration import ExplorationStage
 from .exploration.ramp import PROMPT, SHORTEST_HOLD, UNBOUNDED
@@ -74,6 +74,7 @@ _NEW = (
     *(f"exploration_stage.{name}" for name in ("_fitted", "_effects", "_confirmed", "_stake")),
 )
 _EMPTY_AT_FIRST = ("_changes.", "_unreported", "_observer.", "_moments.dropped")
+_CENTRE = _REGION + "yardstick.centre"  # whose x is the operating point after a restart
 _DOUBTS = "safety_stage.readings._doubts"
 _CODES_IN_FORMAT_2 = 12  # kinds of finding
 _ADDED_IN_FORMAT_3 = {
@@ -104,7 +105,7 @@ def from_format_2(saved: Saved, own: Saved, controller: "AdaptiveController") ->
             count = len(KINDS) - _CODES_IN_FORMAT_2
             state[f"_diagnosis.{key}"] = torch.cat([old, *[new_codes] * count], 1)
     try:
-        state |= _derived_from_format_2(saved, controller.dx)
+        state |= _derived_from_format_2(saved, controller.setup)
     except (KeyError, IndexError, AttributeError, TypeError, RuntimeError) as error:
         raise CheckpointError(
             f"the checkpoint is not a whole AdaptiveController: {error!r}"
@@ -112,7 +113,8 @@ def from_format_2(saved: Saved, own: Saved, controller: "AdaptiveController") ->
     return state
 
 
-def _derived_from_format_2(saved: Saved, dx: int) -> dict[str, Tensor]:
+def _derived_from_format_2(saved: Saved, setup: Setup) -> dict[str, Tensor]:
+    dx, du = setup.dx, setup.du
     if (affordable := saved.get(_WARM_UP + "affordable")) is None:
         affordable = saved[_WARM_UP + "ceiling"] / PROMPT.modest
     # A model that had not yet been let in beside a fallback opens its region at the next fit.
@@ -124,6 +126,9 @@ def _derived_from_format_2(saved: Saved, dx: int) -> dict[str, Tensor]:
     no_record = UNBOUNDED * saved[_WARM_UP + "sized"].double()
     recent, noise = saved[_MOMENTS + "recent"], invert_lower(saved["model_stage._whiten"])
     noise = noise.norm(dim=-1)
+    # The last row of data ends with x_next, or with a `history` with its change.
+    row = recent[:, -1] + saved[_MOMENTS + "origin"]
+    x_next = row[:, -dx:] + row[:, du : du + dx] if setup.bins else row[:, -dx:]
     return {
         _MOMENTS + "recent": pad(recent, (0, 0, max(WEIGHED - recent.shape[1], 0), 0)),
         "model_stage._deviation": noise.where(noise.isfinite(), 1.0).unsqueeze(1),
@@ -132,6 +137,7 @@ def _derived_from_format_2(saved: Saved, dx: int) -> dict[str, Tensor]:
         _RAMP + "owed": SHORTEST_HOLD * signs.abs(),  # so the sign flips next, as it would have
         _RAMP + "affordable": affordable.where(affordable > 0, UNBOUNDED),
         _BASELINE + "usual": usual,
+        _CENTRE: pad(x_next, (0, setup.dz - dx)),
         "safety_stage.trusted": saved["safety_stage.trusted"] & earned,
         **_wide_region(earned, saved[_WARM_UP + "scale"][:, dx:]),
     }
@@ -170,10 +176,9 @@ def from_format_1(saved: Saved, fresh: "AdaptiveController") -> dict[str, Tensor
     # The next action is the one that the release would have played.
     state["policy_stage._bias"].copy_(saved["working.offset"])
     state["exploration_stage.probe"].copy_(saved["working.probe"])
-    baseline = fresh._baseline
-    baseline.usual.copy_(
-        baseline.action(saved["experience.recent"][:, 0, -fresh.dx :], False, fresh._known)
-    )
+    baseline, x = fresh._baseline, saved["experience.recent"][:, 0, -fresh.dx :]
+    baseline.usual.copy_(baseline.action(x, False, fresh._known))
+    state[_CENTRE][:, : fresh.dx] = x
     state["model_stage.due"].copy_(saved["epochs.due"])
     return state
 

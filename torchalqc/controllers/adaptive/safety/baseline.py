@@ -93,7 +93,6 @@ class Baseline(Part):
         shift = self.shift.lerp(shift, REVIEW / WINDOW)
         self.shift.copy_(shift.where(following.unsqueeze(-1), self.shift))
 
-    def take_over(self, members: Tensor, gain: Tensor, x: Tensor, action: Tensor) -> None:
-        """At the operating point `x`, these members' baseline is now their initial `action`."""
-        self.usual[members] = action
-        self.shift[members] = -apply(gain[members], x[members])
+    def take_over(self, members: Tensor, action: Tensor, offset: Tensor) -> None:
+        """These members restart from `action`, and their baseline is now gain · x + `offset`."""
+        self.usual[members], self.shift[members] = action, offset - action
