@@ -44,7 +44,8 @@ class ExplorationStage(Part):
         self._effects = self.keep("_effects", setup.du)  # the χ² of each action's, then
         # Probes have shown that the action belongs at its limit.
         self._confirmed = self.keep("_confirmed", setup.du, dtype=torch.bool)
-        self._stake = self.keep("_stake", 1)  # at the last fit, if an action was at a limit
+        # With an action at a limit: at the last fit, or when that was confirmed
+        self._stake = self.keep("_stake", 1)
         self.probe = self.keep("probe", setup.du)
         self._refresh()
 
@@ -155,7 +156,9 @@ class ExplorationStage(Part):
         self._ramp.calm_down(members[(design.pole == 0) & ~model.unproven.any(-1)], known)
         affordable = budget.affordable(design, self._setup.tuning.stake_share * at_stake)
         self._ramp.resume(members, affordable, uncertainty, elapsed, known)
-        self._stake[members] = at_stake * pinned.any(-1, keepdim=True)
+        # The stake at a confirmation is kept, so that a slow climb undoes it as a sudden one does.
+        kept = confirmed.any(-1, keepdim=True) & (before > 0)
+        self._stake[members] = before.where(kept, at_stake) * pinned.any(-1, keepdim=True)
         self._fitted[members] = played.double()
         self._refresh()
 
