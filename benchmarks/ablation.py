@@ -155,7 +155,7 @@ class Variant(NamedTuple):
     alter: Callable[[AdaptiveController], None] = lambda controller: None
 
 
-NO_REGION = {"first_radii": (1e9,) * 3, "allowed_cost": 1e9, "near_limit": 0.999}
+NO_REGION = {"first_radii": ((1e9, 1e9),) * 2, "allowed_cost": 1e9, "near_limit": 0.999}
 VARIANTS = {
     "the trust region": Variant("a young model of an unstable plant", NO_REGION),
     "alarms": Variant("B changes sign, with no gain", {"alarm": math.inf}),

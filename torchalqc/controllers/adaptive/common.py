@@ -128,3 +128,8 @@ class Known(NamedTuple):
     def room(self) -> Tensor:
         """Half the range of each action."""
         return self.high / 2 - self.low / 2
+
+    @property
+    def at_limit(self) -> Tensor:
+        """Which actions start at a limit, and so are probed on one side only."""
+        return (self.action <= self.low) | (self.action >= self.high)

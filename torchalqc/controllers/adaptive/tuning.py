@@ -11,9 +11,9 @@ class Tuning(NamedTuple):
     # Limiting the harm (safety/)
 
     # The first radius of the trust region, over the size of the last probes. It is small, since the
-    # model has seen no larger actions. It is smaller if harm may be slow to show or a gain or a
-    # fallback is doing the job, and smallest if both hold.
-    first_radii: tuple[float, float, float] = (3.0, 2.0, 0.4)
+    # model has seen no larger actions. The second pair is for a `history`, where harm may be slow
+    # to show. The second of each pair is for a loop in which a gain or a fallback is doing the job.
+    first_radii: tuple[tuple[float, float], ...] = ((3.0, 2.0), (1.0, 0.4))
     # The cost that may be paid, over the baseline's. It leaves room for the error of that estimate.
     allowed_cost: float = 1.4
     # The share of its way to a limit that the baseline may go, before the region shrinks toward it

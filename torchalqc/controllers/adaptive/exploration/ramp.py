@@ -163,8 +163,7 @@ class Ramp(Part):
 
     def _ceiling(self, known: Known) -> Tensor:
         """What the limits allow. With a `probe_limit` of 0 the size is only a typical action's."""
-        at_limit = (known.action <= known.low) | (known.action >= known.high)
-        share = torch.where(at_limit | (not self._late), FIRST_ROOM, HELD_ROOM)
+        share = torch.where(known.at_limit | (not self._late), FIRST_ROOM, HELD_ROOM)
         share = share.masked_fill((self.rounds > NOTHING_YET).unsqueeze(-1), 1)
         room = known.room * share.where(~(known.aided & self._late).unsqueeze(-1), AIDED_ROOM)
         idle = torch.full_like(room, SMALLEST).where(self._free(known) & (room >= UNBOUNDED), room)

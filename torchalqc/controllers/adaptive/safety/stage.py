@@ -184,7 +184,7 @@ class SafetyStage(Part):
         # With no feedback of the user's, all of an action's spread in the data was a trial of it.
         size = model.scale[:, -du:].maximum(model.std[:, dz - du : dz] * ~aided.unsqueeze(-1))
         first = trusted & ~region.begun[members]
-        region.open(members[first], size[first], aided[first])
+        region.open(members[first], size[first], known)
         # With no feedback the plant may have drifted while the baseline had it.
         region.yardstick.start_from_here(members[(first | held & ~holding) & ~aided])
         region.make_room(members[~aided], model.scale[~aided, -du:], size[~aided])

@@ -199,11 +199,14 @@ class TrustRegion(Part):
         self.informed[members], self.pole[members] = informed, pole
         self._refresh()
 
-    def open(self, members: Tensor, probe_size: Tensor, aided: Tensor) -> None:
-        """These `members` have their first model. Those who are `aided` have a gain or fallback."""
-        first = probe_size.new_tensor(self._tuning.first_radii)[aided.long() + self._late]
+    def open(self, members: Tensor, probe_size: Tensor, known: Known) -> None:
+        """These `members` have their first model."""
+        aided = known.aided[members]
+        first = probe_size.new_tensor(self._tuning.first_radii[self._late])[aided.long()]
         first = torch.where(self.adrift[members], self._urgency[members], first)
-        self.radius[members] = probe_size * first.unsqueeze(-1)
+        # Probes from a limit have gone twice their size from the baseline already.
+        tried = 2.0 * (known.at_limit[members] & ~aided.unsqueeze(-1))
+        self.radius[members] = probe_size * first.unsqueeze(-1).maximum(tried)
         self.smallest[members] = SMALLEST * self.radius[members].minimum(probe_size)
         self.recent[members], self.rest[members] = 1, 0
         # A slow loop with no feedback but ours is better served by patience than by closing.

@@ -1,0 +1,74 @@
+"""The first models of a `history`, with no gain or fallback to help them."""
+
+import numpy as np
+import pytest
+
+from torchalqc import AdaptiveController
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+
+
+def play(step, delays, setpoint, rounds, rest=50, **options):
+    """Yields the controller, the valves and the readings after each round.
+
+    `step` turns the valves' distance from `rest`, where they stood before, into a measurement.
+    """
+    loops, random = len(delays), np.random.default_rng(0)
+    controller = AdaptiveController(1, 1, batch=loops, limits=(0, 100), seed=0, **options)
+    valves, reading = np.zeros((rounds + delays.max(), loops)), np.zeros(loops)
+
+    def cost(x, u):
+        return (x[..., 0] - setpoint).square()
+
+    for t in range(rounds):
+        u, before = controller(reading)[:, 0].double().numpy(), reading
+        valves[t] = u - rest
+        reading = step(valves[t - delays, np.arange(loops)]) + random.normal(0, 0.01, loops)
+        controller.update(before, u, reading, cost, ahead=[cost])
+        yield controller, u, reading
+
+
+def lag(loops):
+    level = np.zeros(loops)
+
+    def step(valve):
+        level[:] += (valve - level) / 12
+        return level
+
+    return step
+
+
+@pytest.mark.parametrize("start", [0, 50])
+def test_the_first_radius_reaches_as_far_as_the_probes_did(start):
+    options = {"history": 8, "initial_action": start, "probe_limits": 2, "move_weight": 1e-3}
+    largest = 0
+    for controller, u, _ in play(lag(1), np.array([2]), 40, 80, rest=start, **options):
+        largest = max(largest, abs(u[0] - start))
+        if controller.in_charge.all():
+            break
+    # At a limit every other probe is the limit itself, so the last size may not have shown yet.
+    most = 1.001 if start else 2.5
+    assert 0.999 < controller._trust_region.radius.item() / largest < most
+
+
+@pytest.mark.slow
+def test_a_far_setpoint_is_soon_reached_although_the_probes_were_tiny():
+    run = play(lag(8), np.full(8, 2), 30, 150, history=8, initial_action=50)
+    *_, (_, _, reading) = run
+    assert abs(reading - 30).max() < 2
+
+
+@pytest.mark.slow
+def test_a_tank_that_began_to_drain_during_the_first_probes_is_filled_in_the_end():
+    """Its first model has the wrong sign, and keeps the valve shut."""
+    delays = np.tile([6, 7, 8, 9], 12)
+    flow, level = np.zeros((2, len(delays)))
+
+    def step(valve):
+        flow[:] += (valve - flow) / 3
+        level[:] += flow / 150
+        return level
+
+    options = {"history": "auto", "initial_action": 0, "move_weight": 1e-3}
+    *_, (_, _, reading) = play(step, delays, 5, 600, **options)
+    assert abs(reading - 5).max() < 1
