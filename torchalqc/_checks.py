@@ -56,6 +56,16 @@ def with_unit_axes(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
     return tensor.reshape(shape) if lacking else tensor
 
 
+def shaped_tensor(name: str, value: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
+    """An input as float64 of this `shape`, whose last axis may be left out if its size is 1."""
+    tensor = real_tensor(name, value, device)
+    if tensor.shape != shape and shape[-1] == 1:
+        tensor = with_unit_axes(tensor, shape)
+    if tensor.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
+    return tensor
+
+
 def per_member(name: str, value: Any, shape: tuple[int, ...], batch: int | None) -> Tensor:
     """A finite `value` of `shape`, shared or given for each member, with a leading batch axis."""
     tensor = finite_tensor(name, value)

@@ -16,6 +16,7 @@ from torchalqc.experiments import Result
 
 DIVERGED = 100  # times the rival's cost over the last quarter of a run
 LOOK = 10  # rounds between calls of diagnose(), whose findings last longer than that
+DIAGNOSES = hasattr(AdaptiveController, "diagnose")  # the new core does not yet
 
 
 class Case(NamedTuple):
@@ -116,7 +117,7 @@ class Watched(AdaptiveController):
     def update(self, *arguments: Any, **options: Any) -> Record:
         record = super().update(*arguments, **options)
         self.refused |= record.skipped.cpu().numpy()
-        if self.clock % LOOK == 0:
+        if DIAGNOSES and self.clock % LOOK == 0:
             for finding in self.diagnose():
                 if finding.serious:
                     self.first_seen[finding.member].setdefault(finding.code, int(self.clock))
@@ -124,4 +125,4 @@ class Watched(AdaptiveController):
 
     def alarms(self) -> np.ndarray:
         """How many kinds of serious finding each member has had."""
-        return np.array([len(codes) for codes in self.first_seen])
+        return np.array([len(codes) if DIAGNOSES else np.nan for codes in self.first_seen])

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from ..controllers import AdaptiveController
-from ..controllers.adaptive.common import Setup
-from ..controllers.adaptive.model import Log
+from ..controllers.logs import Log
 from .predictor import Predictor
 from .response import Response, describe, step_responses
 from .support import Flaw, flaws, shows_in_its_own_row
@@ -42,9 +41,8 @@ def in_order(signals: dict[str, Tensor]) -> tuple[dict[str, Tensor], bool]:
     """With each action paired with the reading before it, and whether any had to be moved."""
     dx, du = signals["x"].shape[1], signals["u"].shape[1]
     context = signals.get("context", signals["x"][:, :0])
-    sizes = Setup(1, dx, du, context.shape[1], 1, 0, None, None, 0.0)
     values = [signals.get(name) for name in ("x", "u", "context", "x_next")]
-    log = Log.of(values, signals.get("segment"), sizes, False, context.device)
+    log = Log.of(values, signals.get("segment"), (dx, du, context.shape[1]), None, context.device)
     if any(flaw.code == "feedback" for flaw in flaws(log)) or not shows_in_its_own_row(log):
         return signals, False
     rows = (~log.starts[0, 1:]).nonzero()[:, 0]
@@ -83,7 +81,8 @@ def study(
         return controller
 
     controller, values = learned(rounds), [signals.get(k) for k in ("x", "u", "context", "x_next")]
-    log = Log.of(values, signals.get("segment"), controller.setup, False, controller.device)
+    widths = controller.dx, controller.du, controller.context_dim
+    log = Log.of(values, signals.get("segment"), widths, None, controller.device)
     found, longest = flaws(log), int(log.ages().max()) + 1
     flawed = {index for flaw in found for index in flaw.inputs}
     curves = step_responses(Predictor.of(controller), du, longest)

@@ -1,5 +1,7 @@
 """The controllers, and the baselines to measure them against."""
 
+import os
+
 from .._warnings import ControlWarning, DivergenceWarning
 from .adaptive import (
     AdaptiveController,
@@ -42,3 +44,7 @@ __all__ = [
     "TrueModelGPC",
     "TrueModelLQR",
 ]
+
+# Until the new core is the default, this is how the scorecard and other scripts choose it.
+if os.environ.get("TORCHALQC_CORE") == "new":
+    from ._core import AdaptiveController  # type: ignore[assignment]

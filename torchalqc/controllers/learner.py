@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import integer, real_tensor, require_finite, with_unit_axes
+from .._checks import integer, require_finite, shaped_tensor
 from .._contexts import inference_mode, internal, uninterrupted
 from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny
 from .._linalg import largest
@@ -235,12 +235,7 @@ class Learner(Restorable):
 
     def _vector(self, name: str, value: Any, size: int) -> Tensor:
         """An input as float64 of shape (batch, size)."""
-        tensor = real_tensor(name, value, self.device)
-        shape = self._shape(size)
-        if size == 1:
-            tensor = with_unit_axes(tensor, shape)
-        if tensor.shape != shape:
-            raise ValueError(f"{name} must have shape {shape}, got {tuple(tensor.shape)}")
+        tensor = shaped_tensor(name, value, self._shape(size), self.device)
         return tensor if self.batched else tensor.unsqueeze(0)
 
     def _output(self, value: Tensor) -> Tensor:
@@ -290,7 +285,7 @@ class Learner(Restorable):
                 break
         known = dict(zip(questions, answers, strict=False))
         if failed and not self.batched and (idle is None or not (idle & usable).item()):
-            _refuse(inputs, values[:, 0])
+            refuse(inputs, values[:, 0])
         if careful and self._scrutiny.broken is not None:
             self._report_gradient(self._scrutiny.broken & ~skipped)
         with uninterrupted():
@@ -351,7 +346,8 @@ def require_usable(name: str, value: Tensor) -> None:
         raise ValueError(f"{name} must be below {LARGEST_INPUT:g} in size: has the plant diverged?")
 
 
-def _refuse(inputs: Mapping[str, Tensor], values: Tensor) -> None:
+def refuse(inputs: Mapping[str, Tensor], values: Tensor) -> None:
+    """Name what is wrong with a lone learner's round. The real cost is the first of `values`."""
     for name, value in inputs.items():
         require_usable(name, value[0])
     if not values[0].isfinite():

@@ -1,5 +1,6 @@
 """Experts algorithms: which expert plays next."""
 
+import copy
 import math
 from typing import Any
 
@@ -42,6 +43,15 @@ class Selector(Part):
     def step(self, losses: Tensor) -> None:
         """`update` for losses of shape (batch, n_experts) that need no checking."""
         raise NotImplementedError
+
+    def _stepped(self, state: dict[str, Tensor], losses: Tensor) -> dict[str, Tensor]:
+        """`step` as a pure function of a `state_dict`, which may hold any of the members."""
+        after = {name: value.clone() for name, value in state.items()}
+        stream, working = copy.copy(self.stream), copy.copy(self)
+        vars(stream).update(position=after["stream.position"])
+        vars(working).update(after, stream=stream)
+        working.step(losses)
+        return after
 
     def _step_on_device(self, losses: Tensor) -> None:
         """`step`, leaving to `_catch_up` whatever would need a read from the device."""

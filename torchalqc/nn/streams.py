@@ -29,6 +29,31 @@ def resolve_seed(seed: int | None) -> int:
     return secrets.randbits(62) if seed is None else integer("seed", seed, 0, 2**64 - 1)
 
 
+def first_positions(batch: int, seed: int | None, purpose: int) -> Tensor:
+    """Where each member's stream begins: member i's is that of a lone stream seeded `seed + i`."""
+    members = torch.arange(batch, device="cpu") + _signed(resolve_seed(seed))
+    return _mix(_mix(members + 1) + purpose)
+
+
+def bits_at(positions: Tensor, count: int) -> Tensor:
+    """The `count` draws of 52 bits that follow each of the `positions`."""
+    steps = torch.arange(count, device=positions.device)
+    return _shift(_mix(positions.unsqueeze(-1) + steps), 12)
+
+
+def normal_at(positions: Tensor, *shape: int) -> Tensor:
+    """Standard normal draws of this shape, from each of the `positions`."""
+    return _normal(_uniform(bits_at(positions, torch.Size(shape).numel()), shape))
+
+
+def _uniform(bits: Tensor, shape: tuple[int, ...]) -> Tensor:
+    return ((bits.double() + 0.5) * 2.0**-52).view(len(bits), *shape)
+
+
+def _normal(uniform: Tensor) -> Tensor:
+    return torch.erfinv(2 * uniform - 1) * 2**0.5
+
+
 class RandomStream(Part):
     """One stream for each member; member i draws what a lone stream seeded `seed + i` would.
 
@@ -38,20 +63,17 @@ class RandomStream(Part):
 
     def __init__(self, batch: int, seed: int | None, purpose: int = 0) -> None:
         super().__init__(batch)
-        members = torch.arange(batch, device="cpu") + _signed(resolve_seed(seed))
         self.position = self.keep("position", dtype=torch.int64)
-        self.position.copy_(_mix(_mix(members + 1) + purpose))
+        self.position.copy_(first_positions(batch, seed, purpose))
 
     def bits(self, count: int, members: Members = EVERYONE) -> Tensor:
-        steps = torch.arange(count, device=self.position.device)
-        bits = _mix(self.position[members, None] + steps)
+        bits = bits_at(self.position[members], count)
         self.position[members] += count
-        return _shift(bits, 12)
+        return bits
 
     def uniform(self, *shape: int, members: Members = EVERYONE) -> Tensor:
         """Uniform on the open interval (0, 1), with a leading axis of members."""
-        bits = self.bits(torch.Size(shape).numel(), members)
-        return ((bits.double() + 0.5) * 2.0**-52).view(len(bits), *shape)
+        return _uniform(self.bits(torch.Size(shape).numel(), members), shape)
 
     def normal(self, *shape: int, members: Members = EVERYONE) -> Tensor:
-        return torch.erfinv(2 * self.uniform(*shape, members=members) - 1) * 2**0.5
+        return _normal(self.uniform(*shape, members=members))

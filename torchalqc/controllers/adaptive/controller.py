@@ -370,13 +370,12 @@ class AdaptiveController(Steps):
             progress: Show a bar. With None it appears once the log has taken two seconds.
         """
         self._require_context(context)
+        values, widths = (x, u, context, x_next), (self.dx, self.du, self.context_dim)
         if self._copies is None or real_tensor("u", u).ndim < 3:
-            log = Log.of(
-                (x, u, context, x_next), segment, self.setup, self._independent, self.device
-            )
+            batch = self.batch if self._independent else None
+            log = Log.of(values, segment, widths, batch, self.device)
         else:
-            sizes = self.setup._replace(batch=self.batch)
-            log = Log.of((x, u, context, x_next), segment, sizes, True, self.device)
+            log = Log.of(values, segment, widths, self.batch, self.device)
             log = Log(*(field.flatten(0, 1).unsqueeze(0) for field in log))  # one after another
         with self._internal(), inference_mode(True):
             self.model_stage.observe_log(log, progress)

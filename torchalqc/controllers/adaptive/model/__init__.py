@@ -1,6 +1,6 @@
+from ...logs import Log
 from .fit import Model
 from .history import AUTOMATIC, HistoryModel
-from .log import Log
 from .stage import UNSTEADY, Evidence, Fit, ModelStage, Round, Surprise
 from .state import StateModel
 

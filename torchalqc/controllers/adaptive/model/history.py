@@ -13,12 +13,12 @@ from torch.nn.functional import pad
 
 from ...._linalg import TINY, apply, diagonal, eye_like, outer, root
 from ...._progress import progress_bar
+from ...logs import Log
 from ..common import REVIEW, Setup
 from . import kernels, redundancy
 from .changes import Columns
 from .fit import Model
 from .least_squares import residual_map
-from .log import Log
 from .moments import JITTER, Moments
 from .stage import Evidence, Fit, ModelStage
 

@@ -8,10 +8,10 @@ from torch import Tensor
 from ...._linalg import TINY, apply, invert_lower, largest
 from ....nn.part import EVERYONE, Members, Part
 from ...base import Transition
+from ...logs import Log
 from ..common import LONGEST_EPOCH, REVIEW, Setup, at_rest
 from .changes import Changes, Columns, Predictor
 from .fit import Model
-from .log import Log
 from .moments import RECENT, Moments
 from .observer import Observer
 from .redundancy import centred

@@ -7,12 +7,12 @@ from torch.nn.functional import pad
 from ...._linalg import TINY, apply, diagonal, invert_positive
 from ....nn import DoublingEpochs
 from ....nn.part import Members
+from ...logs import Log
 from ..common import Setup
 from . import dead_time, redundancy
 from .changes import Columns
 from .fit import Model, fit
 from .least_squares import residual_map
-from .log import Log
 from .replay import ReplayedMoments
 from .stage import Evidence, Fit, ModelStage, Round
 

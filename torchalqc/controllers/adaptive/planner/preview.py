@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ...._checks import real_tensor
 from ...._gradients import CostFunction, call_cost
+from ...previews import check_costs, checked_forecasts
 from .rounds import KNOTS
-
-MAX_AHEAD = 10_000
 
 
 class Preview(NamedTuple):
@@ -29,10 +27,10 @@ class Preview(NamedTuple):
     ) -> "Preview | None":
         """`shape` is that of one round's context. With only forecasts, this round's cost lasts."""
         if ahead is not None:
-            _check_costs(ahead)
+            check_costs(ahead)
         if context_ahead is None:
             return cls(ahead, None) if ahead else None
-        return cls(ahead or [cost], _forecasts(context_ahead, shape, device))
+        return cls(ahead or [cost], checked_forecasts(context_ahead, shape, device))
 
     def cost(self, x: Tensor, u: Tensor) -> Tensor:
         """The cost of points whose first axis runs through the knots, each as often."""
@@ -50,36 +48,3 @@ def at_knots(now: Tensor, forecasts: Tensor | None) -> Tensor:
     if forecasts is None:
         return now.unsqueeze(1).expand(-1, len(KNOTS), -1)
     return forecasts[:, [min(knot, forecasts.shape[1] - 1) for knot in KNOTS]]
-
-
-def _check_costs(ahead: Any) -> None:
-    if not isinstance(ahead, list | tuple):
-        raise TypeError(
-            f"ahead must be a list of costs, the next round's first, got {type(ahead).__name__}. "
-            "A setpoint is ahead=[cost]"
-        )
-    _check_length("ahead", len(ahead))
-    for index, cost in enumerate(ahead):
-        if not callable(cost):
-            raise TypeError(f"ahead[{index}] must be a cost, got {type(cost).__name__}")
-
-
-def _check_length(name: str, rounds: int) -> None:
-    if rounds > MAX_AHEAD:
-        raise ValueError(f"{name} has {rounds:,} rounds, and the limit is {MAX_AHEAD:,}")
-
-
-def _forecasts(values: Any, shape: tuple[int, ...], device: torch.device) -> Tensor:
-    if not shape[-1]:
-        raise ValueError("context_ahead was given, but the controller has no context_dim")
-    if isinstance(values, list | tuple) or getattr(values, "ndim", 0) > 0:
-        _check_length("context_ahead", len(values))
-    values = real_tensor("context_ahead", values, device)
-    if shape[-1] == 1 and values.ndim == len(shape):
-        values = values.unsqueeze(-1)
-    if values.shape[1:] != shape or not len(values):
-        raise ValueError(
-            f"context_ahead must have shape (rounds, {', '.join(map(str, shape))}), with the next "
-            f"round first, got {tuple(values.shape)}"
-        )
-    return values.transpose(0, 1) if len(shape) == 2 else values.unsqueeze(0)

@@ -7,9 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...._checks import finite_tensor, real_tensor
-from ...learner import require_usable
-from ..common import Setup
+from .._checks import finite_tensor, real_tensor
+from .learner import require_usable
 
 ROUNDING = 1e-6  # by which x may differ from the x_next before it, as a share of its size
 KEPT = 0.25  # of a log's rows and of each action's moves, at least
@@ -26,24 +25,32 @@ class Log(NamedTuple):
 
     @classmethod
     def of(
-        cls, values: Sequence[Any], segment: Any, setup: Setup, batched: bool, device: torch.device
+        cls,
+        values: Sequence[Any],
+        segment: Any,
+        widths: tuple[int, int, int],
+        batch: int | None,
+        device: torch.device,
     ) -> "Log":
-        """From the user's (x, u, context, x_next), which lead with the rounds."""
-        sizes = {"x": setup.dx, "u": setup.du, "context": setup.context_dim, "x_next": setup.dx}
-        members, columns = (setup.batch,) * batched, list[Tensor]()
+        """From the user's (x, u, context, x_next), which lead with the rounds.
+
+        `widths` are the sizes of the first three.
+        """
+        sizes = dict(zip(("x", "u", "context", "x_next"), (*widths, widths[0]), strict=True))
+        members, columns = () if batch is None else (batch,), list[Tensor]()
         for (name, size), value in zip(sizes.items(), values, strict=True):
             if not size:
                 columns.append(columns[0][..., :0])
                 continue
             column = real_tensor(name, value, device)
-            if size == 1 and column.ndim == 1 + batched:
+            if size == 1 and column.ndim == 1 + len(members):
                 column = column.unsqueeze(-1)
             rounds = columns[0].shape[1] if columns else len(column) if column.ndim else 0
             if column.shape != (rounds, *members, size) or not rounds:
                 expected = (rounds or "rounds", *members, size)
                 raise ValueError(f"{name} must have shape {expected}, got {tuple(column.shape)}")
             require_usable(name, column)
-            columns.append(column.reshape(rounds, setup.batch, size).transpose(0, 1))
+            columns.append(column.reshape(rounds, batch or 1, size).transpose(0, 1))
         x, u, context, x_next = columns
         breaks = ~x[:, 1:].isclose(x_next[:, :-1], ROUNDING, 0).all(-1)
         breaks &= 2 * breaks.sum(1, keepdim=True) < x.shape[1]  # or each x is a fresh reading

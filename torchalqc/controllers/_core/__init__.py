@@ -1,0 +1,11 @@
+"""The default's new core, which docs/method.md describes. Begin with `rounds.py`.
+
+State is named tuples of tensors, and functions return new state. A learner's tensors lead with
+(learners,), and a plant's with (learners, copies). A lone controller is (1, 1), a batch is (n, 1),
+and `shared=True` is (1, n). Signals are rows, and so a matrix that a round applies acts from the
+right.
+"""
+
+from .controller import AdaptiveController
+
+__all__ = ["AdaptiveController"]

@@ -1,0 +1,115 @@
+"""The third clock. An epoch fits the model, designs the gain, and sizes the probes."""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import diagonal, eye_like, inner
+from . import context, experts, exploration, model, trust_region
+from .design import Design, Objective, design
+from .model import Fit, Uncertainty
+from .options import Options
+from .prior import Regression
+from .sizes import BLOCK, WATCH, Sizes
+from .state import Setup, State
+from .trees import choose, on_members
+
+EPOCHS_PER_DOUBLING = 8  # of the rounds played, so each refit has 6 to 12% more data than the last
+SHORTEST, LONGEST = 2, 256  # rounds in an epoch
+YOUNG = 64  # rounds, in which each refit takes a second step on the prior and on the caution
+
+
+class Result(NamedTuple):
+    """What an epoch renews. Each leads with (learners,)."""
+
+    fit: Fit
+    shown: Tensor  # the actions have shown an effect
+    design: Design
+
+
+def length(state: State) -> Tensor:
+    """Rounds in the epoch that begins now. It is a power of two, so a batch refits together."""
+    remembered = state.options.half_life.minimum(state.clock)
+    wanted = (remembered / EPOCHS_PER_DOUBLING).clamp(SHORTEST, LONGEST)
+    return 2 ** (torch.frexp(wanted).exponent.long() - 1)
+
+
+def ends(state: State) -> Tensor:
+    return (state.clock % length(state) == 0) & (state.clock > WATCH)
+
+
+def block_end(state: State) -> Tensor:
+    return state.clock + length(state).clamp(max=BLOCK)
+
+
+def refit(setup: Setup, state: State) -> State:
+    sizes, options, moments, clock = setup.sizes, state.options, state.moments, state.clock
+    data = model.regression(sizes, moments, state.fit)
+    begun = model.with_best_order(sizes, data, state.fit._replace(centre=moments.mean))
+    found = context.estimate(sizes, state.context_products, moments)
+    objective = Objective(state.experts.hessians[:, 0], state.cloud.width, found)
+
+    # Learners of the same order and age are solved together, so each pays only for its own lags.
+    result = Result(begun, state.exploration.shown, state.design)
+    kinds = 2 * begun.order + (clock <= YOUNG)
+    for kind in kinds.unique().tolist():
+        order, young = divmod(kind, 2)
+        solve = partial(fit_and_design, sizes, order, 1 + young)
+        result = on_members(kinds == kind, solve, result, data, objective, options)
+
+    covariance = moments.covariance[:, : sizes.dz, : sizes.dz]
+    paid = inner(result.design.hessian, covariance) / 2
+    deviation = exploration.probe_deviation(
+        result.design, options, paid, clock, length(state), result.fit.order
+    )
+    draws = exploration.draws(state.exploration.key, -clock, len(experts.MEMORIES), sizes.dz)
+    bonus = experts.bonuses(result.design, result.fit.noise, options.optimism, draws)
+
+    region = state.region
+    if not state.steering.all():  # a first design may go a little further than the data have
+        off_baseline = torch.cat([-options.gain, eye_like(options.gain.mT)], -1)
+        seen = diagonal(off_baseline @ covariance @ off_baseline.mT).clamp(min=0).sqrt()
+        size = seen.unsqueeze(1).maximum(state.exploration.wave)
+        region = choose(state.steering, region, trust_region.opened(size, region.reference))
+    return state._replace(
+        fit=result.fit,
+        design=result.design,
+        experts=state.experts._replace(bonus=bonus),
+        exploration=state.exploration._replace(shown=result.shown, deviation=deviation),
+        region=region,
+    )
+
+
+def fit_and_design(
+    sizes: Sizes,
+    order: int,
+    passes: int,
+    last: Result,
+    data: Regression,
+    objective: Objective,
+    options: Options,
+) -> Result:
+    fit, uncertainty, effect = model.fit(sizes, order, data, last.fit, passes, not last.shown.all())
+    shown = last.shown | exploration.is_convincing(effect, data.count[:, 0], options)
+    redesign = partial(better_design, sizes, order, passes)
+    return Result(
+        fit, shown, on_members(shown, redesign, last.design, fit, uncertainty, objective, options)
+    )
+
+
+def better_design(
+    sizes: Sizes,
+    order: int,
+    passes: int,
+    last: Design,
+    fit: Fit,
+    uncertainty: Uncertainty,
+    objective: Objective,
+    options: Options,
+) -> Design:
+    """The design for this fit, or the `last` one where that has failed."""
+    new = design(sizes, order, fit, uncertainty, objective, options, last.price, passes)
+    sound = new.sound
+    return new if sound.all() else choose(sound, new, last)

@@ -1,0 +1,202 @@
+"""One Bayesian regression for a measured state, sensors, dead time and loads.
+
+With the signals s = (x, u, context), the model is the error-correction form of ARX:
+
+    x[t+1] − x[t] = drift + Π (s[t] − centre) + Σₖ Γₖ (s[t−k] − s[t−k−1]) + e[t]
+
+If the whole state is measured, Γ = 0 and Π = (A − I, B, E). If loads last, Π = 0, and the design
+has integral action. Dead time and hidden lags lie in Γ. The evidence chooses between them, through
+the prior and the number of lags.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._linalg import diagonal, invert_lower, root
+from . import prior as priors
+from .prior import Regression
+from .sizes import Sizes
+
+# The noise's prior is one row with this share of a typical change's variance, so that a few rows
+# never seem to fit exactly.
+NOISE_FLOOR = 1e-2
+UNMOVED = 1e-60  # the variance that is given to a signal that has never moved
+ROUNDING = 1e-13  # of a sum of squares
+TRUSTED_ROWS = 3.0  # from n rows, the noise is taken to be at least (this / n)² of a typical change
+ORDERS = (0, 4, 12)  # numbers of lags that a model may have, short of all
+LONGER_ODDS = 1.0  # the log odds against each longer one, so that a tie goes to the shorter
+
+
+class Moments(NamedTuple):
+    """All that is kept of the data. Each leads with (learners,)."""
+
+    origin: Tensor  # (1, signals): the first that were seen, from which levels are counted
+    products: Tensor  # Σ row rowᵀ for row = (1, features, change of x)
+
+    @property
+    def count(self) -> Tensor:
+        return self.products[:, 0, 0]
+
+    @property
+    def mean(self) -> Tensor:
+        """Of the signals: (learners, 1, signals)."""
+        sums = self.products[:, :1, 1 : 1 + self.origin.shape[-1]]
+        return self.origin + sums / self.products[:, :1, :1].clamp(min=UNMOVED)
+
+    @property
+    def covariance(self) -> Tensor:
+        """Of the signals: (learners, signals, signals)."""
+        size = 1 + self.origin.shape[-1]
+        means = self.products[:, :size, :size] / self.products[:, :1, :1].clamp(min=UNMOVED)
+        return means[:, 1:, 1:] - means[:, 1:, :1] * means[:, :1, 1:]
+
+    @property
+    def mean_squares(self) -> Tensor:
+        """Of each entry of a row: (learners, 1, width)."""
+        return diagonal(self.products).unsqueeze(1) / self.products[:, :1, :1].clamp(min=UNMOVED)
+
+
+class Fit(NamedTuple):
+    """Each leads with (learners,). Coefficients past the order are zero."""
+
+    order: Tensor  # (): how many lags are in use
+    prior: Tensor  # its hyperparameters
+    centre: Tensor  # (1, signals)
+    drift: Tensor  # (1, dx): the change of x that is predicted at the centre
+    intercept: Tensor  # (1, dx): and where all the features are zero
+    coefficients: Tensor  # (features, dx): Π and Γ, transposed
+    noise: Tensor  # (dx, dx): the covariance of e
+
+
+class Uncertainty(NamedTuple):
+    """What only the design needs of a fit. It covers the features up to the fit's order."""
+
+    inverse_gram: Tensor  # V⁻¹: a prediction at (1, φ) errs by (1, φ)ᵀ V⁻¹ (1, φ) times the noise
+    scale: Tensor  # a typical size of each feature
+
+
+def no_moments(sizes: Sizes, like: Tensor) -> Moments:
+    width = 1 + sizes.features + sizes.dx
+    return Moments(
+        like.new_zeros(len(like), 1, sizes.signals), like.new_zeros(len(like), width, width)
+    )
+
+
+def no_fit(sizes: Sizes, like: Tensor) -> Fit:
+    learners = len(like)
+    return Fit(
+        order=like.new_zeros(learners, dtype=torch.int64),
+        prior=priors.hyperprior(sizes, like)[0].repeat(learners, 1),
+        centre=like.new_zeros(learners, 1, sizes.signals),
+        drift=like.new_zeros(learners, 1, sizes.dx),
+        intercept=like.new_zeros(learners, 1, sizes.dx),
+        coefficients=like.new_zeros(learners, sizes.features, sizes.dx),
+        noise=like.new_zeros(learners, sizes.dx, sizes.dx),
+    )
+
+
+def add_rows(moments: Moments, rows: Tensor, kept: Tensor) -> Moments:
+    """Keep the share `kept` of the old data, and add `rows` of (1, features, change of x).
+
+    `rows` has the shape (learners, rows, width), and each comes multiplied by its weight.
+    """
+    weights, signals = rows[..., :1], slice(1, 1 + moments.origin.shape[-1])
+    first = weights.argmax(1, keepdim=True)
+    start = rows[..., signals].take_along_dim(first, 1) / weights.amax(1, keepdim=True).clamp(
+        min=UNMOVED
+    )
+    origin = torch.where(moments.products[:, :1, :1] > 0, moments.origin, start)
+    rows = torch.addcmul(rows, weights, pad(origin, (1, rows.shape[-1] - signals.stop)), value=-1)
+    return Moments(origin, torch.baddbmm(moments.products * kept.view(-1, 1, 1), rows.mT, rows))
+
+
+def regression(sizes: Sizes, moments: Moments, last: Fit) -> Regression:
+    """Centre the levels, and find each signal's unit. That of x is the noise of the `last` fit."""
+    products, count = moments.products, moments.count.unsqueeze(-1)
+    shift = pad(moments.mean - moments.origin, (1, sizes.features - sizes.signals + sizes.dx))
+    half = torch.addcmul(products, products[..., :1], shift, value=-1)
+    gram = torch.addcmul(half, shift.mT, half[:, :1], value=-1)
+
+    power = diagonal(gram) / count + UNMOVED
+    change = power[:, -sizes.dx :]
+    floor = pad(NOISE_FLOOR * change, (1 + sizes.features, 0))
+    diagonal(gram).add_(floor + ROUNDING * diagonal(products))
+
+    noise = diagonal(last.noise)
+    least = change * (TRUSTED_ROWS / count).clamp(max=1).square()
+    noise = torch.where(noise > 0, noise.clamp(least, change), change)
+    moves = power[:, 1 + sizes.signals + sizes.dx : 1 + 2 * sizes.signals]
+    return Regression(gram, count, torch.cat([noise, moves], -1))
+
+
+def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
+    """The `last` fit, with the most probable number of lags and a prior to begin from.
+
+    One Cholesky factor gives the evidence for every order.
+    """
+    if sizes.expects_lags:
+        return last._replace(order=torch.full_like(last.order, sizes.lags))
+    orders = [order for order in ORDERS if order < sizes.lags] + [sizes.lags]
+    candidates = priors.starting_points(sizes, last.prior, last.order > 0)
+    factor, occam = priors.factorise(sizes, sizes.lags, data, candidates)
+    ends = data.count.new_tensor([1 + sizes.features_at(order) for order in orders])
+    used = torch.arange(factor.shape[-1], device=factor.device) < ends.unsqueeze(-1)
+
+    # The last rows of the factor hold what each feature explains, beyond those before it.
+    unexplained = factor[..., None, -sizes.dx :, :] * ~used.unsqueeze(1)
+    penalty = torch.where(used[:, : -sizes.dx], occam.unsqueeze(2), 0.0).sum(-1)
+    evidence = priors.log_evidence(
+        data.count.unsqueeze(-1), root(unexplained @ unexplained.mT), penalty
+    )
+    against = [LONGER_ODDS * rank for rank in range(len(orders))]
+    best = (evidence - evidence.new_tensor(against)).flatten(1).argmax(-1)
+    prior = candidates.take_along_dim((best // len(orders)).view(-1, 1, 1), 1)[:, 0]
+    return last._replace(order=last.order.new_tensor(orders)[best % len(orders)], prior=prior)
+
+
+def fit(
+    sizes: Sizes, order: int, data: Regression, last: Fit, sweeps: int, test: bool
+) -> tuple[Fit, Uncertainty, Tensor]:
+    """The posterior with `order` lags, after `sweeps` steps of the prior from that of the `last`.
+
+    It keeps that fit's centre. Also returns the log Bayes factor for the actions doing anything
+    at all if `test` is set, and otherwise 0.
+    """
+    size = 1 + sizes.features_at(order)
+    rows = torch.cat([data.gram[:, :size], data.gram[:, -sizes.dx :]], 1)
+    data = data._replace(gram=torch.cat([rows[..., :size], rows[..., -sizes.dx :]], -1))
+    prior, centre, effect = last.prior, last.centre, torch.zeros_like(data.count[:, 0])
+    for _ in range(sweeps):
+        prior, score, factor = priors.improve(sizes, order, data, prior)
+    if test:
+        effect = score - priors.log_posterior_if_idle(sizes, order, data, prior)
+
+    inverse = invert_lower(factor[:, :size, :size])
+    coefficients = (factor[:, size:, :size] @ inverse).mT
+    residual = factor[:, size:, size:]
+    found = Fit(
+        order=torch.full_like(last.order, order),
+        prior=prior,
+        centre=centre,
+        drift=coefficients[:, :1],
+        intercept=coefficients[:, :1] - centre @ coefficients[:, 1 : 1 + sizes.signals],
+        coefficients=pad(coefficients[:, 1:], (0, 0, 0, 1 + sizes.features - size)),
+        noise=residual @ residual.mT / data.count.unsqueeze(-1),
+    )
+    deviation = (diagonal(data.gram)[:, 1:size] / data.count + UNMOVED).sqrt()
+    levels, changes = deviation[:, : sizes.signals], deviation[:, sizes.signals : 2 * sizes.signals]
+    scale = torch.cat([levels, changes.repeat(1, order)], -1)  # also for lags that are still empty
+    return found, Uncertainty(inverse.mT @ inverse, scale), effect
+
+
+def errors(fit: Fit, rows: Tensor) -> Tensor:
+    """The real change of x less the predicted one, for `rows` of shape (learners, rows, width).
+
+    It is linear in the rows, so they may be sums or differences of real ones.
+    """
+    dx = fit.noise.shape[-1]
+    beyond_intercept = torch.addcmul(rows[..., -dx:], rows[..., :1], fit.intercept, value=-1)
+    return torch.baddbmm(beyond_intercept, rows[..., 1:-dx], fit.coefficients, alpha=-1)

@@ -1,0 +1,162 @@
+"""The first clock. A round reads the cost once, moves the targets, and records a row."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._gradients import CostProbe, Scrutiny
+from ..._linalg import largest
+from ..base import round_inward
+from ..learner import LARGEST_INPUT
+from . import aims, blocks, clouds
+from .clouds import Reading
+from .model import errors
+from .plants import Past, Plants, lagged_changes, within_reach
+from .rows import Block
+from .state import Setup, State
+from .trees import choose
+
+# The share of a small step that the aim takes. At a kink the cost may be stiffer than the design
+# knows, and whole steps would overshoot.
+AIM_STEP = 0.5
+
+
+class Costs(NamedTuple):
+    now: CostProbe
+    coming: CostProbe | None  # that of the next round, if it is known
+    scrutiny: Scrutiny  # which both report to
+
+    @property
+    def followed(self) -> CostProbe:
+        return self.now if self.coming is None else self.coming
+
+
+class Outcome(NamedTuple):
+    state: State
+    paid: Tensor  # (learners · copies,): what the round cost
+    usable: Tensor | None  # (learners, copies): whose round counted, or None if all did
+    ended: bool  # some learner's block ended
+
+
+def play(setup: Setup, state: State, data: Tensor, costs: Costs) -> Outcome:
+    """One round of every plant. `data` is (x, u, context, x_next), after (learners, copies).
+
+    An ordinary round reads from the device once, to find out that it is one.
+    """
+    sizes, settling, width = setup.sizes, state.law.settling, state.cloud.width
+    usable = largest(data) < LARGEST_INPUT
+    data = torch.where(usable.unsqueeze(-1), data, 0.0)
+    played = data[..., : sizes.dz]
+    draws = setup.clouds.index_select(0, state.clock % len(setup.clouds))
+    offsets = torch.bmm(draws, state.cloud.root).unflatten(1, (-1, sizes.copies)).transpose(0, 1)
+
+    costs.scrutiny.begin(careful=False)
+    reading = clouds.read(costs.followed, played, state.plants.aim, offsets)
+    paid, step = reading.values[0], None
+    if costs.coming is not None:
+        step = aims.step(settling, reading.target)
+        if costs.coming.cost is not costs.now.cost:
+            paid = costs.now.values(played.view(1, -1, sizes.dz))[0]
+    clock = state.clock + 1
+    ordinary = usable & _is_finite(reading, paid) & (clock < state.block.end).unsqueeze(-1)
+    if step is not None:
+        ordinary = ordinary & ~aims.is_far(step, width)
+    if ordinary.all():
+        after = record(setup, state, clock, data, draws, reading, step, None)
+        return Outcome(after, _with_moves(setup, after, paid), None, False)
+
+    costs.scrutiny.begin(careful=True)  # which mends a gradient that is not finite
+    if not reading.target.isfinite().all():
+        reading = clouds.read(costs.followed, played, state.plants.aim, offsets)
+    if step is not None:
+        reading = aims.search(settling, width, costs.followed, played, offsets, reading)
+        step = aims.step(settling, reading.target)
+    usable = usable & _is_finite(reading, paid)
+    counted = None if usable.all() else usable
+    after = record(setup, state, clock, data, draws, reading, step, counted)
+    paid = _with_moves(setup, after, paid)
+    due = after.clock == after.block.end
+    if ended := bool(due.any()):
+        after = blocks.end(setup, after, due, costs.followed, foreseen=step is not None)
+    return Outcome(after, paid, counted, ended)
+
+
+def record(
+    setup: Setup,
+    state: State,
+    clock: Tensor,
+    data: Tensor,
+    draws: Tensor,
+    reading: Reading,
+    step: Tensor | None,
+    usable: Tensor | None,
+) -> State:
+    """The state after one round. The aim takes a `step` if the cost that was read is the next one.
+
+    `usable` is None, or marks the plants whose data count. The others are left as they were.
+    """
+    sizes, plants, experts, block = setup.sizes, state.plants, state.experts, state.block
+    dx, dz = sizes.dx, sizes.dz
+    signals, x_next = data.split_with_sizes([sizes.signals, dx], -1)
+    known = torch.ones_like(signals)
+    changes = lagged_changes(plants.past, signals, setup.rates)
+    row = torch.cat([known[..., :1], signals, changes, x_next - data[..., :dx], reading.target], -1)
+    error = errors(state.fit, row[..., : -2 * dz])
+
+    slope, aim = reading.target.chunk(2, -1)
+    gradients = reading.gradients
+    if sizes.dc and step is None:  # the gain answers the context, so the targets leave that out
+        context = (signals - state.fit.centre)[..., dz:]
+        slope = torch.baddbmm(slope, context, state.design.coupling.mT, alpha=-1)
+    if usable is not None:
+        mask = usable.unsqueeze(-1)
+        row, gradients = torch.where(mask, row, 0.0), torch.where(mask, gradients, 0.0)
+        slope = torch.where(mask, slope, 0.0) / mask.double().mean(1, keepdim=True)
+    if sizes.copies > 1:
+        slope = slope.mean(1, keepdim=True)
+    stein = torch.baddbmm(state.cloud.stein, draws.mT, gradients.transpose(0, 1).flatten(1, 2))
+
+    if step is None:
+        slopes = torch.lerp(experts.slopes, slope, experts.rates)
+        target = torch.cat([experts.leading(slopes).expand_as(aim), aim], -1)
+    else:
+        slopes = slope.expand_as(experts.slopes)
+        target, aim = reading.target, torch.add(aim, step, alpha=AIM_STEP)
+
+    low, high = setup.low, setup.high
+    if setup.rate_limited:
+        low, high = round_inward(*within_reach(state.options, data[..., dx:dz]), setup.dtype)
+    moved = Plants(
+        past=Past(signals, known, changes),
+        noise=torch.cat([error, plants.noise[..., :-dx]], -1),
+        target=target,
+        aim=aim,
+        load=plants.load,
+        offset=plants.offset,
+        low=low,
+        high=high,
+        probes=plants.probes.roll(-sizes.du, -1),
+    )
+    rows, played = (row, *block.rows[:-1]), (experts.slopes, *block.slopes[:-1])
+    after = state._replace(
+        clock=clock,
+        plants=moved if usable is None else choose(usable, moved, plants),
+        block=Block(block.start, block.end, rows, played),
+        cloud=state.cloud._replace(stein=stein),
+        experts=experts._replace(slopes=slopes),
+    )
+    return after if usable is None else choose(usable.any(-1), after, state)
+
+
+def _is_finite(reading: Reading, paid: Tensor) -> Tensor:
+    """For each plant. A sum is finite only if all of its terms are."""
+    total = reading.target.sum(-1)
+    return (total + (reading.values.sum(0) + paid).view_as(total)).abs() < torch.inf
+
+
+def _with_moves(setup: Setup, state: State, paid: Tensor) -> Tensor:
+    if not setup.moves_cost:
+        return paid
+    move = state.plants.past.changes[..., setup.sizes.dx : setup.sizes.dz]
+    return paid + (state.options.move_weight * move * move).sum(-1).view(-1)

@@ -1,0 +1,83 @@
+"""How far the action may be from the baseline's.
+
+The baseline is taken to be stabilising, and a bounded addition cannot undo that. So the radius is
+never widened because the fit looks unstable. It is earned, by the usual ratio test: the effect that
+the actions had, over the effect that the fit predicted before it had seen those rounds.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY, diagonal
+from .model import Fit, errors
+from .rows import Rows
+from .sizes import Sizes
+
+FIRST_RADIUS = 2.5  # times the size of the moves that the first model has seen
+# The ratios between which the fit is borne out. Below the first the region is halved.
+WEAKEST, STRONGEST = 0.3, 2.0
+CLEARLY = 3.0  # standard errors by which the ratio must be on either side of the first
+GROWTH = 1.1  # of the radius in each round, while the fit is borne out
+HEADROOM = 2.0  # the radius grows to at most this many times what is used of it
+CREEP = 0.03  # of the least radius, that is added in each round while the test cannot tell
+CEILING = 4.0  # times the radius that was last earned, where creeping ends
+EDGE = 0.99  # of the radius, from which an action is held by it
+HONEST = 1
+
+
+class Region(NamedTuple):
+    """Each leads with (learners,)."""
+
+    radius: Tensor  # (1, du)
+    earned: Tensor  # (1, du): the radius when the test could last tell
+    least: Tensor  # (1, du): the size of the moves that the first model had seen
+    reference: Tensor  # (copies, width): the mean row since which it cannot tell at the edge, or 0
+
+
+def opened(size: Tensor, reference: Tensor) -> Region:
+    return Region(FIRST_RADIUS * size, FIRST_RADIUS * size, size, torch.zeros_like(reference))
+
+
+def effect_ratio(sizes: Sizes, fit: Fit, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The actions' real effect over their predicted one, and the standard error of that.
+
+    `rows` are the regression's, less a mean: (learners, rows, width).
+    """
+    signal = torch.arange(sizes.features, device=rows.device).unsqueeze(-1) % sizes.signals
+    by_actions = fit.coefficients * ((signal >= sizes.dx) & (signal < sizes.dz))
+    deviation = (diagonal(fit.noise) + TINY).sqrt().unsqueeze(1)
+    predicted = torch.bmm(rows[..., 1 : -sizes.dx], by_actions) / deviation
+    missed = errors(fit, rows) / deviation
+
+    power = predicted.square().sum((1, 2), keepdim=True) + TINY
+    excess = (predicted * missed).sum((1, 2), keepdim=True) / power
+    # A step in the load leaves large errors that no ratio explains, and then the test says little.
+    unexplained = (missed - excess * predicted).square().mean((1, 2), keepdim=True)
+    return 1 + excess, (unexplained.clamp(min=1) ** HONEST / power).sqrt()
+
+
+def judge(sizes: Sizes, region: Region, fit: Fit, rows: Rows, used: Tensor) -> Region:
+    """The region after these `rows`, whose largest distances from the baseline were `used`.
+
+    A load shifts all of a plant's rows alike, so they count from their mean. An action that is held
+    at the edge hardly varies within a block, so then they count from the mean where that began.
+    """
+    mean = rows.regression.sum(2) / rows.counted.sum(2).clamp(min=1)
+    reference = torch.where(region.reference[..., :1] > 0, region.reference, mean)
+    deviations = torch.addcmul(rows.regression, rows.counted, reference.unsqueeze(2), value=-1)
+    ratio, error = effect_ratio(sizes, fit, deviations.flatten(1, 2))
+    confirmed = (ratio > WEAKEST + CLEARLY * error) & (ratio < STRONGEST)
+    refuted = ratio < WEAKEST - CLEARLY * error
+
+    radius = region.radius
+    crept = (radius + CREEP * rows.length * region.least).minimum(CEILING * region.earned)
+    most = torch.where(confirmed, radius * GROWTH**rows.length, crept)
+    wider = (HEADROOM * used).minimum(most).maximum(radius)
+    radius = torch.where(refuted, radius.minimum(used) / 2, wider).maximum(region.least)
+
+    decided = confirmed | refuted
+    waiting = (used >= EDGE * region.radius).any(-1, keepdim=True) & ~decided
+    earned = torch.where(decided, radius, region.earned)
+    return Region(radius, earned, region.least, reference * waiting)
