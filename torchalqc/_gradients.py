@@ -175,14 +175,17 @@ class CostProbe:
             value = self._call(self._arguments(points))
         return _in_shape(value, points.shape[:-1], points)
 
-    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Values and gradients. One that is not finite is mended, and reported."""
+    def unchecked_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Values and gradients, for a caller who looks for itself whether they are finite."""
         with inference_mode(False):  # which also switches grad mode on
             leaves = [argument.requires_grad_() for argument in self._arguments(points)]
             value = self._call(leaves)
             parts = slopes_of(value, *leaves)
-        value = _in_shape(value.detach(), points.shape[:-1], points)
-        slope, scrutiny = self._joined(parts, points), self._scrutiny
+        return _in_shape(value.detach(), points.shape[:-1], points), self._joined(parts, points)
+
+    def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Values and gradients. One that is not finite is mended, and reported."""
+        (value, slope), scrutiny = self.unchecked_gradients(points), self._scrutiny
         if scrutiny is not None and not scrutiny.careful:
             scrutiny.note(slope.sum(0).sum(-1).mul_(0).bool())  # 0 · ∞ is NaN, which is true
         elif not slope.isfinite().all():

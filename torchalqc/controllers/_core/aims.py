@@ -9,10 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._gradients import CostProbe
 from ..._linalg import TINY
 from . import clouds
-from .clouds import Reading
+from .clouds import Gradients, Reading
 
 SETTLED = 0.3  # widths of the cloud, within which a step needs no second reading
 MOST_READINGS = 12  # of one search
@@ -41,7 +40,7 @@ def is_far(step: Tensor, width: Tensor) -> Tensor:
 def search(
     settling: Settling,
     width: Tensor,
-    cost: CostProbe,
+    cost: Gradients,
     played: Tensor,
     offsets: Tensor,
     reading: Reading,

@@ -51,7 +51,7 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
     state = state._replace(
         moments=moments,
         plants=plants._replace(load=load),
-        region=trust_region.judge(sizes, state.region, state.fit, rows, used),
+        region=trust_region.judge(state.region, state.fit, setup.of_actions, rows, used),
     )
     state = follow_cost(setup, state, rows, foreseen)
     return on_members(epochs.ends(state), partial(epochs.refit, setup), state)
@@ -71,7 +71,7 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> State
     """Charge the experts, renew their models of the cost, and move the cloud after the plant."""
     sizes, plants, cloud = setup.sizes, state.plants, state.cloud
     clock = state.clock.double().view(-1, 1, 1)
-    points = rows.count * (setup.clouds.shape[1] // sizes.copies)
+    points = rows.count * (setup.clouds.shape[2] // sizes.copies)
     width = cloud.width.maximum(data_deviation(setup, state))
     hessian = clouds.mean_hessian(cloud, points, rows.mean(rows.slope), width)
 
@@ -153,7 +153,7 @@ def prepare(setup: Setup, state: State, foreseen: bool) -> State:
     sizes, plants = setup.sizes, state.plants
     bank = state.experts._replace(M=experts.best_policies(sizes, state.experts, state.design))
     if not foreseen:
-        slope = bank.leading(bank.slopes).expand_as(plants.aim)
+        slope = bank.slopes.gather(1, bank.leader.view(-1, 1, 1).expand_as(plants.aim))
         plants = plants._replace(target=torch.cat([slope, plants.aim], -1))
 
     resolution = torch.finfo(setup.dtype).eps ** RESOLVED * plants.aim.abs().amax(1, keepdim=True)
@@ -168,7 +168,7 @@ def prepare(setup: Setup, state: State, foreseen: bool) -> State:
     return with_law(setup, state)
 
 
-def probes(setup: Setup, state: State) -> Tensor:
+def probes(setup: Setup, state: State) -> tuple[Tensor, ...]:
     sizes, options, exploring = setup.sizes, state.options, state.exploration
     noise = exploration.draws(exploring.key, state.clock, sizes.copies, BLOCK, sizes.du)
     found = exploring.deviation.unsqueeze(2) * noise
@@ -177,11 +177,10 @@ def probes(setup: Setup, state: State) -> Tensor:
         wave = exploration.square_wave(sizes, exploring, options, state.clock, given)
         found = torch.where(exploring.shown.view(-1, 1, 1, 1), found, wave)
     limit = options.probe_limits.unsqueeze(2)
-    return found.clamp(-limit, limit).flatten(2)
+    return found.clamp(-limit, limit).unbind(2)
 
 
 def with_law(setup: Setup, state: State) -> State:
     reach = AIM_REACH * state.cloud.width.maximum(data_deviation(setup, state))
-    M = state.experts.leading(state.experts.M)[:, 0]
-    found = law.fold(setup.sizes, state.options, state.fit, state.design, M, state.plants, reach)
+    found = law.fold(setup.sizes, state.options, state.fit, state.design, state.experts, state.plants, reach)
     return state._replace(law=found)

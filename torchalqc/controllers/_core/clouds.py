@@ -5,12 +5,12 @@ first derivatives, and a kink counts as the curvature that it has over the cloud
 wide as the plant's own spread about the aim, so this is the cost as the plant meets it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..._gradients import CostProbe
 from ..._linalg import TINY, diagonal, invert_lower, root, symmetric
 from ...nn.streams import first_positions, normal_at
 from .sizes import Sizes
@@ -21,6 +21,8 @@ CLOUDS, CLOUD_NUMBERS = 256, 2**20  # that are used in turn, unless they would h
 PURPOSE = 20  # of their random stream
 OWN_SPREAD = 0.05  # of each variance, which is added so that the cloud has no flat direction
 KINK_REACH = 3.0  # widths of the cloud, that a Newton step may go where the cost has no curvature
+
+Gradients = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to values and gradients
 
 
 class Cloud(NamedTuple):
@@ -57,11 +59,14 @@ def standard_clouds(sizes: Sizes) -> Tensor:
     return torch.cat([half, -half], 1)
 
 
-def read(cost: CostProbe, played: Tensor, aim: Tensor, offsets: Tensor) -> Reading:
-    """Call the cost once: at the z that was `played`, and at the `offsets` from the `aim`."""
-    points = torch.cat([played.unsqueeze(0), aim + offsets])
-    values, gradients = cost.gradients(points.flatten(1, 2))
-    gradients = gradients.view_as(points)[1:]
+def read(cost: Gradients, played: Tensor, aim: Tensor, offsets: Tensor) -> Reading:
+    """Call the cost once: at the z that was `played`, and at the `offsets` from the `aim`.
+
+    `played` has the shape (1, learners · copies, dz).
+    """
+    cloud = aim + offsets
+    values, gradients = cost(torch.cat([played, cloud.flatten(1, 2)]))
+    gradients = gradients[1:].view(cloud.shape)
     return Reading(values, gradients, torch.cat([gradients.mean(0), aim], -1))
 
 

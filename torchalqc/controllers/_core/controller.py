@@ -165,10 +165,9 @@ class AdaptiveController(Holder):
 
     def _act(self, inputs: dict[str, Tensor], *parts: Any) -> Tensor:
         known = self._joined(inputs)
-        usable = largest(known.detach()) < LARGEST_INPUT
         if self.batched:
-            known = torch.where(usable.unsqueeze(-1), known, 0.0)
-        elif not usable:
+            known = torch.where(largest(known.detach()).unsqueeze(-1) < LARGEST_INPUT, known, 0.0)
+        elif not largest(known).item() < LARGEST_INPUT:
             for name, value in inputs.items():
                 require_usable(name, value)
         x, context = known.split_with_sizes([self.dx, self.context_dim], -1)
@@ -210,11 +209,11 @@ class AdaptiveController(Holder):
         costs = rounds.Costs(self._probe(cost), coming, self._scrutiny)
 
         with internal(self.device, self._small), inference_mode(True):
-            outcome = rounds.play(self._setup, before, self._joined(inputs), costs)
+            outcome = rounds.play(self._setup, *self._cell.now, self._joined(inputs), costs)
         if outcome.usable is not None and not self.batched:
             refuse({name: value.unsqueeze(0) for name, value in inputs.items()}, outcome.paid)
         self._report_gradient(outcome.usable)
-        self._cell.state = outcome.state
+        self._cell.now = outcome.state, outcome.timetable
         return self._record(before, outcome)
 
     def _report_gradient(self, usable: Tensor | None) -> None:
@@ -228,8 +227,7 @@ class AdaptiveController(Holder):
     def _record(self, before: State, outcome: rounds.Outcome) -> Record:
         after, shape = outcome.state, self._shape(1)[:-1]
         leader, paid = after.experts.leader, outcome.paid
-        flags = torch.zeros(4, *shape, dtype=torch.bool, device=self.device)
-        switched, new_epoch, fell_back, skipped = flags.unbind()
+        switched, new_epoch, fell_back, skipped = torch.zeros(4, *shape, dtype=torch.bool, device=self.device).unbind()
         if outcome.ended:
             switched = self._for_members(leader != before.experts.leader)
             new_epoch = self._for_members(epochs.ends(after) & (after.clock > before.clock))
@@ -270,7 +268,7 @@ class AdaptiveController(Holder):
         with internal(self.device, self._small), inference_mode(True):
             state = logs.learn(self._setup, self._state, log, progress)
             everyone = torch.ones_like(state.plants.load[..., 0], dtype=torch.bool)
-            self._cell.state = episodes.begin(self._setup, state, everyone, None)
+            self._commit(episodes.begin(self._setup, state, everyone, None))
 
     def reset(self, members: Any = None, *, action: Any = None) -> None:
         """Begin a new episode, or restart after a pause. What was learned stays.
@@ -292,7 +290,7 @@ class AdaptiveController(Holder):
             action = action.view(*axes, self.du)
         with inference_mode(True):
             state = episodes.begin(self._setup, self._state, chosen.view(axes), action)
-            self._cell.state = state if action is None else self._within_limits(state)
+            self._commit(state if action is None else self._within_limits(state))
 
     def _shape(self, size: int) -> tuple[int, ...]:
         return (self.batch, size) if self.batched else (size,)

@@ -95,9 +95,8 @@ def design(
     objective: Objective,
     options: Options,
     price: Tensor,
-    passes: int,
 ) -> Design:
-    """`price` is that of the last design, or 0. Each of the `passes` corrects it."""
+    """`price` is that of the last design, or 0."""
     dx, du, dz, size = sizes.dx, sizes.du, sizes.dz, sizes.features_at(order)
     context, doubt = objective.context, uncertainty.inverse_gram[:, 1:, 1:]
     system = state_space(sizes, order, fit, context.persistence)
@@ -107,13 +106,11 @@ def design(
 
     least = inner(hessian[:, :dx, :dx], fit.noise) / 2
     price = torch.where(price > 0, price, FIRST_PRICE * least)
-    for _ in range(passes):
-        caution = (CAUTION if order else 1) * price.view(-1, 1, 1)
-        problem = Problem(system, task + caution * doubt, options.move_weight[:, 0].diag_embed())
-        best = riccati(problem, uncertainty.scale)
-        to_value = system.noise.mT @ best.value
-        found = inner(to_value @ system.noise, fit.noise)
-        price = torch.where(found > 0, found.minimum(LARGEST_PRICE * least), price)
+    caution = (CAUTION if order else 1) * price.view(-1, 1, 1)
+    problem = Problem(system, task + caution * doubt, options.move_weight[:, 0].diag_embed())
+    best = riccati(problem, uncertainty.scale)
+    to_value = system.noise.mT @ best.value
+    price = inner(to_value @ system.noise, fit.noise).minimum(LARGEST_PRICE * least)
 
     # A lasting slope or load is answered through the discounted response to a move.
     identity = eye_like(task)

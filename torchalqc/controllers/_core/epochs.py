@@ -16,7 +16,9 @@ from .sizes import BLOCK, WATCH, Sizes
 from .state import Setup, State
 from .trees import choose, on_members
 
-EPOCHS_PER_DOUBLING = 8  # of the rounds played, so each refit has 6 to 12% more data than the last
+MATURE = 128
+MB = 32
+BLOCKS_PER_DOUBLING = 8  # of the rounds played, so each refit has 6 to 12% more data than the last
 SHORTEST, LONGEST = 2, 256  # rounds in an epoch
 YOUNG = 64  # rounds, in which each refit takes a second step on the prior and on the caution
 
@@ -29,11 +31,16 @@ class Result(NamedTuple):
     design: Design
 
 
-def length(state: State) -> Tensor:
-    """Rounds in the epoch that begins now. It is a power of two, so a batch refits together."""
+def block_length(state: State) -> Tensor:
+    """A power of two that grows with the data, so the blocks of a batch end together."""
     remembered = state.options.half_life.minimum(state.clock)
-    wanted = (remembered / EPOCHS_PER_DOUBLING).clamp(SHORTEST, LONGEST)
+    wanted = (remembered / BLOCKS_PER_DOUBLING).clamp(min=SHORTEST)
     return 2 ** (torch.frexp(wanted).exponent.long() - 1)
+
+
+def length(state: State) -> Tensor:
+    """Rounds in the epoch that begins now."""
+    return (block_length(state) * (1 + (state.clock >= MATURE))).clamp(max=LONGEST)
 
 
 def ends(state: State) -> Tensor:
@@ -41,7 +48,7 @@ def ends(state: State) -> Tensor:
 
 
 def block_end(state: State) -> Tensor:
-    return state.clock + length(state).clamp(max=BLOCK)
+    return state.clock + block_length(state).clamp(max=MB)
 
 
 def refit(setup: Setup, state: State) -> State:
@@ -85,15 +92,15 @@ def refit(setup: Setup, state: State) -> State:
 def fit_and_design(
     sizes: Sizes,
     order: int,
-    passes: int,
+    sweeps: int,
     last: Result,
     data: Regression,
     objective: Objective,
     options: Options,
 ) -> Result:
-    fit, uncertainty, effect = model.fit(sizes, order, data, last.fit, passes, not last.shown.all())
+    fit, uncertainty, effect = model.fit(sizes, order, data, last.fit, sweeps, not last.shown.all())
     shown = last.shown | exploration.is_convincing(effect, data.count[:, 0], options)
-    redesign = partial(better_design, sizes, order, passes)
+    redesign = partial(better_design, sizes, order)
     return Result(
         fit, shown, on_members(shown, redesign, last.design, fit, uncertainty, objective, options)
     )
@@ -102,7 +109,6 @@ def fit_and_design(
 def better_design(
     sizes: Sizes,
     order: int,
-    passes: int,
     last: Design,
     fit: Fit,
     uncertainty: Uncertainty,
@@ -110,6 +116,6 @@ def better_design(
     options: Options,
 ) -> Design:
     """The design for this fit, or the `last` one where that has failed."""
-    new = design(sizes, order, fit, uncertainty, objective, options, last.price, passes)
+    new = design(sizes, order, fit, uncertainty, objective, options, last.price)
     sound = new.sound
     return new if sound.all() else choose(sound, new, last)

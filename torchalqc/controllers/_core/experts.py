@@ -40,11 +40,6 @@ class Experts(NamedTuple):
     def leader(self) -> Tensor:
         return self.selector["leader"]
 
-    def leading(self, values: Tensor) -> Tensor:
-        """The leader's entry of `values`, which keep their axis of experts."""
-        index = self.leader.view(-1, *[1] * (values.ndim - 1))
-        return values.gather(1, index.expand(-1, -1, *values.shape[2:]))
-
 
 def new_selector(learners: int, seed: int) -> TrackingBFPL:
     return TrackingBFPL(len(MEMORIES), seed=seed, batch=learners)

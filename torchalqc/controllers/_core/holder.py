@@ -10,6 +10,7 @@ from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map, tree_u
 
 from ..base import round_inward
 from ..checkpoints import CheckpointError, require_numbers
+from .rounds import Timetable
 from .sizes import Sizes
 from .state import State, new_setup
 
@@ -20,7 +21,7 @@ FORMAT = 4
 class Cell:
     """Holds the state for a controller and its submodule. Assigning to it commits a round."""
 
-    state: State
+    now: tuple[State, Timetable]
 
 
 class StackedExperts(nn.Module):
@@ -33,12 +34,12 @@ class StackedExperts(nn.Module):
     @property
     def M(self) -> Tensor:
         """Their policies: (learners, experts, memory, du, dx), with the newest noise first."""
-        return self._cell.state.experts.M.clone()
+        return self._cell.now[0].experts.M.clone()
 
     @property
     def active(self) -> Tensor:
         """The one that each learner plays: (learners,)."""
-        return self._cell.state.experts.leader.clone()
+        return self._cell.now[0].experts.leader.clone()
 
     def extra_repr(self) -> str:
         return f"M: {tuple(self.M.shape)} = (learners, experts, memory, du, dx)"
@@ -53,26 +54,29 @@ class Holder(nn.Module):
     def __init__(self, sizes: Sizes, state: State, dtype: torch.dtype, own: list[str]) -> None:
         """`own` names the options that the user has given, and that no checkpoint may replace."""
         super().__init__()
-        self._cell, self._sizes, self._own = Cell(state), sizes, own
+        self._cell, self._sizes, self._own = Cell((state, Timetable.of(state))), sizes, own
         self.experts = StackedExperts(self._cell)
         self._adopt(state, dtype)
 
     @property
     def _state(self) -> State:
-        return self._cell.state
+        return self._cell.now[0]
 
     @property
     def device(self) -> torch.device:
-        return self._cell.state.clock.device
+        return self._cell.now[0].clock.device
 
     @property
     def dtype(self) -> torch.dtype:
         return self._setup.dtype
 
+    def _commit(self, state: State) -> None:
+        self._cell.now = state, Timetable.of(state)
+
     def _adopt(self, state: State, dtype: torch.dtype) -> None:
         """Take a state whose device or options may be new."""
         self._setup = new_setup(self._sizes, state.options, dtype)
-        self._cell.state = self._within_limits(state)
+        self._commit(self._within_limits(state))
 
     def _within_limits(self, state: State) -> State:
         plants, options = state.plants, state.options

@@ -14,7 +14,8 @@ from torch.nn.functional import pad
 from ..._linalg import diagonal, eye_like
 from .aims import Settling
 from .design import Design
-from .model import Fit, errors
+from .experts import Experts
+from .model import Fit
 from .options import Options
 from .plants import Plants, baseline, lagged_changes
 from .rows import Rows
@@ -30,6 +31,7 @@ class Law(NamedTuple):
     matrix: Tensor  # (features + memory · dx + 2 dz, 2 du): to (learned − baseline, baseline)
     offset: Tensor  # (copies, 2 du)
     playing: Tensor  # (1, 1): the design plays. Otherwise the first of those is zero.
+    leading: Tensor  # (copies, experts): 1 for the expert that plays, and 0 for the others
     settling: Settling
 
 
@@ -46,8 +48,8 @@ def act(
     signals = torch.cat([x, plants.past.signals[..., sizes.dx : sizes.dz], context], -1)
     changes = lagged_changes(plants.past, signals, rates)
     inputs = torch.cat([signals, changes, plants.noise, plants.target], -1)
-    deviation, given = torch.baddbmm(law.offset, inputs, law.matrix).chunk(2, -1)
-    deviation = (deviation + plants.probes[..., : sizes.du]).clamp(-radius, radius)
+    deviation, given = torch.baddbmm(law.offset, inputs, law.matrix).split_with_sizes([sizes.du] * 2, -1)
+    deviation = (deviation + plants.probes[0]).clamp(-radius, radius)
     return (given + deviation).clamp(plants.low, plants.high)
 
 
@@ -55,7 +57,7 @@ def followed_load(load: Tensor, fit: Fit, rows: Rows) -> Tensor:
     """Each plant's average of the fit's errors, after these `rows`."""
     sums = rows.regression.sum(2)
     count = sums[..., :1]
-    return load.lerp(errors(fit, sums) / count.clamp(min=1), 1 - (1 - 1 / LOAD_ROUNDS) ** count)
+    return load.lerp(torch.bmm(sums, fit.to_error) / count.clamp(min=1), 1 - (1 - 1 / LOAD_ROUNDS) ** count)
 
 
 def significant_load(load: Tensor, noise: Tensor) -> Tensor:
@@ -69,11 +71,11 @@ def fold(
     options: Options,
     fit: Fit,
     design: Design,
-    M: Tensor,
+    experts: Experts,
     plants: Plants,
     reach: Tensor,
 ) -> Law:
-    """The law for the leading expert's `M`. No aim goes further from the centre than `reach`."""
+    """The law for the leading expert. No aim goes further from the centre than `reach`."""
     dx, du, dz = sizes.dx, sizes.du, sizes.dz
     centre = fit.centre[..., :dz]
     load = fit.drift + significant_load(plants.load, fit.noise)
@@ -84,8 +86,10 @@ def fold(
     to_target = torch.cat([to_slope, -through_hessian], 1)
     move = torch.baddbmm(torch.bmm(centre, through_hessian), load, to_load)
 
+    leading = torch.zeros_like(experts.rates.mT).scatter(2, experts.leader.view(-1, 1, 1), 1.0)
+    M = torch.bmm(leading, experts.M.mT.flatten(2)).view(len(load), -1, du)
     holding = pad(eye_like(design.stiffness), (0, 0, dx, sizes.features - dz))
-    learned = torch.cat([design.gain.mT + holding, M.mT.flatten(1, 2), to_target], 1)
+    learned = torch.cat([design.gain.mT + holding, M, to_target], 1)
     offset = torch.baddbmm(move, fit.centre, design.gain[..., : sizes.signals].mT, alpha=-1)
     given = pad(options.gain.mT, (0, 0, 0, learned.shape[1] - dx))
 
@@ -110,5 +114,6 @@ def fold(
         matrix=torch.cat([torch.where(playing, learned - given, 0.0), given], -1),
         offset=torch.cat([torch.where(playing, offset - plants.offset, 0.0), plants.offset], -1),
         playing=playing,
+        leading=leading.expand(-1, sizes.copies, -1),
         settling=settling,
     )

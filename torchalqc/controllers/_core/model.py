@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import diagonal, invert_lower, root
+from ..._linalg import diagonal, eye_like, invert_lower, root
 from . import prior as priors
 from .prior import Regression
 from .sizes import Sizes
@@ -66,9 +66,13 @@ class Fit(NamedTuple):
     prior: Tensor  # its hyperparameters
     centre: Tensor  # (1, signals)
     drift: Tensor  # (1, dx): the change of x that is predicted at the centre
-    intercept: Tensor  # (1, dx): and where all the features are zero
-    coefficients: Tensor  # (features, dx): Π and Γ, transposed
+    to_error: Tensor  # (1 + features + dx, dx): from a row to its real change less the predicted one
     noise: Tensor  # (dx, dx): the covariance of e
+
+    @property
+    def coefficients(self) -> Tensor:
+        """Π and Γ, transposed: (learners, features, dx)."""
+        return -self.to_error[:, 1 : -self.noise.shape[-1]]
 
 
 class Uncertainty(NamedTuple):
@@ -92,8 +96,7 @@ def no_fit(sizes: Sizes, like: Tensor) -> Fit:
         prior=priors.hyperprior(sizes, like)[0].repeat(learners, 1),
         centre=like.new_zeros(learners, 1, sizes.signals),
         drift=like.new_zeros(learners, 1, sizes.dx),
-        intercept=like.new_zeros(learners, 1, sizes.dx),
-        coefficients=like.new_zeros(learners, sizes.features, sizes.dx),
+        to_error=like.new_zeros(learners, 1 + sizes.features + sizes.dx, sizes.dx),
         noise=like.new_zeros(learners, sizes.dx, sizes.dx),
     )
 
@@ -177,26 +180,17 @@ def fit(
     inverse = invert_lower(factor[:, :size, :size])
     coefficients = (factor[:, size:, :size] @ inverse).mT
     residual = factor[:, size:, size:]
+    on_features = pad(coefficients[:, 1:], (0, 0, 0, 1 + sizes.features - size))
+    intercept = coefficients[:, :1] - centre @ on_features[:, : sizes.signals]
     found = Fit(
         order=torch.full_like(last.order, order),
         prior=prior,
         centre=centre,
         drift=coefficients[:, :1],
-        intercept=coefficients[:, :1] - centre @ coefficients[:, 1 : 1 + sizes.signals],
-        coefficients=pad(coefficients[:, 1:], (0, 0, 0, 1 + sizes.features - size)),
+        to_error=torch.cat([-intercept, -on_features, eye_like(residual)], 1),
         noise=residual @ residual.mT / data.count.unsqueeze(-1),
     )
     deviation = (diagonal(data.gram)[:, 1:size] / data.count + UNMOVED).sqrt()
     levels, changes = deviation[:, : sizes.signals], deviation[:, sizes.signals : 2 * sizes.signals]
     scale = torch.cat([levels, changes.repeat(1, order)], -1)  # also for lags that are still empty
     return found, Uncertainty(inverse.mT @ inverse, scale), effect
-
-
-def errors(fit: Fit, rows: Tensor) -> Tensor:
-    """The real change of x less the predicted one, for `rows` of shape (learners, rows, width).
-
-    It is linear in the rows, so they may be sums or differences of real ones.
-    """
-    dx = fit.noise.shape[-1]
-    beyond_intercept = torch.addcmul(rows[..., -dx:], rows[..., :1], fit.intercept, value=-1)
-    return torch.baddbmm(beyond_intercept, rows[..., 1:-dx], fit.coefficients, alpha=-1)

@@ -29,7 +29,7 @@ class Plants(NamedTuple):
     offset: Tensor  # (du,): the baseline's action at x = 0
     low: Tensor  # (du,): the bounds on the next action
     high: Tensor
-    probes: Tensor  # (BLOCK · du,): those of the coming rounds, the next first
+    probes: tuple[Tensor, ...]  # (du,): one for each round of the block, the next first
 
 
 def no_past(sizes: Sizes, like: Tensor) -> Past:
@@ -64,7 +64,7 @@ def new_plants(sizes: Sizes, options: Options) -> Plants:
         offset=offset,
         low=torch.where(outside, options.low, low),
         high=torch.where(outside, options.high, high),
-        probes=zeros(BLOCK * sizes.du),
+        probes=(zeros(sizes.du),) * BLOCK,
     )
 
 

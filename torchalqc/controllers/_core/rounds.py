@@ -11,7 +11,6 @@ from ..base import round_inward
 from ..learner import LARGEST_INPUT
 from . import aims, blocks, clouds
 from .clouds import Reading
-from .model import errors
 from .plants import Past, Plants, lagged_changes, within_reach
 from .rows import Block
 from .state import Setup, State
@@ -32,60 +31,75 @@ class Costs(NamedTuple):
         return self.now if self.coming is None else self.coming
 
 
+class Timetable(NamedTuple):
+    """What the host knows of a state's clocks, which saves a round from reading them."""
+
+    clock: int | None  # that all the learners have, or None if they differ
+    quiet: int  # rounds that will not end a block
+
+    @classmethod
+    def of(cls, state: State) -> "Timetable":
+        left = state.block.end - state.clock
+        first, last, soonest = torch.stack([*state.clock.aminmax(), left.min()]).tolist()
+        return cls(first if first == last else None, soonest - 1)
+
+
 class Outcome(NamedTuple):
     state: State
+    timetable: Timetable
     paid: Tensor  # (learners · copies,): what the round cost
     usable: Tensor | None  # (learners, copies): whose round counted, or None if all did
     ended: bool  # some learner's block ended
 
 
-def play(setup: Setup, state: State, data: Tensor, costs: Costs) -> Outcome:
+def play(setup: Setup, state: State, timetable: Timetable, data: Tensor, costs: Costs) -> Outcome:
     """One round of every plant. `data` is (x, u, context, x_next), after (learners, copies).
 
     An ordinary round reads from the device once, to find out that it is one.
     """
     sizes, settling, width = setup.sizes, state.law.settling, state.cloud.width
-    usable = largest(data) < LARGEST_INPUT
-    data = torch.where(usable.unsqueeze(-1), data, 0.0)
-    played = data[..., : sizes.dz]
-    draws = setup.clouds.index_select(0, state.clock % len(setup.clouds))
-    offsets = torch.bmm(draws, state.cloud.root).unflatten(1, (-1, sizes.copies)).transpose(0, 1)
+    played = data.view(1, -1, data.shape[-1])[..., : sizes.dz].nan_to_num(0, 0, 0)
+    if timetable.clock is None:
+        draws = setup.clouds[state.clock % len(setup.clouds), 0]
+    else:
+        draws = setup.clouds[timetable.clock % len(setup.clouds)]
+    offsets = torch.bmm(draws, state.cloud.root)
+    offsets = offsets.view(sizes.learners, -1, sizes.copies, sizes.dz).transpose(0, 1)
 
     costs.scrutiny.begin(careful=False)
-    reading = clouds.read(costs.followed, played, state.plants.aim, offsets)
+    reading = clouds.read(costs.followed.unchecked_gradients, played, state.plants.aim, offsets)
     paid, step = reading.values[0], None
+    checked = [data.view(-1), reading.values.view(-1), reading.target.view(-1)]
     if costs.coming is not None:
         step = aims.step(settling, reading.target)
         if costs.coming.cost is not costs.now.cost:
-            paid = costs.now.values(played.view(1, -1, sizes.dz))[0]
-    clock = state.clock + 1
-    ordinary = usable & _is_finite(reading, paid) & (clock < state.block.end).unsqueeze(-1)
-    if step is not None:
-        ordinary = ordinary & ~aims.is_far(step, width)
-    if ordinary.all():
-        after = record(setup, state, clock, data, draws, reading, step, None)
-        return Outcome(after, _with_moves(setup, after, paid), None, False)
+            paid = costs.now.values(played).view(-1)
+        checked += [paid, (step / width).view(-1) * (LARGEST_INPUT / aims.SETTLED)]
+    usable = None
+    if not largest(torch.cat(checked)).item() < LARGEST_INPUT:
+        costs.scrutiny.begin(careful=True)  # which mends a gradient that is not finite
+        read = costs.followed.gradients
+        if not reading.target.isfinite().all():
+            reading = clouds.read(read, played, state.plants.aim, offsets)
+        if step is not None:
+            reading = aims.search(settling, width, read, played, offsets, reading)
+            step = aims.step(settling, reading.target)
+        usable = _usable(data, reading, paid)
 
-    costs.scrutiny.begin(careful=True)  # which mends a gradient that is not finite
-    if not reading.target.isfinite().all():
-        reading = clouds.read(costs.followed, played, state.plants.aim, offsets)
-    if step is not None:
-        reading = aims.search(settling, width, costs.followed, played, offsets, reading)
-        step = aims.step(settling, reading.target)
-    usable = usable & _is_finite(reading, paid)
-    counted = None if usable.all() else usable
-    after = record(setup, state, clock, data, draws, reading, step, counted)
+    after = record(setup, state, data, draws, reading, step, usable)
     paid = _with_moves(setup, after, paid)
+    if timetable.quiet and usable is None:
+        clock = None if timetable.clock is None else timetable.clock + 1
+        return Outcome(after, Timetable(clock, timetable.quiet - 1), paid, None, False)
     due = after.clock == after.block.end
     if ended := bool(due.any()):
         after = blocks.end(setup, after, due, costs.followed, foreseen=step is not None)
-    return Outcome(after, paid, counted, ended)
+    return Outcome(after, Timetable.of(after), paid, usable, ended)
 
 
 def record(
     setup: Setup,
     state: State,
-    clock: Tensor,
     data: Tensor,
     draws: Tensor,
     reading: Reading,
@@ -99,12 +113,12 @@ def record(
     sizes, plants, experts, block = setup.sizes, state.plants, state.experts, state.block
     dx, dz = sizes.dx, sizes.dz
     signals, x_next = data.split_with_sizes([sizes.signals, dx], -1)
-    known = torch.ones_like(signals)
     changes = lagged_changes(plants.past, signals, setup.rates)
-    row = torch.cat([known[..., :1], signals, changes, x_next - data[..., :dx], reading.target], -1)
-    error = errors(state.fit, row[..., : -2 * dz])
+    change = x_next - data[..., :dx]
+    row = torch.cat([setup.ones[..., :1], signals, changes, change, reading.target], -1)
+    error = torch.bmm(row[..., : -2 * dz], state.fit.to_error)
 
-    slope, aim = reading.target.chunk(2, -1)
+    slope, aim = reading.target.split_with_sizes([dz, dz], -1)
     gradients = reading.gradients
     if sizes.dc and step is None:  # the gain answers the context, so the targets leave that out
         context = (signals - state.fit.centre)[..., dz:]
@@ -119,7 +133,7 @@ def record(
 
     if step is None:
         slopes = torch.lerp(experts.slopes, slope, experts.rates)
-        target = torch.cat([experts.leading(slopes).expand_as(aim), aim], -1)
+        target = torch.cat([torch.bmm(state.law.leading, slopes), aim], -1)
     else:
         slopes = slope.expand_as(experts.slopes)
         target, aim = reading.target, torch.add(aim, step, alpha=AIM_STEP)
@@ -128,7 +142,7 @@ def record(
     if setup.rate_limited:
         low, high = round_inward(*within_reach(state.options, data[..., dx:dz]), setup.dtype)
     moved = Plants(
-        past=Past(signals, known, changes),
+        past=Past(signals, setup.ones, changes),
         noise=torch.cat([error, plants.noise[..., :-dx]], -1),
         target=target,
         aim=aim,
@@ -136,11 +150,11 @@ def record(
         offset=plants.offset,
         low=low,
         high=high,
-        probes=plants.probes.roll(-sizes.du, -1),
+        probes=(*plants.probes[1:], plants.probes[0]),
     )
     rows, played = (row, *block.rows[:-1]), (experts.slopes, *block.slopes[:-1])
     after = state._replace(
-        clock=clock,
+        clock=state.clock + 1,
         plants=moved if usable is None else choose(usable, moved, plants),
         block=Block(block.start, block.end, rows, played),
         cloud=state.cloud._replace(stein=stein),
@@ -149,10 +163,11 @@ def record(
     return after if usable is None else choose(usable.any(-1), after, state)
 
 
-def _is_finite(reading: Reading, paid: Tensor) -> Tensor:
-    """For each plant. A sum is finite only if all of its terms are."""
-    total = reading.target.sum(-1)
-    return (total + (reading.values.sum(0) + paid).view_as(total)).abs() < torch.inf
+def _usable(data: Tensor, reading: Reading, paid: Tensor) -> Tensor | None:
+    """The plants whose input and cost are finite, or None if all are."""
+    values = (largest(reading.values, 0) + paid).view(data.shape[:-1])
+    usable = (largest(data) < LARGEST_INPUT) & (values + largest(reading.target)).isfinite()
+    return None if usable.all() else usable
 
 
 def _with_moves(setup: Setup, state: State, paid: Tensor) -> Tensor:

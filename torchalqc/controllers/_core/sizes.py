@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ..._checks import integer
 
-BLOCK = 16  # rounds at most between two steps of learning
+BLOCK = 32  # rounds at most between two steps of learning
 WATCH = 2  # rounds in the first block, which has no probes
 MAX_MEMORY, MAX_HISTORY = 64, 256
 EXACT_LAGS = 30  # which span a dead time of 25 rounds and the start of the response

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...nn.selectors import TrackingBFPL
 from ...nn.streams import first_positions
@@ -28,7 +29,9 @@ class Setup(NamedTuple):
 
     sizes: Sizes
     dtype: torch.dtype  # of the actions, and of the cost's input
-    clouds: Tensor  # standard draws, at which costs are read
+    clouds: Tensor  # (clouds, learners, points · copies, dz): standard draws, to read costs at
+    ones: Tensor  # (learners, copies, signals)
+    of_actions: Tensor  # (width, 1): 1 for each entry of the regression's row that is about actions
     rates: Tensor | None  # at which each lagged change follows the one before, unless all are 1
     low: Tensor  # (learners, copies, du): the limits, rounded inward for that dtype
     high: Tensor
@@ -62,10 +65,14 @@ def new_setup(sizes: Sizes, options: Options, dtype: torch.dtype) -> Setup:
     like, shape = options.gain, (sizes.learners, sizes.copies, sizes.du)
     rates = 1 / like.new_tensor(sizes.bins).repeat_interleave(sizes.signals)
     low, high = round_inward(options.low, options.high, dtype)
+    clouds = standard_clouds(sizes).to(like.device)
+    is_action = pad(like.new_ones(sizes.du), (sizes.dx, sizes.dc))
     return Setup(
         sizes=sizes,
         dtype=dtype,
-        clouds=standard_clouds(sizes).to(like.device),
+        clouds=clouds.unsqueeze(1).expand(-1, sizes.learners, -1, -1),
+        ones=like.new_ones(sizes.learners, sizes.copies, sizes.signals),
+        of_actions=pad(is_action.repeat(1 + sizes.lags), (1, sizes.dx)).unsqueeze(-1),
         rates=rates if max(sizes.bins) > 1 else None,
         low=low.expand(shape),
         high=high.expand(shape),
@@ -99,5 +106,5 @@ def new_state(sizes: Sizes, options: Options, seed: int) -> State:
         experts=experts,
         exploration=Exploration(key, zeros().bool(), zeros(1, sizes.du), zeros(1, sizes.du)),
         region=opened(zeros(1, sizes.du), row[..., :width]),
-        law=fold(sizes, options, fit, design, experts.M[:, 0], plants, zeros(1, dz)),
+        law=fold(sizes, options, fit, design, experts, plants, zeros(1, dz)),
     )

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._linalg import TINY, diagonal
-from .model import Fit, errors
+from .model import Fit
 from .rows import Rows
-from .sizes import Sizes
 
 FIRST_RADIUS = 2.5  # times the size of the moves that the first model has seen
 # The ratios between which the fit is borne out. Below the first the region is halved.
@@ -40,16 +39,15 @@ def opened(size: Tensor, reference: Tensor) -> Region:
     return Region(FIRST_RADIUS * size, FIRST_RADIUS * size, size, torch.zeros_like(reference))
 
 
-def effect_ratio(sizes: Sizes, fit: Fit, rows: Tensor) -> tuple[Tensor, Tensor]:
+def effect_ratio(fit: Fit, of_actions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
     """The actions' real effect over their predicted one, and the standard error of that.
 
-    `rows` are the regression's, less a mean: (learners, rows, width).
+    `rows` are the regression's, less a mean: (learners, rows, width). `of_actions` is a column that
+    marks the entries of a row that are about actions.
     """
-    signal = torch.arange(sizes.features, device=rows.device).unsqueeze(-1) % sizes.signals
-    by_actions = fit.coefficients * ((signal >= sizes.dx) & (signal < sizes.dz))
     deviation = (diagonal(fit.noise) + TINY).sqrt().unsqueeze(1)
-    predicted = torch.bmm(rows[..., 1 : -sizes.dx], by_actions) / deviation
-    missed = errors(fit, rows) / deviation
+    predicted = -torch.bmm(rows, fit.to_error * of_actions) / deviation
+    missed = torch.bmm(rows, fit.to_error) / deviation
 
     power = predicted.square().sum((1, 2), keepdim=True) + TINY
     excess = (predicted * missed).sum((1, 2), keepdim=True) / power
@@ -58,7 +56,7 @@ def effect_ratio(sizes: Sizes, fit: Fit, rows: Tensor) -> tuple[Tensor, Tensor]:
     return 1 + excess, (unexplained.clamp(min=1) ** HONEST / power).sqrt()
 
 
-def judge(sizes: Sizes, region: Region, fit: Fit, rows: Rows, used: Tensor) -> Region:
+def judge(region: Region, fit: Fit, of_actions: Tensor, rows: Rows, used: Tensor) -> Region:
     """The region after these `rows`, whose largest distances from the baseline were `used`.
 
     A load shifts all of a plant's rows alike, so they count from their mean. An action that is held
@@ -67,7 +65,7 @@ def judge(sizes: Sizes, region: Region, fit: Fit, rows: Rows, used: Tensor) -> R
     mean = rows.regression.sum(2) / rows.counted.sum(2).clamp(min=1)
     reference = torch.where(region.reference[..., :1] > 0, region.reference, mean)
     deviations = torch.addcmul(rows.regression, rows.counted, reference.unsqueeze(2), value=-1)
-    ratio, error = effect_ratio(sizes, fit, deviations.flatten(1, 2))
+    ratio, error = effect_ratio(fit, of_actions, deviations.flatten(1, 2))
     confirmed = (ratio > WEAKEST + CLEARLY * error) & (ratio < STRONGEST)
     refuted = ratio < WEAKEST - CLEARLY * error
 
