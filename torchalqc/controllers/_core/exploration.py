@@ -19,9 +19,11 @@ from .sizes import BLOCK, WATCH, Sizes
 CONVINCING, CONVINCING_AT_LIMIT = 3.5, 8.0
 FEWEST_ROWS = 10  # for that, since fewer can fit anything
 
-# The wave's half period in rounds: the first, the factor by which each is longer than the last so
-# that one of them suits any lag, and the longest
-FIRST_HOLD, SLOWING, LONGEST_HOLD = 4.0, 1.5, 64.0
+# The wave's first half period in rounds, and the factor by which each is longer than the last, so
+# that one of them suits any lag. A measured state shows an effect in its next change, and a quick
+# wave hardly moves it. A sensor behind lags needs a slower one.
+QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (4.0, 1.5)
+LONGEST_HOLD = 64.0
 DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so that they differ
 WAVE_SHARE = 0.3  # of the stake, that the wave may cost
 PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothing can be learned
@@ -29,7 +31,7 @@ PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothi
 # them. With no limits, it is a share of what can be afforded. If the action is free too, it is
 # about the least change of it that float32 keeps.
 FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.1, 0.25, 0.05, 1e-5
-DOUBLING = 2.0  # rounds for each signal in which it doubles, since a larger fit needs more rows
+DOUBLING = 1.0  # rounds for each signal in which it doubles, since a larger fit needs more rows
 LARGEST_GROWTH = 1.5  # doublings in one block
 STIRRED = 2.0  # times its usual squared change, at which x is answering and the wave stops growing
 
@@ -66,8 +68,9 @@ def is_convincing(effect: Tensor, rows: Tensor, options: Options) -> Tensor:
     return (effect > torch.where(at_limit, CONVINCING_AT_LIMIT, CONVINCING)) & (rows >= FEWEST_ROWS)
 
 
-def half_period(clock: Tensor) -> Tensor:
-    return (FIRST_HOLD + (SLOWING - 1) * clock).clamp(max=LONGEST_HOLD)
+def half_period(sizes: Sizes, clock: Tensor) -> Tensor:
+    first_hold, slowing = SLOW_WAVE if sizes.expects_lags else QUICK_WAVE
+    return (first_hold + (slowing - 1) * clock).clamp(max=LONGEST_HOLD)
 
 
 def wave_size(
@@ -84,7 +87,7 @@ def wave_size(
     `stir` is their squared change of x over its usual one. The last three are (learners, 1, 1).
     """
     share = WAVE_SHARE / sizes.du * (PATIENCE / clock).clamp(max=1)
-    moves = 4 * options.move_weight / half_period(clock)  # a flip is twice the size
+    moves = 4 * options.move_weight / half_period(sizes, clock)  # a flip is twice the size
     price = scales.length[..., sizes.dx :] ** -2 + moves / scales.stake
     affordable = (share / price).sqrt()
 
@@ -109,8 +112,9 @@ def square_wave(
     """
     steps = torch.arange(BLOCK, dtype=baseline.dtype, device=clock.device).unsqueeze(-1)
     rounds = clock.view(-1, 1, 1, 1) - WATCH + steps
-    slowest = (LONGEST_HOLD - FIRST_HOLD) / (SLOWING - 1)  # the round from which it slows no more
-    early = torch.log(half_period(rounds) / FIRST_HOLD) / math.log(SLOWING)
+    first_hold, slowing = SLOW_WAVE if sizes.expects_lags else QUICK_WAVE
+    slowest = (LONGEST_HOLD - first_hold) / (slowing - 1)  # the round from which it slows no more
+    early = torch.log(half_period(sizes, rounds) / first_hold) / math.log(slowing)
     flips = early + (rounds - slowest).clamp(min=0) / LONGEST_HOLD
     actions = torch.arange(sizes.du, dtype=baseline.dtype, device=clock.device)
     halves = (flips * (sizes.du**0.5 + DETUNING * actions)).float().floor()  # exact flips stay so

@@ -48,9 +48,14 @@ def act(
     signals = torch.cat([x, plants.past.signals[..., sizes.dx : sizes.dz], context], -1)
     changes = lagged_changes(plants.past, signals, rates)
     inputs = torch.cat([signals, changes, plants.noise, plants.target], -1)
-    deviation, given = torch.baddbmm(law.offset, inputs, law.matrix).split_with_sizes([sizes.du] * 2, -1)
-    deviation = (deviation + plants.probes[0]).clamp(-radius, radius)
-    return (given + deviation).clamp(plants.low, plants.high)
+    learned, given = torch.baddbmm(law.offset, inputs, law.matrix).split_with_sizes([sizes.du] * 2, -1)
+    deviation = learned + plants.probes[0]
+    if sizes.du == 1:
+        return (given + deviation.clamp(-radius, radius)).clamp(plants.low, plants.high)
+    deviation = (given + deviation).clamp(plants.low, plants.high) - given
+    deviation = torch.where(radius > 0, deviation, 0.0)
+    excess = (deviation.abs() / (radius + 1e-300)).amax(-1, keepdim=True).clamp(min=1)
+    return (given + deviation / excess).clamp(plants.low, plants.high)
 
 
 def followed_load(load: Tensor, fit: Fit, rows: Rows) -> Tensor:
