@@ -181,6 +181,6 @@ def probes(setup: Setup, state: State) -> tuple[Tensor, ...]:
 
 
 def with_law(setup: Setup, state: State) -> State:
-    reach = AIM_REACH * state.cloud.width.maximum(data_deviation(setup, state))
+    reach = AIM_REACH * data_deviation(setup, state)
     found = law.fold(setup.sizes, state.options, state.fit, state.design, state.experts, state.plants, reach)
     return state._replace(law=found)

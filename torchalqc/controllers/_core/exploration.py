@@ -22,7 +22,7 @@ FEWEST_ROWS = 10  # for that, since fewer can fit anything
 # The wave's first half period in rounds, and the factor by which each is longer than the last, so
 # that one of them suits any lag. A measured state shows an effect in its next change, and a quick
 # wave hardly moves it. A sensor behind lags needs a slower one.
-QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (4.0, 1.5)
+QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (4.0, 1.3)
 LONGEST_HOLD = 64.0
 DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so that they differ
 WAVE_SHARE = 0.3  # of the stake, that the wave may cost

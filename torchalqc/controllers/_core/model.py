@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from ..._linalg import diagonal, eye_like, invert_lower, root
 from . import prior as priors
+from . import sparsity
 from .prior import Regression
 from .sizes import Sizes
 
@@ -93,7 +94,7 @@ def no_fit(sizes: Sizes, like: Tensor) -> Fit:
     learners = len(like)
     return Fit(
         order=like.new_zeros(learners, dtype=torch.int64),
-        prior=priors.hyperprior(sizes, like)[0].repeat(learners, 1),
+        prior=priors.first_prior(sizes, like).repeat(learners, 1),
         centre=like.new_zeros(learners, 1, sizes.signals),
         drift=like.new_zeros(learners, 1, sizes.dx),
         to_error=like.new_zeros(learners, 1 + sizes.features + sizes.dx, sizes.dx),
@@ -175,12 +176,16 @@ def fit(
     for _ in range(sweeps):
         prior, score, factor = priors.improve(sizes, order, data, prior)
     if test:
-        effect = score - priors.log_posterior_if_idle(sizes, order, data, prior)
+        effect = score - priors.evidence_if_idle(sizes, order, data, prior)
 
     inverse = invert_lower(factor[:, :size, :size])
     coefficients = (factor[:, size:, :size] @ inverse).mT
     residual = factor[:, size:, size:]
-    on_features = pad(coefficients[:, 1:], (0, 0, 0, 1 + sizes.features - size))
+    inverse_gram, noise = inverse.mT @ inverse, residual @ residual.mT / data.count.unsqueeze(-1)
+    on_features = coefficients[:, 1:]
+    if not order and sizes.signals <= sparsity.LARGEST:
+        on_features = sparsity.shrunk(on_features, inverse_gram[:, 1:, 1:], noise)
+    on_features = pad(on_features, (0, 0, 0, 1 + sizes.features - size))
     intercept = coefficients[:, :1] - centre @ on_features[:, : sizes.signals]
     found = Fit(
         order=torch.full_like(last.order, order),
@@ -188,9 +193,9 @@ def fit(
         centre=centre,
         drift=coefficients[:, :1],
         to_error=torch.cat([-intercept, -on_features, eye_like(residual)], 1),
-        noise=residual @ residual.mT / data.count.unsqueeze(-1),
+        noise=noise,
     )
     deviation = (diagonal(data.gram)[:, 1:size] / data.count + UNMOVED).sqrt()
     levels, changes = deviation[:, : sizes.signals], deviation[:, sizes.signals : 2 * sizes.signals]
     scale = torch.cat([levels, changes.repeat(1, order)], -1)  # also for lags that are still empty
-    return found, Uncertainty(inverse.mT @ inverse, scale), effect
+    return found, Uncertainty(inverse_gram, scale), effect

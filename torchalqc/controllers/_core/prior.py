@@ -23,6 +23,8 @@ INPUTS = ((-2.0, 8.0, 2.0), (0.0, 4.0, 1.5), (1.5, 1.0, 0.6), (1.5, 1.0, 0.8))
 ACTION_SCALES = [5, 6]  # the two hyperparameters that say how much the actions do
 LAGS_OF_X = 2  # the one that says how much the past measurements do
 SLIGHT = -8.0  # a log variance that costs almost no evidence, and from which it can still climb
+LEVEL_ODDS = 10.0  # the log odds against levels, where the user expects lags
+LO = 0
 ABSENT = -25.0  # a log variance at which coefficients are as good as zero
 LEAST_DECAY = 1e-9  # of the newest lag's variance, which keeps the precision finite
 LONGEST_STEP = 1.5  # in strides, beyond which a parabola says little
@@ -39,6 +41,31 @@ class Regression(NamedTuple):
 def hyperprior(sizes: Sizes, like: Tensor) -> Tensor:
     """The rows are the typical values, the deviations and the strides."""
     return like.new_tensor((CONSTANT, *MEASUREMENTS, *INPUTS * (2 if sizes.dc else 1))).T
+
+
+def of_levels(like: Tensor) -> Tensor:
+    """Which hyperparameters are those of the constant and the levels."""
+    index = torch.arange(like.shape[-1], device=like.device)
+    return (index == 0) | (index % 4 == 1)
+
+
+def first_prior(sizes: Sizes, like: Tensor) -> Tensor:
+    typical = hyperprior(sizes, like)[0]
+    return torch.where(of_levels(typical) & sizes.expects_lags, ABSENT, typical)
+
+
+def log_hyperprior(sizes: Sizes, priors: Tensor) -> Tensor:
+    """A plant that is seen through sensors is taken to have no levels, unless they are decisive.
+
+    Its loads last, and levels that were fitted to a few steps in them would be badly wrong.
+    """
+    typical, deviation, _ = hyperprior(sizes, priors)
+    each, levels = -((priors - typical) / deviation).square() / 2, of_levels(priors)
+    if not sizes.expects_lags:
+        return each.sum(-1)
+    present = (each * levels).sum(-1) - LEVEL_ODDS
+    absent = -((priors - ABSENT) * levels).square().sum(-1) / 2
+    return (each * ~levels).sum(-1) + present.maximum(absent)
 
 
 def precision(
@@ -79,8 +106,7 @@ def starting_points(sizes: Sizes, prior: Tensor, tuned: Tensor) -> Tensor:
 
     A learner whose `prior` has been `tuned` with lags keeps it as the first.
     """
-    of_levels = strides(sizes, 0, prior).any(0)
-    typical = torch.where(of_levels, prior, hyperprior(sizes, prior)[0])
+    typical = torch.where(of_levels(prior), prior, hyperprior(sizes, prior)[0])
     dead_time = typical.clone()
     dead_time[:, LAGS_OF_X] = SLIGHT
     return torch.stack([torch.where(tuned.unsqueeze(-1), prior, typical), dead_time], 1)
@@ -108,14 +134,10 @@ def log_evidence(count: Tensor, noise_root: Tensor, occam: Tensor) -> Tensor:
     return score.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-def log_posterior(
-    sizes: Sizes, order: int, data: Regression, priors: Tensor
-) -> tuple[Tensor, Tensor]:
-    """That of each of the `priors`, and their Cholesky factors."""
+def evidence_of(sizes: Sizes, order: int, data: Regression, priors: Tensor) -> tuple[Tensor, Tensor]:
+    """The log evidence for each of the `priors`, and their Cholesky factors."""
     root, occam = factorise(sizes, order, data, priors)
-    evidence = log_evidence(data.count, root[..., -sizes.dx :, -sizes.dx :], occam.sum(-1))
-    typical, deviation, _ = hyperprior(sizes, priors)
-    return evidence - ((priors - typical) / deviation).square().sum(-1) / 2, root
+    return log_evidence(data.count, root[..., -sizes.dx :, -sizes.dx :], occam.sum(-1)), root
 
 
 def strides(sizes: Sizes, order: int, like: Tensor) -> Tensor:
@@ -129,29 +151,32 @@ def improve(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One Newton step on the log posterior, with its slopes and curvatures from differences.
 
-    Returns the new hyperparameters, their log posterior, and their Cholesky factor.
+    Returns the new hyperparameters, their log evidence, and their Cholesky factor.
     """
     steps = strides(sizes, order, prior)
     neighbours = torch.cat([torch.zeros_like(steps[:1]), steps, -steps])
-    scores = log_posterior(sizes, order, data, prior.unsqueeze(1) + neighbours)[0]
+    around = prior.unsqueeze(1) + neighbours
+    scores = evidence_of(sizes, order, data, around)[0] + log_hyperprior(sizes, around)
     up, down = (scores[:, 1:] - scores[:, :1]).chunk(2, -1)
     bend = (-up - down).clamp(min=TINY)
     newton = ((up - down) / (2 * bend)).nan_to_num(0).clamp(-LONGEST_STEP, LONGEST_STEP) @ steps
 
     # The hyperparameters interact, so the best neighbour and half the step are tried too.
     tried = prior.unsqueeze(1) + torch.stack([neighbours[scores.argmax(1)], newton, newton / 2], 1)
-    scores, roots = log_posterior(sizes, order, data, tried)
-    score, best = scores.max(1)
+    if sizes.expects_lags:  # and so is the other answer to whether there are levels
+        levels = of_levels(prior)
+        absent = (prior * levels).sum(-1, keepdim=True) < (ABSENT + 5) * levels.sum()
+        other = torch.where(absent, hyperprior(sizes, prior)[0] + LO, ABSENT)
+        tried = torch.cat([tried, torch.where(levels, other, prior).unsqueeze(1)], 1)
+    evidence, roots = evidence_of(sizes, order, data, tried)
+    best = (evidence + log_hyperprior(sizes, tried)).argmax(1)
     learners = torch.arange(len(prior), device=prior.device)
-    return tried[learners, best], score, roots[learners, best]
+    return tried[learners, best], evidence[learners, best], roots[learners, best]
 
 
-def log_posterior_if_idle(sizes: Sizes, order: int, data: Regression, prior: Tensor) -> Tensor:
-    """The log posterior if the actions do nothing, with the other hyperparameters free to adapt."""
+def evidence_if_idle(sizes: Sizes, order: int, data: Regression, prior: Tensor) -> Tensor:
+    """The log evidence if the actions do nothing, with the other hyperparameters free to adapt."""
     steps = LONGEST_STEP * strides(sizes, order, prior)
     idle = prior.unsqueeze(1) + torch.cat([torch.zeros_like(steps[:1]), steps])
     idle[..., ACTION_SCALES] = ABSENT
-    typical, deviation, _ = hyperprior(sizes, prior)
-    # Having no effect is a hypothesis of its own, and not an unlikely value of these two scales.
-    refund = ((ABSENT - typical) / deviation)[ACTION_SCALES].square().sum() / 2
-    return log_posterior(sizes, order, data, idle)[0].amax(1) + refund
+    return evidence_of(sizes, order, data, idle)[0].amax(1)
