@@ -5,6 +5,7 @@ from pathlib import Path
 
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.overrides import TorchFunctionMode
 
 from torchalqc import AdaptiveController, PaperController, load_plant, simulate
 from torchalqc.controllers import FixedGain
@@ -68,3 +69,27 @@ def same_state(first, second):
 def curves(folder):
     events = EventAccumulator(str(folder), {"scalars": 0}).Reload()
     return {tag: {e.step: e.value for e in events.Scalars(tag)} for tag in events.Tags()["scalars"]}
+
+
+class HostReads(TorchFunctionMode):
+    NAMES = {
+        "item",
+        "tolist",
+        "numpy",
+        "cpu",
+        "nonzero",
+        "__bool__",
+        "__int__",
+        "__float__",
+        "__index__",
+        "__array__",
+    }
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        name = getattr(func, "__name__", "")
+        masked = (
+            name in ("__getitem__", "__setitem__") and getattr(args[1], "dtype", 0) == torch.bool
+        )
+        self.count += name in self.NAMES or masked
+        return func(*args, **(kwargs or {}))

@@ -1,7 +1,6 @@
 import pytest
 import torch
-from helpers import PLANT, make, play, quadratic, snapshot
-from torch.overrides import TorchFunctionMode
+from helpers import PLANT, HostReads, make, play, quadratic, snapshot
 
 from torchalqc import AdaptiveController, HiddenTransformLearner, LinearSystem, simulate
 
@@ -89,30 +88,6 @@ def rollout(kind, noise, device="cpu"):
         x, before = PLANT.step(x, u, w), x
         controller.update(before, u, x, quadratic, context=w[:1])
     return u.cpu()
-
-
-class HostReads(TorchFunctionMode):
-    NAMES = {
-        "item",
-        "tolist",
-        "numpy",
-        "cpu",
-        "nonzero",
-        "__bool__",
-        "__int__",
-        "__float__",
-        "__index__",
-        "__array__",
-    }
-    count = 0
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        name = getattr(func, "__name__", "")
-        masked = (
-            name in ("__getitem__", "__setitem__") and getattr(args[1], "dtype", 0) == torch.bool
-        )
-        self.count += name in self.NAMES or masked
-        return func(*args, **(kwargs or {}))
 
 
 @both

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._linalg import TINY, diagonal, invert_lower, root, symmetric
+from ..._linalg import TINY, diagonal, invert_lower, root
 from ...nn.streams import first_positions, normal_at
 from .sizes import Sizes
 
@@ -20,7 +21,13 @@ FEWEST_PAIRS = 2  # for each copy
 CLOUDS, CLOUD_NUMBERS = 256, 2**20  # that are used in turn, unless they would hold more numbers
 PURPOSE = 20  # of their random stream
 OWN_SPREAD = 0.05  # of each variance, which is added so that the cloud has no flat direction
-KINK_REACH = 3.0  # widths of the cloud, that a Newton step may go where the cost has no curvature
+# An axis has no curvature if a Newton step would go further than FLAT widths of the cloud. It is
+# then given enough for a step of KINK_REACH.
+FLAT, KINK_REACH = 1e4, 3.0
+# The cloud's least width. An action's is a share of the first probes, or a kink at rest would look
+# so stiff that the action was never tried. Each axis has a share of all that the data have spanned.
+ACTION_WIDTH, DATA_WIDTH = 0.4, 0.02
+RESOLVED = 2 / 3  # a width of eps to this power, times the level, leaves a third of the digits
 
 Gradients = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to values and gradients
 
@@ -31,6 +38,7 @@ class Cloud(NamedTuple):
     spread: Tensor  # (dz, dz): the recent covariance of z about the aim
     root: Tensor  # (dz, dz): the upper Cholesky factor of the cloud's own covariance
     width: Tensor  # (1, dz): its deviation along each axis, or 0 before it has any
+    span: Tensor  # (1, dz): the deviation of z over all the data
     stein: Tensor  # (dz, dz): the block's sum of draw · gradientᵀ
 
 
@@ -70,21 +78,33 @@ def read(cost: Gradients, played: Tensor, aim: Tensor, offsets: Tensor) -> Readi
     return Reading(values, gradients, torch.cat([gradients.mean(0), aim], -1))
 
 
-def mean_hessian(cloud: Cloud, points: Tensor, slope: Tensor, width: Tensor) -> Tensor:
+def mean_hessian(cloud: Cloud, points: Tensor, slope: Tensor) -> Tensor:
     """The block's, from so many `points`.
 
     Far from a kink the cost has a `slope` and no curvature, and a Newton step would have no end.
-    There it is given enough for a step of a few times the `width`.
     """
-    hessian = symmetric(torch.linalg.solve_triangular(cloud.root, cloud.stein / points, upper=True))
-    least = (slope.abs() / (KINK_REACH * width))[:, 0]
-    hessian = hessian + (least - diagonal(hessian)).clamp(min=0).diag_embed()
-    return torch.where(cloud.width.amin(-1, keepdim=True) > 0, hessian, 0.0)
+    hessian = torch.linalg.solve_triangular(cloud.root, cloud.stein / points, upper=True)
+    # Entry (i, j) is read from the j-th derivative, and its mirror from the i-th. Each is weighed
+    # by how little that derivative varies over the cloud.
+    noise = (diagonal(hessian).unsqueeze(1) * cloud.width.square()).square() + TINY
+    hessian = torch.lerp(hessian, hessian.mT, noise / (noise + noise.mT))
+
+    per_width = (slope.abs() / cloud.width.maximum(cloud.span))[:, 0]
+    flat = diagonal(hessian) < per_width / FLAT
+    hessian = hessian + (flat * per_width / KINK_REACH).diag_embed()
+    has_width = cloud.width.square() > 2 * TINY
+    return torch.where(has_width & has_width.mT, hessian.nan_to_num(0, 0, 0), 0.0)
 
 
-def reshaped(spread: Tensor, least_width: Tensor) -> Cloud:
-    """The cloud for a new block. `least_width` has the shape (learners, 1, dz)."""
-    variance = diagonal(spread)
-    added = (least_width[:, 0].square() - variance).maximum(OWN_SPREAD * variance) + TINY
-    factor = root(spread + added.diag_embed()).mT.contiguous()
-    return Cloud(spread, factor, (variance + added).sqrt().unsqueeze(1), torch.zeros_like(spread))
+def reshaped(cloud: Cloud, aim: Tensor, probes: Tensor, dtype: torch.dtype) -> Cloud:
+    """The cloud for a new block, to be read in `dtype`. `probes` is the size of the first ones."""
+    resolution = torch.finfo(dtype).eps ** RESOLVED * aim.abs().amax(1, keepdim=True)
+    least = pad(ACTION_WIDTH * probes, (aim.shape[-1] - probes.shape[-1], 0))
+    least = least.maximum(DATA_WIDTH * cloud.span).maximum(resolution)
+    variance = diagonal(cloud.spread)
+    added = (least[:, 0].square() - variance).maximum(OWN_SPREAD * variance) + TINY
+    return cloud._replace(
+        root=root(cloud.spread + added.diag_embed()).mT.contiguous(),
+        width=(variance + added).sqrt().unsqueeze(1),
+        stein=torch.zeros_like(cloud.stein),
+    )

@@ -17,18 +17,21 @@ from ..base import MAX_SIZE
 from ..learner import LARGEST_INPUT, SMALL, Record, refuse, require_usable
 from ..logs import Log
 from ..previews import check_costs, checked_forecasts
-from . import episodes, epochs, law, logs, rounds, state_space
+from . import episodes, epochs, logs, rounds, state_space
 from .footprint import numbers_held
 from .holder import Holder
+from .law import Law, act
 from .options import checked_options, for_each_action
+from .plants import Plants
 from .sizes import MAX_MEMORY, Sizes, lag_bins
 from .state import State, new_state
 
-# The options that protect hardware, by the argument that gives them
+# The options that protect hardware, and the argument that gives each
 PROTECTIVE = {
-    "limits": ["low", "high"],
-    "rate_limits": ["rate_limits"],
-    "probe_limits": ["probe_limits"],
+    "low": "limits",
+    "high": "limits",
+    "rate_limits": "rate_limits",
+    "probe_limits": "probe_limits",
 }
 
 
@@ -102,12 +105,7 @@ class AdaptiveController(Holder):
             "optimism": optimism,
         }
         options = checked_options(sizes, None if shared else batch, given)
-        own = [
-            field
-            for name, fields in PROTECTIVE.items()
-            if given[name] is not None
-            for field in fields
-        ]
+        own = [field for field, name in PROTECTIVE.items() if given[name] is not None]
         super().__init__(sizes, new_state(sizes, options, resolve_seed(seed)), dtype, own)
         self.dx, self.du, self.context_dim = dx, du, context_dim
         self.batch, self.batched = members, batch is not None
@@ -157,13 +155,13 @@ class AdaptiveController(Holder):
                 if isinstance(value, Tensor):  # the same numbers, with their graph
                     inputs[name] = value.to(inputs[name]).reshape(inputs[name].shape)
             # Autograd cannot keep tensors that were made in inference mode.
-            parts = tree_map(torch.clone, (state.law, state.plants, state.region.radius))
-            return self._act(inputs, *parts).to(self.dtype)
+            action = self._act(inputs, *tree_map(torch.clone, (state.law, state.plants)))
+            return action.to(self.dtype)
         with inference_mode(True):
-            action = self._act(inputs, state.law, state.plants, state.region.radius)
+            action = self._act(inputs, state.law, state.plants)
         return action.to(self.dtype, copy=True)
 
-    def _act(self, inputs: dict[str, Tensor], *parts: Any) -> Tensor:
+    def _act(self, inputs: dict[str, Tensor], law: Law, plants: Plants) -> Tensor:
         known = self._joined(inputs)
         if self.batched:
             known = torch.where(largest(known.detach()).unsqueeze(-1) < LARGEST_INPUT, known, 0.0)
@@ -171,9 +169,8 @@ class AdaptiveController(Holder):
             for name, value in inputs.items():
                 require_usable(name, value)
         x, context = known.split_with_sizes([self.dx, self.context_dim], -1)
-        return law.act(self._sizes, *parts, self._setup.rates, x, context).view(
-            self._shape(self.du)
-        )
+        action = act(self._sizes, law, plants, self._setup.rates, x, context)
+        return action.view(self._shape(self.du))
 
     def update(
         self,
@@ -227,7 +224,9 @@ class AdaptiveController(Holder):
     def _record(self, before: State, outcome: rounds.Outcome) -> Record:
         after, shape = outcome.state, self._shape(1)[:-1]
         leader, paid = after.experts.leader, outcome.paid
-        switched, new_epoch, fell_back, skipped = torch.zeros(4, *shape, dtype=torch.bool, device=self.device).unbind()
+        switched, new_epoch, fell_back, skipped = torch.zeros(
+            4, *shape, dtype=torch.bool, device=self.device
+        ).unbind()
         if outcome.ended:
             switched = self._for_members(leader != before.experts.leader)
             new_epoch = self._for_members(epochs.ends(after) & (after.clock > before.clock))

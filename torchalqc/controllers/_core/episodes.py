@@ -25,7 +25,7 @@ def begin(setup: Setup, state: State, chosen: Tensor, action: Tensor | None) -> 
 
     # The baseline plays the action where the plant has lately been. Before any round that is not
     # known, so a gain keeps the offset that it was given.
-    lately = plants.past.signals[..., : sizes.dx]
+    lately = plants.aim[..., : sizes.dx]
     unseen = (options.has_gain & (state.clock == 0)).view(-1, 1, 1)
     offset = torch.where(unseen, plants.offset, action - lately @ options.gain.mT)
     in_force = pad(action, around_action)

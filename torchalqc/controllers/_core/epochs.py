@@ -16,11 +16,10 @@ from .sizes import BLOCK, WATCH, Sizes
 from .state import Setup, State
 from .trees import choose, on_members
 
-MATURE = 128
-MB = 32
-BLOCKS_PER_DOUBLING = 8  # of the rounds played, so each refit has 6 to 12% more data than the last
-SHORTEST, LONGEST = 2, 256  # rounds in an epoch
-YOUNG = 64  # rounds, in which each refit takes a second step on the prior and on the caution
+BLOCKS_PER_DOUBLING = 8  # of the rounds played, until they are as long as they may be
+MATURE = 256  # rounds, from which an epoch is twice that long, since the fit moves slowly
+SHORTEST, LONGEST = 2, 256  # rounds in a block or an epoch, and in an epoch
+YOUNG = 64  # rounds, in which each refit takes a second step on the prior
 
 
 class Result(NamedTuple):
@@ -48,10 +47,11 @@ def ends(state: State) -> Tensor:
 
 
 def block_end(state: State) -> Tensor:
-    return state.clock + block_length(state).clamp(max=MB)
+    return state.clock + block_length(state).clamp(max=BLOCK)
 
 
-def refit(setup: Setup, state: State) -> State:
+def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
+    """End an epoch. The prior takes so many `sweeps`, and one more while the run is young."""
     sizes, options, moments, clock = setup.sizes, state.options, state.moments, state.clock
     data = model.regression(sizes, moments, state.fit)
     begun = model.with_best_order(sizes, data, state.fit._replace(centre=moments.mean))
@@ -63,7 +63,7 @@ def refit(setup: Setup, state: State) -> State:
     kinds = 2 * begun.order + (clock <= YOUNG)
     for kind in kinds.unique().tolist():
         order, young = divmod(kind, 2)
-        solve = partial(fit_and_design, sizes, order, 1 + young)
+        solve = partial(fit_and_design, sizes, order, sweeps + young)
         result = on_members(kinds == kind, solve, result, data, objective, options)
 
     covariance = moments.covariance[:, : sizes.dz, : sizes.dz]

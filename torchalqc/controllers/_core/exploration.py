@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg import diagonal
-from ...nn.streams import normal_at
+from ...nn.streams import bits_at, normal_at
 from .design import Design
 from .options import Options
 from .scales import Scales
@@ -16,16 +16,16 @@ from .sizes import BLOCK, WATCH, Sizes
 # The log Bayes factor for the actions' effect, from which the design may steer. A wave that starts
 # at a limit needs more: it is one-sided, so a drift can pass for its effect, and a model of the
 # wrong sign would leave the action at the limit, where it learns nothing.
-CONVINCING, CONVINCING_AT_LIMIT = 3.5, 8.0
+CONVINCING, CONVINCING_AT_LIMIT = 3.0, 8.0
 FEWEST_ROWS = 10  # for that, since fewer can fit anything
 
 # The wave's first half period in rounds, and the factor by which each is longer than the last, so
 # that one of them suits any lag. A measured state shows an effect in its next change, and a quick
 # wave hardly moves it. A sensor behind lags needs a slower one.
-QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (4.0, 1.3)
+QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (5.0, 1.3)
 LONGEST_HOLD = 64.0
 DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so that they differ
-WAVE_SHARE = 0.3  # of the stake, that the wave may cost
+WAVE_SHARE = 0.15  # of the stake, that the wave may cost
 PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothing can be learned
 # The wave's first size: a share of the distance between the limits, which is larger from one of
 # them. With no limits, it is a share of what can be afforded. If the action is free too, it is
@@ -122,9 +122,15 @@ def square_wave(
     wave = exploration.wave
     inward = baseline.clamp(options.low + wave, options.high - wave)
     inward = inward - baseline.clamp(options.low, options.high)
-    chance = normal_at(exploration.key, sizes.copies, sizes.du).sign()
-    first = wave * torch.where(inward == 0, chance, inward.sign())
-    return inward.unsqueeze(2) + first.unsqueeze(2) * (1 - 2 * (halves % 2))
+    if sizes.expects_lags:
+        chance = normal_at(exploration.key, sizes.copies, sizes.du).sign()
+        first = torch.where(inward == 0, chance, inward.sign())
+        signs = first.unsqueeze(2) * (1 - 2 * (halves % 2))
+    else:  # a quick, regular wave that comes back late could pass for one of the opposite sign
+        own = torch.arange(sizes.copies * sizes.du, device=clock.device).view(-1, 1, sizes.du)
+        places = exploration.key.view(-1, 1, 1, 1) + (flips.long() << 32) + own
+        signs = 1 - 2 * (bits_at(places, 1)[..., 0] % 2)
+    return inward.unsqueeze(2) + wave.unsqueeze(2) * signs
 
 
 def probe_deviation(

@@ -1,8 +1,11 @@
 """The law: one matrix on the recent past, from which each round's action follows.
 
-u = clip(baseline + clip(learned − baseline + probe, ±radius), low, high)
-learned = last u + gain · ξ + Σ M[h] ê[t−h] + answer · (slope, load)
-baseline = K0 x + offset
+The law gives two actions:
+
+    learned = last u + gain · ξ + Σ M[h] ê[t−h] + answer · (slope, load)
+    baseline = K0 x + offset
+
+The action is the first plus a probe, drawn toward the second as far as the trust region demands.
 """
 
 from typing import NamedTuple
@@ -11,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import diagonal, eye_like
+from ..._linalg import diagonal, eye_like, largest
+from . import aims
 from .aims import Settling
 from .design import Design
 from .experts import Experts
@@ -28,9 +32,10 @@ LOAD_CHANCE = 2.5  # standard errors of that estimate, which are put down to noi
 class Law(NamedTuple):
     """It holds for one block. Each leads with (learners,)."""
 
-    matrix: Tensor  # (features + memory · dx + 2 dz, 2 du): to (learned − baseline, baseline)
+    matrix: Tensor  # (features + memory · dx + 2 dz, 2 du): to (learned, baseline)
     offset: Tensor  # (copies, 2 du)
-    playing: Tensor  # (1, 1): the design plays. Otherwise the first of those is zero.
+    tightness: Tensor  # (1, du): one over the trust region's radius
+    playing: Tensor  # (1, 1): the design plays. Otherwise the learned action is the baseline's.
     leading: Tensor  # (copies, experts): 1 for the expert that plays, and 0 for the others
     settling: Settling
 
@@ -39,7 +44,6 @@ def act(
     sizes: Sizes,
     law: Law,
     plants: Plants,
-    radius: Tensor,
     rates: Tensor | None,
     x: Tensor,
     context: Tensor,
@@ -48,21 +52,23 @@ def act(
     signals = torch.cat([x, plants.past.signals[..., sizes.dx : sizes.dz], context], -1)
     changes = lagged_changes(plants.past, signals, rates)
     inputs = torch.cat([signals, changes, plants.noise, plants.target], -1)
-    learned, given = torch.baddbmm(law.offset, inputs, law.matrix).split_with_sizes([sizes.du] * 2, -1)
-    deviation = learned + plants.probes[0]
-    if sizes.du == 1:
-        return (given + deviation.clamp(-radius, radius)).clamp(plants.low, plants.high)
-    deviation = (given + deviation).clamp(plants.low, plants.high) - given
-    deviation = torch.where(radius > 0, deviation, 0.0)
-    excess = (deviation.abs() / (radius + 1e-300)).amax(-1, keepdim=True).clamp(min=1)
-    return (given + deviation / excess).clamp(plants.low, plants.high)
+    both = torch.baddbmm(law.offset, inputs, law.matrix)
+    learned, given = both.split_with_sizes([sizes.du, sizes.du], -1)
+
+    # The deviation keeps its direction. Clipping each action by itself would mix two gains, and
+    # such a mixture can be unstable though both are stable.
+    deviation = (learned + plants.probes[0]).clamp(plants.low, plants.high) - given
+    excess = largest(deviation * law.tightness).clamp(min=1).unsqueeze(-1)
+    return torch.addcdiv(given, deviation, excess).clamp(plants.low, plants.high)
 
 
 def followed_load(load: Tensor, fit: Fit, rows: Rows) -> Tensor:
     """Each plant's average of the fit's errors, after these `rows`."""
     sums = rows.regression.sum(2)
     count = sums[..., :1]
-    return load.lerp(torch.bmm(sums, fit.to_error) / count.clamp(min=1), 1 - (1 - 1 / LOAD_ROUNDS) ** count)
+    return load.lerp(
+        torch.bmm(sums, fit.to_error) / count.clamp(min=1), 1 - (1 - 1 / LOAD_ROUNDS) ** count
+    )
 
 
 def significant_load(load: Tensor, noise: Tensor) -> Tensor:
@@ -78,9 +84,10 @@ def fold(
     design: Design,
     experts: Experts,
     plants: Plants,
-    reach: Tensor,
+    radius: Tensor,
+    span: Tensor,
 ) -> Law:
-    """The law for the leading expert. No aim goes further from the centre than `reach`."""
+    """The law for the leading expert. `span` is the deviation of z over the data."""
     dx, du, dz = sizes.dx, sizes.du, sizes.dz
     centre = fit.centre[..., :dz]
     load = fit.drift + significant_load(plants.load, fit.noise)
@@ -95,7 +102,7 @@ def fold(
     M = torch.bmm(leading, experts.M.mT.flatten(2)).view(len(load), -1, du)
     holding = pad(eye_like(design.stiffness), (0, 0, dx, sizes.features - dz))
     learned = torch.cat([design.gain.mT + holding, M, to_target], 1)
-    offset = torch.baddbmm(move, fit.centre, design.gain[..., : sizes.signals].mT, alpha=-1)
+    offset = move - torch.bmm(fit.centre, design.gain[..., : sizes.signals].mT)
     given = pad(options.gain.mT, (0, 0, 0, learned.shape[1] - dx))
 
     # K0 does not go to a setpoint, so the design also saves what its other steady action is worth.
@@ -104,11 +111,12 @@ def fold(
     saving = design.saving + (torch.bmm(apart, design.stiffness) * apart).sum(-1).mean(-1)
     designed = (design.price > 0).view(-1, 1, 1)
     playing = designed & (saving > 0).view(-1, 1, 1)
+    free = playing & (radius > 0)  # an action that may not be probed, and has never moved, stays
 
     seeks = designed & (torch.arange(dz, device=load.device) < dx)
     settled = torch.baddbmm(centre, torch.cat([move, load], -1), design.settling.mT)
     staying = pad(eye_like(design.hessian), (0, 0, dz, 0))
-    reach = torch.where(seeks, reach, torch.inf)
+    reach = torch.where(seeks, aims.REACH * span, torch.inf)
     settling = Settling(
         matrix=torch.where(seeks, torch.bmm(to_target, design.settling[..., :du].mT), staying),
         offset=torch.where(seeks, settled, 0.0),
@@ -116,8 +124,9 @@ def fold(
         high=centre + reach,
     )
     return Law(
-        matrix=torch.cat([torch.where(playing, learned - given, 0.0), given], -1),
-        offset=torch.cat([torch.where(playing, offset - plants.offset, 0.0), plants.offset], -1),
+        matrix=torch.cat([torch.where(free, learned, given), given], -1),
+        offset=torch.cat([torch.where(free, offset, plants.offset), plants.offset], -1),
+        tightness=torch.where(radius > 0, 1 / radius, 0.0),
         playing=playing,
         leading=leading.expand(-1, sizes.copies, -1),
         settling=settling,

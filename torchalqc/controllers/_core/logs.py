@@ -1,18 +1,14 @@
 """Learning from a log. It is cut into stretches, which go side by side as a fleet's copies do."""
 
 import torch
-from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._progress import progress_bar
 from ..logs import Log
-from . import exploration, model
-from .model import Fit
+from . import blocks, epochs, model
 from .plants import Past, lagged_changes, no_past
-from .prior import Regression
-from .sizes import BLOCK, Sizes
+from .sizes import BLOCK
 from .state import Setup, State
-from .trees import on_members
 
 STRETCH = 1024  # rounds
 RUN_UP = 4  # times the reach of the lags: rounds before a stretch, in which its averages fill
@@ -20,7 +16,7 @@ SWEEPS = 8  # on the prior, which has had no earlier fits to learn from
 
 
 def learn(setup: Setup, state: State, log: Log, progress: bool | None) -> State:
-    """Add the `log` to the moments, and fit. The design waits for the first costs."""
+    """Add the `log` to the moments, and fit. A design has to wait for the first costs."""
     sizes, rounds = setup.sizes, log.x.shape[1]
     known_past = log.with_known_past(sizes.bins.count(1)) if sizes.expects_lags else True
     age = torch.arange(rounds, device=log.x.device).flip(0)
@@ -52,23 +48,5 @@ def learn(setup: Setup, state: State, log: Log, progress: bool | None) -> State:
             bar.update()
 
     # The noise is the prior's unit, and only a fit can tell it, so there are two.
-    state = state._replace(moments=moments)
-    return refit(sizes, refit(sizes, state))
-
-
-def refit(sizes: Sizes, state: State) -> State:
-    data = model.regression(sizes, state.moments, state.fit)
-    begun = model.with_best_order(sizes, data, state.fit._replace(centre=state.moments.mean))
-    found = begun, torch.zeros_like(state.moments.count)
-    for order in begun.order.unique().tolist():
-
-        def fit(
-            last: tuple[Fit, Tensor], data: Regression, order: int = order
-        ) -> tuple[Fit, Tensor]:
-            return model.fit(sizes, order, data, last[0], SWEEPS, test=True)[::2]
-
-        found = on_members(begun.order == order, fit, found, data)
-    shown = exploration.is_convincing(found[1], state.moments.count, state.options)
-    return state._replace(
-        fit=found[0], exploration=state.exploration._replace(shown=shown | state.exploration.shown)
-    )
+    state = epochs.refit(setup, state._replace(moments=moments), SWEEPS)
+    return blocks.with_law(setup, epochs.refit(setup, state, SWEEPS))

@@ -67,7 +67,9 @@ class Fit(NamedTuple):
     prior: Tensor  # its hyperparameters
     centre: Tensor  # (1, signals)
     drift: Tensor  # (1, dx): the change of x that is predicted at the centre
-    to_error: Tensor  # (1 + features + dx, dx): from a row to its real change less the predicted one
+    to_error: (
+        Tensor  # (1 + features + dx, dx): from a row to its real change less the predicted one
+    )
     noise: Tensor  # (dx, dx): the covariance of e
 
     @property

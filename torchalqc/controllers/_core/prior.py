@@ -18,13 +18,12 @@ from .sizes import Sizes
 # For each hyperparameter: its typical value, its deviation from that over plants, and the stride
 # with which the evidence is searched. A group's four are in the order given above.
 CONSTANT = (-4.0, 8.0, 2.0)
-MEASUREMENTS = ((-4.0, 8.0, 2.0), (-2.0, 4.0, 1.5), (0.5, 1.5, 0.6), (0.0, 1.5, 1.0))
-INPUTS = ((-2.0, 8.0, 2.0), (0.0, 4.0, 1.5), (1.5, 1.0, 0.6), (1.5, 1.0, 0.8))
+MEASUREMENTS = ((-4.0, 8.0, 2.0), (-2.0, 4.0, 1.5), (-0.5, 1.5, 0.6), (0.0, 1.5, 1.0))
+INPUTS = ((-2.0, 8.0, 2.0), (1.0, 6.0, 1.5), (2.5, 1.5, 0.6), (2.5, 1.5, 0.8))
 ACTION_SCALES = [5, 6]  # the two hyperparameters that say how much the actions do
 LAGS_OF_X = 2  # the one that says how much the past measurements do
 SLIGHT = -8.0  # a log variance that costs almost no evidence, and from which it can still climb
-LEVEL_ODDS = 10.0  # the log odds against levels, where the user expects lags
-LO = 0
+LEVEL_ODDS = 30.0  # the log odds against levels, where the user expects lags
 ABSENT = -25.0  # a log variance at which coefficients are as good as zero
 LEAST_DECAY = 1e-9  # of the newest lag's variance, which keeps the precision finite
 LONGEST_STEP = 1.5  # in strides, beyond which a parabola says little
@@ -134,7 +133,9 @@ def log_evidence(count: Tensor, noise_root: Tensor, occam: Tensor) -> Tensor:
     return score.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
 
 
-def evidence_of(sizes: Sizes, order: int, data: Regression, priors: Tensor) -> tuple[Tensor, Tensor]:
+def evidence_of(
+    sizes: Sizes, order: int, data: Regression, priors: Tensor
+) -> tuple[Tensor, Tensor]:
     """The log evidence for each of the `priors`, and their Cholesky factors."""
     root, occam = factorise(sizes, order, data, priors)
     return log_evidence(data.count, root[..., -sizes.dx :, -sizes.dx :], occam.sum(-1)), root
@@ -166,7 +167,7 @@ def improve(
     if sizes.expects_lags:  # and so is the other answer to whether there are levels
         levels = of_levels(prior)
         absent = (prior * levels).sum(-1, keepdim=True) < (ABSENT + 5) * levels.sum()
-        other = torch.where(absent, hyperprior(sizes, prior)[0] + LO, ABSENT)
+        other = torch.where(absent, hyperprior(sizes, prior)[0], ABSENT)
         tried = torch.cat([tried, torch.where(levels, other, prior).unsqueeze(1)], 1)
     evidence, roots = evidence_of(sizes, order, data, tried)
     best = (evidence + log_hyperprior(sizes, tried)).argmax(1)

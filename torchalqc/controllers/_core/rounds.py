@@ -16,10 +16,6 @@ from .rows import Block
 from .state import Setup, State
 from .trees import choose
 
-# The share of a small step that the aim takes. At a kink the cost may be stiffer than the design
-# knows, and whole steps would overshoot.
-AIM_STEP = 0.5
-
 
 class Costs(NamedTuple):
     now: CostProbe
@@ -136,7 +132,7 @@ def record(
         target = torch.cat([torch.bmm(state.law.leading, slopes), aim], -1)
     else:
         slopes = slope.expand_as(experts.slopes)
-        target, aim = reading.target, torch.add(aim, step, alpha=AIM_STEP)
+        target, aim = reading.target, torch.add(aim, step, alpha=aims.SHARE)
 
     low, high = setup.low, setup.high
     if setup.rate_limited:

@@ -101,10 +101,10 @@ def new_state(sizes: Sizes, options: Options, seed: int) -> State:
         moments=no_moments(sizes, like),
         context_products=zeros(1 + sizes.dc, 1 + sizes.dc + dz),
         fit=fit,
-        cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(dz, dz)),
+        cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz), zeros(dz, dz)),
         design=design,
         experts=experts,
         exploration=Exploration(key, zeros().bool(), zeros(1, sizes.du), zeros(1, sizes.du)),
         region=opened(zeros(1, sizes.du), row[..., :width]),
-        law=fold(sizes, options, fit, design, experts, plants, zeros(1, dz)),
+        law=fold(sizes, options, fit, design, experts, plants, zeros(1, sizes.du), zeros(1, dz)),
     )

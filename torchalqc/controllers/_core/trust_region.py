@@ -20,10 +20,10 @@ WEAKEST, STRONGEST = 0.3, 2.0
 CLEARLY = 3.0  # standard errors by which the ratio must be on either side of the first
 GROWTH = 1.1  # of the radius in each round, while the fit is borne out
 HEADROOM = 3.0  # the radius grows to at most this many times what is used of it
-CREEP = 0.03  # of the least radius, that is added in each round while the test cannot tell
+CREEP = 0.03  # of the radius that was last earned, which is added in each round while the test cannot tell
 CEILING = 4.0  # times the radius that was last earned, where creeping ends
+SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
-HONEST = 1
 
 
 class Region(NamedTuple):
@@ -32,15 +32,16 @@ class Region(NamedTuple):
     radius: Tensor  # (1, du)
     earned: Tensor  # (1, du): the radius when the test could last tell
     least: Tensor  # (1, du): the size of the moves that the first model had seen
-    reference: Tensor  # (copies, width): the mean row since which it cannot tell at the edge, or 0
+    reference: Tensor  # (copies, width): the mean row that the next block counts from, or 0
 
 
 def opened(size: Tensor, reference: Tensor) -> Region:
     return Region(FIRST_RADIUS * size, FIRST_RADIUS * size, size, torch.zeros_like(reference))
 
 
-def effect_ratio(fit: Fit, of_actions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The actions' real effect over their predicted one, and the standard error of that.
+def effect_ratio(fit: Fit, of_actions: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The actions' real effect over their predicted one, the standard error of that, and the
+    mean squared error that no ratio explains, over the noise.
 
     `rows` are the regression's, less a mean: (learners, rows, width). `of_actions` is a column that
     marks the entries of a row that are about actions.
@@ -53,29 +54,30 @@ def effect_ratio(fit: Fit, of_actions: Tensor, rows: Tensor) -> tuple[Tensor, Te
     excess = (predicted * missed).sum((1, 2), keepdim=True) / power
     # A step in the load leaves large errors that no ratio explains, and then the test says little.
     unexplained = (missed - excess * predicted).square().mean((1, 2), keepdim=True)
-    return 1 + excess, (unexplained.clamp(min=1) ** HONEST / power).sqrt()
+    return 1 + excess, (unexplained.clamp(min=1) / power).sqrt(), unexplained
 
 
 def judge(region: Region, fit: Fit, of_actions: Tensor, rows: Rows, used: Tensor) -> Region:
     """The region after these `rows`, whose largest distances from the baseline were `used`.
 
     A load shifts all of a plant's rows alike, so they count from their mean. An action that is held
-    at the edge hardly varies within a block, so then they count from the mean where that began.
+    at the edge hardly varies within a block, so then they count from the last block that told
+    something, and each widening is an experiment.
     """
     mean = rows.regression.sum(2) / rows.counted.sum(2).clamp(min=1)
     reference = torch.where(region.reference[..., :1] > 0, region.reference, mean)
     deviations = torch.addcmul(rows.regression, rows.counted, reference.unsqueeze(2), value=-1)
-    ratio, error = effect_ratio(fit, of_actions, deviations.flatten(1, 2))
+    ratio, error, unexplained = effect_ratio(fit, of_actions, deviations.flatten(1, 2))
     confirmed = (ratio > WEAKEST + CLEARLY * error) & (ratio < STRONGEST)
     refuted = ratio < WEAKEST - CLEARLY * error
 
     radius = region.radius
-    crept = (radius + CREEP * rows.length * region.least).minimum(CEILING * region.earned)
+    crept = (radius + CREEP * rows.length * region.earned).minimum(CEILING * region.earned)
     most = torch.where(confirmed, radius * GROWTH**rows.length, crept)
     wider = (HEADROOM * used).minimum(most).maximum(radius)
     radius = torch.where(refuted, radius.minimum(used) / 2, wider).maximum(region.least)
 
     decided = confirmed | refuted
-    waiting = (used >= EDGE * region.radius).any(-1, keepdim=True) & ~decided
+    at_edge = (used >= EDGE * region.radius).any(-1, keepdim=True)
     earned = torch.where(decided, radius, region.earned)
-    return Region(radius, earned, region.least, reference * waiting)
+    return Region(radius, earned, region.least, torch.where(decided | (unexplained > SHIFTED), mean, reference) * at_edge)

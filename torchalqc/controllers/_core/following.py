@@ -1,0 +1,72 @@
+"""A block's work on the cost: charge the experts, renew their models, and move the cloud."""
+
+import torch
+from torch import Tensor
+
+from . import aims, clouds, context, experts
+from .rows import Rows
+from .sizes import WATCH
+from .state import Setup, State
+
+YOUTH = 2.0  # in a young run, an average remembers only the last 1 / YOUTH of the rounds
+HESSIAN_ROUNDS = 500.0  # that an average of Hessians remembers at most
+WARM_UP_RATE = 0.5  # at which they forget in each block of the warm-up, as the cloud grows quickly
+SPREAD_ROUNDS = 300.0  # that the cloud's shape remembers, and the mean action at which it lies
+SY = 4.0
+AIM_ROUNDS = 64.0  # in which the aim follows the leading expert's target
+
+
+def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> State:
+    """`foreseen` says that the costs were known a round ahead."""
+    sizes, cloud = setup.sizes, state.cloud
+    clock = state.clock.double().view(-1, 1, 1)
+    points = rows.count * (setup.clouds.shape[2] // sizes.copies)
+    hessian = clouds.mean_hessian(cloud, points, rows.mean(rows.slope))
+    played = torch.stack(state.block.slopes[: rows.slope.shape[2]], 2)
+    judged = state.design, state.fit, state.options.move_weight, rows, played, hessian
+    bank = experts.charge(sizes, setup.selector, state.experts, *judged)
+
+    read_for = (clock - WATCH).clamp(min=1)  # the first block has no cloud
+    memories = (read_for / YOUTH).minimum(clock.new_tensor(experts.MEMORIES).unsqueeze(-1))
+    least_rate = WARM_UP_RATE * ~state.steering.view(-1, 1, 1)
+    rates = (rows.length / memories.clamp(max=HESSIAN_ROUNDS)).clamp(max=1).maximum(least_rate)
+    hessians = bank.hessians.lerp(hessian.unsqueeze(1), rates.unsqueeze(-1))
+
+    # A slope is kept as it is at the aim, so it rises when that moves.
+    aim, shift = moved_aim(state, rows, clock, foreseen)
+    rises = torch.bmm(shift, hessians.transpose(1, 2).flatten(2)).view_as(bank.slopes)
+    products = state.context_products
+    if sizes.dc and foreseen:  # the coming cost tells its own target
+        products = torch.zeros_like(products)
+    elif sizes.dc:
+        products = context.add_rows(sizes, products, rows, state.moments.origin)
+        products = context.with_slopes_raised(products, rises[:, :1]) * (clock > WATCH)
+
+    distances = (rows.signals[..., : sizes.dz] - rows.aim).flatten(1, 2)
+    recent = torch.bmm(distances.mT, distances) / rows.count
+    spread = cloud.spread.lerp(recent, (rows.length / (clock / SY).clamp(max=SPREAD_ROUNDS)).clamp(max=0.5))
+    slope_rates = memories.clamp(min=1).reciprocal()
+    return state._replace(
+        plants=state.plants._replace(aim=aim),
+        context_products=products,
+        cloud=cloud._replace(spread=spread),
+        experts=bank._replace(hessians=hessians, slopes=bank.slopes + rises, rates=slope_rates),
+    )
+
+
+def moved_aim(state: State, rows: Rows, clock: Tensor, foreseen: bool) -> tuple[Tensor, Tensor]:
+    """Each plant's aim for the next block, and how far their mean has moved.
+
+    The aim for u is its recent mean. So is that for x, until there is a design to say where x will
+    settle. If the costs are `foreseen`, each round has already moved the aim for x.
+    """
+    plants, settling = state.plants, state.law.settling
+    aim, seeks = plants.aim.mean(1, keepdim=True), settling.high.isfinite()
+    rate = (rows.length / (clock / YOUTH).clamp(max=SPREAD_ROUNDS)).clamp(max=1)
+    to_mean = rate * (rows.mean(rows.signals)[..., : aim.shape[-1]] - aim)
+    if foreseen:
+        return torch.where(seeks, plants.aim, aim + to_mean), to_mean * ~seeks
+    to_target = aims.step(settling, plants.target).mean(1, keepdim=True)
+    share = (rows.length / AIM_ROUNDS).maximum(rate).clamp(max=aims.SHARE)
+    shift = torch.where(seeks, share * to_target, to_mean)
+    return (aim + shift).expand_as(plants.aim), shift
