@@ -26,7 +26,6 @@ REACH = 64  # rounds of the truncated state map
 CAUTION = 2.0
 # That cost over the cost of the noise in its first round alone: a first guess, and a bound
 FIRST_PRICE, LARGEST_PRICE = 10.0, 200.0
-OFFSET = 4.0
 
 
 class Objective(NamedTuple):
@@ -138,10 +137,6 @@ def design(
         news = pad(context.news, (dz, size - sizes.signals)).diag_embed()
         source = system.noise @ fit.noise @ system.noise.mT + news
         assured = assured_saving(problem, best, given, source, fit.noise, doubt)
-        to_drift = answer[..., dz:]
-        assured = assured - OFFSET * uncertainty.inverse_gram[:, 0, 0] * inner(
-            best.stiffness @ to_drift, to_drift @ fit.noise
-        )
         saving = torch.where(options.has_gain, assured, saving)
 
     return Design(

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..._linalg import diagonal, eye_like, inner
 from . import context, experts, exploration, model, trust_region
 from .design import Design, Objective, design
+from .exploration import Exploration
 from .model import Fit, Uncertainty
 from .options import Options
 from .prior import Regression
@@ -26,7 +27,7 @@ class Result(NamedTuple):
     """What an epoch renews. Each leads with (learners,)."""
 
     fit: Fit
-    shown: Tensor  # the actions have shown an effect
+    exploration: Exploration
     design: Design
 
 
@@ -59,7 +60,7 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
     objective = Objective(state.experts.hessians[:, 0], state.cloud.width, found)
 
     # Learners of the same order and age are solved together, so each pays only for its own lags.
-    result = Result(begun, state.exploration.shown, state.design)
+    result = Result(begun, state.exploration, state.design)
     kinds = 2 * begun.order + (clock <= YOUNG)
     for kind in kinds.unique().tolist():
         order, young = divmod(kind, 2)
@@ -84,7 +85,7 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
         fit=result.fit,
         design=result.design,
         experts=state.experts._replace(bonus=bonus),
-        exploration=state.exploration._replace(shown=result.shown, deviation=deviation),
+        exploration=result.exploration._replace(deviation=deviation),
         region=region,
     )
 
@@ -98,12 +99,12 @@ def fit_and_design(
     objective: Objective,
     options: Options,
 ) -> Result:
-    fit, uncertainty, effect = model.fit(sizes, order, data, last.fit, sweeps, not last.shown.all())
-    shown = last.shown | exploration.is_convincing(effect, data.count[:, 0], options)
+    testing = not last.exploration.certain.all()
+    fit, uncertainty, effect = model.fit(sizes, order, data, last.fit, sweeps, testing)
+    judged = exploration.judge_effect(last.exploration, effect, data.count[:, 0], options)
+    kept = last.design._replace(price=last.design.price * judged.shown)  # none without an effect
     redesign = partial(better_design, sizes, order)
-    return Result(
-        fit, shown, on_members(shown, redesign, last.design, fit, uncertainty, objective, options)
-    )
+    return Result(fit, judged, on_members(judged.shown, redesign, kept, fit, uncertainty, objective, options))
 
 
 def better_design(

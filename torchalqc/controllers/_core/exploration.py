@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg import diagonal
-from ...nn.streams import bits_at, normal_at
+from ...nn.streams import normal_at
 from .design import Design
 from .options import Options
 from .scales import Scales
@@ -17,6 +17,9 @@ from .sizes import BLOCK, WATCH, Sizes
 # at a limit needs more: it is one-sided, so a drift can pass for its effect, and a model of the
 # wrong sign would leave the action at the limit, where it learns nothing.
 CONVINCING, CONVINCING_AT_LIMIT = 3.0, 8.0
+# Chance may pass that. So the test goes on until it is CERTAIN, and if it turns DOUBTFUL meanwhile,
+# the wave comes back.
+DOUBTFUL, CERTAIN = 1.0, 15.0
 FEWEST_ROWS = 10  # for that, since fewer can fit anything
 
 # The wave's first half period in rounds, and the factor by which each is longer than the last, so
@@ -28,11 +31,12 @@ DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so 
 WAVE_SHARE = 0.15  # of the stake, that the wave may cost
 PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothing can be learned
 # The wave's first size: a share of the distance between the limits, which is larger from one of
-# them. With no limits, it is a share of what can be afforded. If the action is free too, it is
+# them. With no limits, it is a share of what the noise alone could afford. If the action is free too, it is
 # about the least change of it that float32 keeps.
 FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.1, 0.25, 0.05, 1e-5
+LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
 DOUBLING = 1.0  # rounds for each signal in which it doubles, since a larger fit needs more rows
-LARGEST_GROWTH = 1.5  # doublings in one block
+LARGEST_GROWTH = 0.75  # doublings in one block, or its rows would outweigh all the earlier ones
 STIRRED = 2.0  # times its usual squared change, at which x is answering and the wave stops growing
 
 EXPLORATION = 0.5  # the share of the optimal information that probes buy. Changes of gain add more.
@@ -41,7 +45,6 @@ MEAN_SHARE = 0.015  # and on average over the run, where learning saves nothing
 REINVESTED = 0.15  # the share of what learning saves, that they may spend beyond that
 FORESIGHT, SHORTEST_OUTLOOK = 2.0, 2000.0  # rounds to explore for: times those played, and at least
 LAGGED = 0.0
-SAVING = 3.0
 
 
 class Exploration(NamedTuple):
@@ -49,6 +52,7 @@ class Exploration(NamedTuple):
 
     key: Tensor  # (): where the learner's random numbers begin
     shown: Tensor  # (): the actions have shown an effect
+    certain: Tensor  # (): and that is no longer tested
     wave: Tensor  # (1, du): the size of the square wave, or of its last one
     deviation: Tensor  # (1, du): of the random probes
 
@@ -63,9 +67,13 @@ def starts_at_limit(options: Options) -> Tensor:
     return beyond & ~options.has_gain.view(-1, 1, 1)
 
 
-def is_convincing(effect: Tensor, rows: Tensor, options: Options) -> Tensor:
+def judge_effect(exploration: Exploration, effect: Tensor, rows: Tensor, options: Options) -> Exploration:
+    """After a fit of so many `rows`, whose log Bayes factor for the actions is `effect`."""
     at_limit = starts_at_limit(options).flatten(1).any(-1)
-    return (effect > torch.where(at_limit, CONVINCING_AT_LIMIT, CONVINCING)) & (rows >= FEWEST_ROWS)
+    needed = torch.where(at_limit, CONVINCING_AT_LIMIT, CONVINCING)
+    needed = torch.where(exploration.shown, DOUBTFUL, needed)
+    shown = exploration.certain | (effect > needed) & (rows >= FEWEST_ROWS)
+    return exploration._replace(shown=shown, certain=exploration.certain | shown & (effect > CERTAIN))
 
 
 def half_period(sizes: Sizes, clock: Tensor) -> Tensor:
@@ -91,9 +99,10 @@ def wave_size(
     price = scales.length[..., sizes.dx :] ** -2 + moves / scales.stake
     affordable = (share / price).sqrt()
 
+    noise_share = (scales.noise / scales.stake).clamp(min=LEAST_NOISE_SHARE)
     span = options.high - options.low
     first = span * torch.where(starts_at_limit(options), FIRST_FROM_LIMIT, FIRST_OF_RANGE)
-    first = torch.where(first.isfinite(), first, FIRST_OF_AFFORDABLE * affordable)
+    first = torch.where(first.isfinite(), first, FIRST_OF_AFFORDABLE * affordable * noise_share.sqrt())
     first = torch.where(first.isfinite(), first, MINUTE * options.initial_action.abs().clamp(min=1))
 
     doublings = (rounds / (DOUBLING * sizes.signals)).clamp(max=LARGEST_GROWTH)
@@ -122,15 +131,9 @@ def square_wave(
     wave = exploration.wave
     inward = baseline.clamp(options.low + wave, options.high - wave)
     inward = inward - baseline.clamp(options.low, options.high)
-    if sizes.expects_lags:
-        chance = normal_at(exploration.key, sizes.copies, sizes.du).sign()
-        first = torch.where(inward == 0, chance, inward.sign())
-        signs = first.unsqueeze(2) * (1 - 2 * (halves % 2))
-    else:  # a quick, regular wave that comes back late could pass for one of the opposite sign
-        own = torch.arange(sizes.copies * sizes.du, device=clock.device).view(-1, 1, sizes.du)
-        places = exploration.key.view(-1, 1, 1, 1) + (flips.long() << 32) + own
-        signs = 1 - 2 * (bits_at(places, 1)[..., 0] % 2)
-    return inward.unsqueeze(2) + wave.unsqueeze(2) * signs
+    chance = normal_at(exploration.key, sizes.copies, sizes.du).sign()
+    first = wave * torch.where(inward == 0, chance, inward.sign())
+    return inward.unsqueeze(2) + first.unsqueeze(2) * (1 - 2 * (halves % 2))
 
 
 def probe_deviation(
@@ -150,7 +153,7 @@ def probe_deviation(
     outlook = outlook.minimum(options.half_life)
 
     price = design.price.minimum(paid)
-    saving = design.saving.clamp(min=0).minimum(SAVING * price)
+    saving = design.saving.clamp(min=0).minimum(price)
     budget = (MEAN_SHARE * price + REINVESTED * saving) * outlook / du
     wanted = (EXPLORATION * (design.sensitivity * outlook).sqrt()).minimum(budget)
     lacking = (wanted.unsqueeze(-1) - stiffness * design.information).clamp(min=0)

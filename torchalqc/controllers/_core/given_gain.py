@@ -7,7 +7,9 @@ from ..._linalg import eye_like, inner, lyapunov
 from .riccati import DISCOUNT, DOUBLINGS, Problem, Solution
 
 CONVINCING = 1.0  # standard errors that are taken off the saving
-RISKY = 0.5  # a gain whose own cost has a larger relative standard error may well be unstable
+# A gain whose own cost has this relative standard error may well be unstable. Then no saving on the
+# noise is assured, and only a far setpoint can be worth the risk.
+RISKY = 0.5
 
 
 def assured_saving(
@@ -38,4 +40,5 @@ def assured_saving(
     own_error, error = inner(noise @ relative, relative @ doubt).clamp(min=0).sqrt()
     # The sums overflow only if the given gain cannot hold the fitted plant.
     saving = (costs[1] / (1 + CONVINCING * error) - costs[0]).nan_to_num(torch.inf)
-    return torch.where(own_error < RISKY, saving, -torch.inf)
+    risk = (own_error / RISKY) ** 4
+    return (saving.minimum(costs[0]) - risk * costs[0]).nan_to_num(-torch.inf, neginf=-torch.inf)

@@ -146,7 +146,7 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
     if sizes.expects_lags:
         return last._replace(order=torch.full_like(last.order, sizes.lags))
     orders = [order for order in ORDERS if order < sizes.lags] + [sizes.lags]
-    candidates = priors.starting_points(sizes, last.prior, last.order > 0)
+    candidates = priors.starting_points(sizes, data, last.prior, last.order > 0)
     factor, occam = priors.factorise(sizes, sizes.lags, data, candidates)
     ends = data.count.new_tensor([1 + sizes.features_at(order) for order in orders])
     used = torch.arange(factor.shape[-1], device=factor.device) < ends.unsqueeze(-1)

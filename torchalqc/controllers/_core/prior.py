@@ -100,13 +100,17 @@ def precision(
     )
 
 
-def starting_points(sizes: Sizes, prior: Tensor, tuned: Tensor) -> Tensor:
+def starting_points(sizes: Sizes, data: Regression, prior: Tensor, tuned: Tensor) -> Tensor:
     """Two priors under which lags may be tried: that of hidden lags, and that of pure dead time.
 
-    A learner whose `prior` has been `tuned` with lags keeps it as the first.
+    A learner whose `prior` has been `tuned` with lags keeps it as the first. Its lags may have taken
+    over from its levels, so the second lets the levels explain all of the change again.
     """
     typical = torch.where(of_levels(prior), prior, hyperprior(sizes, prior)[0])
-    dead_time = typical.clone()
+    change = diagonal(data.gram)[:, -sizes.dx :] / data.count
+    explained = (change / data.units[:, : sizes.dx]).mean(-1, keepdim=True).log()
+    raised = typical.maximum(hyperprior(sizes, prior)[0] + explained)
+    dead_time = torch.where(of_levels(prior) & tuned.unsqueeze(-1), raised, typical)
     dead_time[:, LAGS_OF_X] = SLIGHT
     return torch.stack([torch.where(tuned.unsqueeze(-1), prior, typical), dead_time], 1)
 

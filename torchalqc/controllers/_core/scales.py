@@ -1,4 +1,4 @@
-"""Typical sizes of the measurements and the actions, from the cost alone, since no unit is known."""
+"""Typical sizes of the measurements and the actions, from the cost alone, in any units."""
 
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ class Scales(NamedTuple):
     """Each leads with (learners, 1)."""
 
     stake: Tensor  # (1,): what a round costs beyond the least that it could
+    noise: Tensor  # (1,): the part of that which the deviations of x cost
     length: Tensor  # (dz,): the distance along each axis that costs as much, or inf
 
 
@@ -52,7 +53,8 @@ def measure(
     change = torch.stack(changes, -1).cummax(0).values  # (rungs, learners, 1, dz)
 
     wide = change[OCTAVES + WIDE].nan_to_num(posinf=0) * (deviation > 0) / 4**WIDE
-    stake = wide.sum(-1, keepdim=True) + torch.stack(falls, -1).amax(-1, keepdim=True).clamp(min=0)
+    noise = wide.sum(-1, keepdim=True)
+    stake = noise + torch.stack(falls, -1).amax(-1, keepdim=True).clamp(min=0)
     noticeable = ROUNDING * torch.finfo(cost.dtype).eps * here.abs().mean(-1).view(-1, 1, 1)
     stake = torch.where(stake > noticeable, stake, 0.0)
 
@@ -63,4 +65,4 @@ def measure(
     between = ((stake.log() - lower) / (upper - lower)).nan_to_num(0).clamp(0, 1)
     length = unit * ladder[rung[0] - 1] * 2**between
     length = torch.where(above[0] > 2 * OCTAVES, torch.inf, length)
-    return Scales(stake, torch.where(stake > 0, length, 0.0))
+    return Scales(stake, noise, torch.where(stake > 0, length, 0.0))

@@ -104,7 +104,7 @@ def new_state(sizes: Sizes, options: Options, seed: int) -> State:
         cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz), zeros(dz, dz)),
         design=design,
         experts=experts,
-        exploration=Exploration(key, zeros().bool(), zeros(1, sizes.du), zeros(1, sizes.du)),
+        exploration=Exploration(key, *[zeros().bool()] * 2, zeros(1, sizes.du), zeros(1, sizes.du)),
         region=opened(zeros(1, sizes.du), row[..., :width]),
         law=fold(sizes, options, fit, design, experts, plants, zeros(1, sizes.du), zeros(1, dz)),
     )

@@ -30,7 +30,7 @@ class Region(NamedTuple):
     """Each leads with (learners,)."""
 
     radius: Tensor  # (1, du)
-    earned: Tensor  # (1, du): the radius when the test could last tell
+    earned: Tensor  # (1, du): the radius when the fit was last borne out, or less
     least: Tensor  # (1, du): the size of the moves that the first model had seen
     reference: Tensor  # (copies, width): the mean row that the next block counts from, or 0
 
@@ -79,5 +79,5 @@ def judge(region: Region, fit: Fit, of_actions: Tensor, rows: Rows, used: Tensor
 
     decided = confirmed | refuted
     at_edge = (used >= EDGE * region.radius).any(-1, keepdim=True)
-    earned = torch.where(decided, radius, region.earned)
+    earned = torch.where(confirmed, radius, region.earned.minimum(radius))
     return Region(radius, earned, region.least, torch.where(decided | (unexplained > SHIFTED), mean, reference) * at_edge)
