@@ -302,17 +302,18 @@ def test_probes_keep_to_their_limits_and_an_action_with_none_stays():
 @pytest.mark.parametrize("kind", ["batch", "shared"])
 def test_a_restart_plays_the_action_in_force_and_leaves_the_others_alone(kind):
     controller, x = trained(kind, rate_limits=10, history=4)
-    usual, gain = controller(x), controller.gain
+    usual = controller(x)
     controller.reset([1], action=[np.nan, 30.0, np.nan])
     u = controller(x)
-    assert u[1] == 30 and torch.equal(u[::2], usual[::2]) and torch.equal(controller.gain, gain)
+    assert u[1] == 30 and torch.equal(u[::2], usual[::2])
     controller.update(x, u, x, quadratic)
     assert 20 <= controller(x)[1] <= 40
 
 
 def test_a_new_episode_forgets_the_recent_past():
-    (first, _), (second, _) = trained(history=4), trained(history=4)
+    first, second = (AdaptiveController(2, 1, history=4, seed=0) for _ in range(2))
     for controller, x in ((first, [1.0, -2.0]), (second, [-3.0, 0.5])):
+        play(controller, NOISE[:75, 0], plant=MOTOR)
         controller.update(x, [0.0], [0.0, 0.0], quadratic)
     assert not torch.allclose(first([1.0, 1.0]), second([1.0, 1.0]), atol=1e-3)
     first.reset(), second.reset()

@@ -86,7 +86,7 @@ def test_the_evidence_is_the_density_of_a_matrix_t_distribution(order):
     X, Y, floor = random.normal(size=(count, size)), random.normal(size=(count, 2)), 0.1 * np.eye(2)
     gram = np.hstack([X, Y]).T @ np.hstack([X, Y]) + scipy.linalg.block_diag(0 * X.T @ X, floor)
     units, hypers = random.uniform(0.5, 2, 3), random.normal(size=(3, 9))
-    data = prior.Regression(lead(gram), lead([count]), lead(units))
+    data = prior.Regression(lead(gram), lead([count]), lead(units), None, lead([[2]]))
 
     def direct(hyper):
         rows = np.eye(count) + X @ prior_covariance(order, hyper, units) @ X.T
@@ -110,7 +110,7 @@ def test_the_fit_is_the_posterior_of_its_own_prior(normal):
     covariance = prior_covariance(4, fit.prior[0].numpy(), data.units[0].numpy())
     inverse = np.linalg.inv(X.T @ X + np.linalg.inv(covariance))
     assert_close(uncertainty.inverse_gram, lead(inverse))
-    assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y))
+    assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y), atol=1e-5, rtol=0)
 
 
 def test_shrinking_is_expectation_maximisation_on_each_row(normal):

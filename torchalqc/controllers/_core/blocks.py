@@ -44,8 +44,8 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
         cloud=state.cloud._replace(span=span),
         region=trust_region.judge(state.region, state.fit, setup.of_actions, rows, used),
     )
-    state = follow_cost(setup, state, rows, foreseen)
-    return on_members(epochs.ends(state), partial(epochs.refit, setup), state)
+    state, stale = follow_cost(setup, state, rows, foreseen)
+    return on_members(epochs.ends(state) | stale, partial(epochs.refit, setup), state)
 
 
 def prepare(setup: Setup, state: State, foreseen: bool) -> State:

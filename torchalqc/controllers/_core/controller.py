@@ -17,7 +17,7 @@ from ..base import MAX_SIZE
 from ..learner import LARGEST_INPUT, SMALL, Record, refuse, require_usable
 from ..logs import Log
 from ..previews import check_costs, checked_forecasts
-from . import episodes, epochs, logs, rounds, state_space
+from . import episodes, logs, rounds, state_space
 from .footprint import numbers_held
 from .holder import Holder
 from .law import Law, act
@@ -229,7 +229,7 @@ class AdaptiveController(Holder):
         ).unbind()
         if outcome.ended:
             switched = self._for_members(leader != before.experts.leader)
-            new_epoch = self._for_members(epochs.ends(after) & (after.clock > before.clock))
+            new_epoch = self._for_members(after.epochs > before.epochs)
         if outcome.usable is not None:
             skipped = ~outcome.usable.view(-1)
             paid = torch.where(skipped, torch.nan, paid)

@@ -69,8 +69,8 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
 
     covariance = moments.covariance[:, : sizes.dz, : sizes.dz]
     paid = inner(result.design.hessian, covariance) / 2
-    deviation = exploration.probe_deviation(
-        result.design, options, paid, clock, length(state), result.fit.order
+    deviation = exploration.probe_deviation(sizes.copies, 
+        result.design, options, paid, clock, length(state)
     )
     draws = exploration.draws(state.exploration.key, -clock, len(experts.MEMORIES), sizes.dz)
     bonus = experts.bonuses(result.design, result.fit.noise, options.optimism, draws)
@@ -82,6 +82,7 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
         size = seen.unsqueeze(1).maximum(state.exploration.wave)
         region = choose(state.steering, region, trust_region.opened(size, region.reference))
     return state._replace(
+        epochs=state.epochs + 1,
         fit=result.fit,
         design=result.design,
         experts=state.experts._replace(bonus=bonus),

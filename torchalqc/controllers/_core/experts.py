@@ -20,7 +20,9 @@ from .sizes import BLOCK, Sizes
 MEMORIES = (1000.0, 130.0, 20.0, 4.0)  # rounds of past costs that each expert remembers
 RANGE_DECAY = 0.9  # for each block, of the range by which BFPL*'s losses are divided
 NEGLIGIBLE = 0.05  # of the cost of the noise: the least that range, so that ties do not add up
-W = 3
+# A block counts as this many rounds of BFPL* with the same losses. More would switch sooner after a
+# change, and would also let one lucky block of an adversary's decide.
+WEIGHT = 3.0
 DAMPING = 0.1  # of the design's own stiffness, which keeps M finite where a cost has gone flat
 BONUS_SHARE = 0.05  # the most that chasing the bonus may add to the cost of a round's noise
 BONUS = 0.1  # its weight, over the cost of a round's noise, when `optimism` is 1
@@ -179,9 +181,9 @@ def charge(
     on_noise = noise_losses(sizes, experts, design, hessian, fit.noise)
     losses = (on_paths.sum(-1) + rows.length[:, 0] * on_noise).nan_to_num(0, 0, 0)
 
-    # BFPL* needs losses whose range is at most 1.
+    # BFPL* needs each round's losses to span at most 1.
     losses = losses - losses.amin(-1, keepdim=True)
     loss_range = (RANGE_DECAY * experts.loss_range).maximum(losses.amax(-1, keepdim=True))
     negligible = NEGLIGIBLE * rows.length[:, 0] * design.price.unsqueeze(-1)
-    state = selector._stepped(experts.selector, W * losses / (loss_range.maximum(negligible) + TINY))
+    state = selector._stepped(experts.selector, WEIGHT * losses / (loss_range.maximum(negligible) + TINY))
     return experts._replace(moves=moves, loss_range=loss_range, selector=state)

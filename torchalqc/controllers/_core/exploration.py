@@ -25,26 +25,25 @@ FEWEST_ROWS = 10  # for that, since fewer can fit anything
 # The wave's first half period in rounds, and the factor by which each is longer than the last, so
 # that one of them suits any lag. A measured state shows an effect in its next change, and a quick
 # wave hardly moves it. A sensor behind lags needs a slower one.
-QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (5.0, 1.3)
+QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (6.5, 1.3)
 LONGEST_HOLD = 64.0
 DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so that they differ
-WAVE_SHARE = 0.15  # of the stake, that the wave may cost
+WAVE_SHARE = 0.1  # of the stake, that the wave may cost
 PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothing can be learned
 # The wave's first size: a share of the distance between the limits, which is larger from one of
 # them. With no limits, it is a share of what the noise alone could afford. If the action is free too, it is
 # about the least change of it that float32 keeps.
-FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.1, 0.25, 0.05, 1e-5
+FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.12, 0.25, 0.08, 1e-5
 LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
 DOUBLING = 1.0  # rounds for each signal in which it doubles, since a larger fit needs more rows
 LARGEST_GROWTH = 0.75  # doublings in one block, or its rows would outweigh all the earlier ones
-STIRRED = 2.0  # times its usual squared change, at which x is answering and the wave stops growing
+STIRRED = 3.0  # times its usual squared change, at which x is answering and the wave stops growing
 
 EXPLORATION = 0.5  # the share of the optimal information that probes buy. Changes of gain add more.
 ROUND_SHARE = 0.3  # the most that probes may add to the cost of a round's noise
 MEAN_SHARE = 0.015  # and on average over the run, where learning saves nothing
 REINVESTED = 0.15  # the share of what learning saves, that they may spend beyond that
 FORESIGHT, SHORTEST_OUTLOOK = 2.0, 2000.0  # rounds to explore for: times those played, and at least
-LAGGED = 0.0
 
 
 class Exploration(NamedTuple):
@@ -136,26 +135,25 @@ def square_wave(
     return inward.unsqueeze(2) + first.unsqueeze(2) * (1 - 2 * (halves % 2))
 
 
-def probe_deviation(
-    design: Design, options: Options, paid: Tensor, clock: Tensor, epoch: Tensor, order: Tensor
+def probe_deviation(copies: int, 
+    design: Design, options: Options, paid: Tensor, clock: Tensor, epoch: Tensor
 ) -> Tensor:
     """The size of the probes for the coming `epoch` rounds: (learners, 1, du).
 
     With information I about an action of stiffness Λ, error in the gain costs sensitivity / (Λ I)
-    in each round, and the probes that bought I cost Λ I. Over T rounds the sum is least where
-    Λ I = √(sensitivity · T). A young design can be far too dear, so the shares of its price that
+    in each round, and the probes that bought I cost Λ I. Over T rounds of all `copies`, the sum is
+    least where Λ I = √(sensitivity · T). A young design can be far too dear, so the shares of its price that
     bound the probes are never of more than is really being `paid`.
     """
     stiffness, du = diagonal(design.stiffness), design.stiffness.shape[-1]
     outlook = (FORESIGHT * clock).clamp(min=SHORTEST_OUTLOOK)
     outlook = torch.where(clock < options.horizon, options.horizon, outlook)
-    outlook = torch.where(order > 0, outlook.minimum(clock + epoch + LAGGED), outlook)
-    outlook = outlook.minimum(options.half_life)
+    outlook = copies * outlook.minimum(options.half_life)
 
     price = design.price.minimum(paid)
     saving = design.saving.clamp(min=0).minimum(price)
     budget = (MEAN_SHARE * price + REINVESTED * saving) * outlook / du
     wanted = (EXPLORATION * (design.sensitivity * outlook).sqrt()).minimum(budget)
     lacking = (wanted.unsqueeze(-1) - stiffness * design.information).clamp(min=0)
-    spent = (lacking / epoch.unsqueeze(-1)).minimum(ROUND_SHARE / du * price.unsqueeze(-1))
+    spent = (lacking / (copies * epoch.unsqueeze(-1))).minimum(ROUND_SHARE / du * price.unsqueeze(-1))
     return (spent / stiffness).sqrt().nan_to_num(0, 0, 0).unsqueeze(1)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..._linalg import diagonal
 from . import aims, clouds, context, experts
 from .rows import Rows
 from .sizes import WATCH
@@ -10,14 +11,17 @@ from .state import Setup, State
 
 YOUTH = 2.0  # in a young run, an average remembers only the last 1 / YOUTH of the rounds
 HESSIAN_ROUNDS = 500.0  # that an average of Hessians remembers at most
-WARM_UP_RATE = 0.5  # at which they forget in each block of the warm-up, as the cloud grows quickly
+# A design is stale once an axis of the cost is this many times as stiff as it knows, since its
+# Newton steps then overshoot. An axis with a negligible share of the cost does not count.
+STALE, NEGLIGIBLE = 5.0, 0.05
+FRESH_RATE = 0.5  # at which Hessians forget in such a block, and in each one of the warm-up
 SPREAD_ROUNDS = 300.0  # that the cloud's shape remembers, and the mean action at which it lies
-SY = 4.0
+SPREAD_YOUTH = 4.0  # as YOUTH, so that the wide first clouds are soon forgotten
 AIM_ROUNDS = 64.0  # in which the aim follows the leading expert's target
 
 
-def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> State:
-    """`foreseen` says that the costs were known a round ahead."""
+def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple[State, Tensor]:
+    """Also returns whose design is stale. `foreseen` says that the costs were known ahead."""
     sizes, cloud = setup.sizes, state.cloud
     clock = state.clock.double().view(-1, 1, 1)
     points = rows.count * (setup.clouds.shape[2] // sizes.copies)
@@ -28,7 +32,8 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> State
 
     read_for = (clock - WATCH).clamp(min=1)  # the first block has no cloud
     memories = (read_for / YOUTH).minimum(clock.new_tensor(experts.MEMORIES).unsqueeze(-1))
-    least_rate = WARM_UP_RATE * ~state.steering.view(-1, 1, 1)
+    stale = state.steering & is_stiffer(hessian, state.design.hessian, cloud.width)
+    least_rate = FRESH_RATE * (stale | ~state.steering).view(-1, 1, 1)
     rates = (rows.length / memories.clamp(max=HESSIAN_ROUNDS)).clamp(max=1).maximum(least_rate)
     hessians = bank.hessians.lerp(hessian.unsqueeze(1), rates.unsqueeze(-1))
 
@@ -44,14 +49,20 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> State
 
     distances = (rows.signals[..., : sizes.dz] - rows.aim).flatten(1, 2)
     recent = torch.bmm(distances.mT, distances) / rows.count
-    spread = cloud.spread.lerp(recent, (rows.length / (clock / SY).clamp(max=SPREAD_ROUNDS)).clamp(max=0.5))
+    spread = cloud.spread.lerp(recent, (rows.length / (clock / SPREAD_YOUTH).clamp(max=SPREAD_ROUNDS)).clamp(max=FRESH_RATE))
     slope_rates = memories.clamp(min=1).reciprocal()
-    return state._replace(
+    followed = state._replace(
         plants=state.plants._replace(aim=aim),
         context_products=products,
         cloud=cloud._replace(spread=spread),
         experts=bank._replace(hessians=hessians, slopes=bank.slopes + rises, rates=slope_rates),
     )
+    return followed, stale
+
+
+def is_stiffer(hessian: Tensor, known: Tensor, width: Tensor) -> Tensor:
+    now, before = (diagonal(each) * width[:, 0].square() for each in (hessian, known))
+    return (now > STALE * before + NEGLIGIBLE * now.sum(-1, keepdim=True)).any(-1)
 
 
 def moved_aim(state: State, rows: Rows, clock: Tensor, foreseen: bool) -> tuple[Tensor, Tensor]:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import diagonal, eye_like, invert_lower, root
+from ..._linalg import diagonal, eye_like, invert_lower, root, solve
 from . import prior as priors
 from . import sparsity
 from .prior import Regression
@@ -135,7 +135,14 @@ def regression(sizes: Sizes, moments: Moments, last: Fit) -> Regression:
     least = change * (TRUSTED_ROWS / count).clamp(max=1).square()
     noise = torch.where(noise > 0, noise.clamp(least, change), change)
     moves = power[:, 1 + sizes.signals + sizes.dx : 1 + 2 * sizes.signals]
-    return Regression(gram, count, torch.cat([noise, moves], -1))
+
+    # Where x varies by less than the floor, the ratio of the two is 1. Elsewhere it is tiny.
+    levels, least = gram[:, 1 : 1 + sizes.dx, 1 : 1 + sizes.dx], (NOISE_FLOOR * change).diag_embed()
+    ratio = solve(levels + least, least)
+    unspanned = ratio @ ratio
+    redundant = diagonal(unspanned).sum(-1, keepdim=True) - (sizes.dx + 1 - count).clamp(min=0)
+    outputs = (sizes.dx - redundant.clamp(min=0)).clamp(min=1).unsqueeze(-1)
+    return Regression(gram, count, torch.cat([noise, moves], -1), unspanned, outputs)
 
 
 def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
@@ -188,6 +195,9 @@ def fit(
     if not order and sizes.signals <= sparsity.LARGEST:
         on_features = sparsity.shrunk(on_features, inverse_gram[:, 1:, 1:], noise)
     on_features = pad(on_features, (0, 0, 0, 1 + sizes.features - size))
+    # Outside the span of the data x is taken to die out. It would otherwise be a random walk that
+    # no action reaches, whose cost would swamp the rest.
+    on_features = on_features - pad(data.unspanned, (0, 0, 0, sizes.features - sizes.dx))
     intercept = coefficients[:, :1] - centre @ on_features[:, : sizes.signals]
     found = Fit(
         order=torch.full_like(last.order, order),

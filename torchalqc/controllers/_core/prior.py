@@ -35,6 +35,8 @@ class Regression(NamedTuple):
     gram: Tensor  # Σ row rowᵀ for row = (1, centred features, change of x)
     count: Tensor  # (1,): rows
     units: Tensor  # (signals,): the variance of a typical change of each
+    unspanned: Tensor  # (dx, dx): projects a row x on the directions in which x has never varied
+    outputs: Tensor  # (1, 1): how many of the measurements are not redundant
 
 
 def hyperprior(sizes: Sizes, like: Tensor) -> Tensor:
@@ -127,7 +129,7 @@ def factorise(sizes: Sizes, order: int, data: Regression, priors: Tensor) -> tup
     below = joint.diagonal(-sizes.signals, -2, -1)
     below.narrow(-1, (1 + sizes.signals) * bool(order), beside.shape[-1]).add_(beside)
     root, failed = torch.linalg.cholesky_ex(joint)
-    occam = sizes.dx * (diagonal(root)[..., : -sizes.dx].log() - log_pivots / 2)
+    occam = data.outputs * (diagonal(root)[..., : -sizes.dx].log() - log_pivots / 2)
     return root, torch.where(failed.unsqueeze(-1) > 0, torch.inf, occam)
 
 

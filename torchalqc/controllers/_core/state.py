@@ -42,6 +42,7 @@ class Setup(NamedTuple):
 
 class State(NamedTuple):
     clock: Tensor  # (learners,): rounds played
+    epochs: Tensor  # (learners,): refits so far
     options: Options
     plants: Plants
     block: Block
@@ -95,6 +96,7 @@ def new_state(sizes: Sizes, options: Options, seed: int) -> State:
     key = first_positions(sizes.learners, seed, PURPOSE)
     return State(
         clock=clock,
+        epochs=clock,
         options=options,
         plants=plants,
         block=Block(clock, clock + WATCH, (row,) * BLOCK, (experts.slopes,) * BLOCK),

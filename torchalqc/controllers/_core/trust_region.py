@@ -20,8 +20,8 @@ WEAKEST, STRONGEST = 0.3, 2.0
 CLEARLY = 3.0  # standard errors by which the ratio must be on either side of the first
 GROWTH = 1.1  # of the radius in each round, while the fit is borne out
 HEADROOM = 3.0  # the radius grows to at most this many times what is used of it
-CREEP = 0.03  # of the radius that was last earned, which is added in each round while the test cannot tell
-CEILING = 4.0  # times the radius that was last earned, where creeping ends
+CREEP = 0.03  # of the radius in each round, while the test cannot tell
+CEILING = 2.0  # times the radius that was earned, where creeping ends
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
 
@@ -30,7 +30,7 @@ class Region(NamedTuple):
     """Each leads with (learners,)."""
 
     radius: Tensor  # (1, du)
-    earned: Tensor  # (1, du): the radius when the fit was last borne out, or less
+    earned: Tensor  # (1, du): the largest radius at which the fit was borne out
     least: Tensor  # (1, du): the size of the moves that the first model had seen
     reference: Tensor  # (copies, width): the mean row that the next block counts from, or 0
 
@@ -72,12 +72,12 @@ def judge(region: Region, fit: Fit, of_actions: Tensor, rows: Rows, used: Tensor
     refuted = ratio < WEAKEST - CLEARLY * error
 
     radius = region.radius
-    crept = (radius + CREEP * rows.length * region.earned).minimum(CEILING * region.earned)
+    crept = (radius * (1 + CREEP * rows.length)).minimum(CEILING * region.earned)
     most = torch.where(confirmed, radius * GROWTH**rows.length, crept)
     wider = (HEADROOM * used).minimum(most).maximum(radius)
     radius = torch.where(refuted, radius.minimum(used) / 2, wider).maximum(region.least)
 
     decided = confirmed | refuted
     at_edge = (used >= EDGE * region.radius).any(-1, keepdim=True)
-    earned = torch.where(confirmed, radius, region.earned.minimum(radius))
+    earned = torch.where(confirmed, radius.maximum(region.earned), region.earned)
     return Region(radius, earned, region.least, torch.where(decided | (unexplained > SHIFTED), mean, reference) * at_edge)
