@@ -55,7 +55,9 @@ def test_it_reaches_the_riccati_gain_and_needs_no_lags(plant):
 
 
 def test_copies_learn_together():
-    together, apart = (run(TANKS, quadratic, 40, batch=64, shared=each)[1] for each in (True, False))
+    together, apart = (
+        run(TANKS, quadratic, 40, batch=64, shared=each)[1] for each in (True, False)
+    )
     assert over_lqr(TANKS, together, 20).mean() < 1.1 < 1.2 < over_lqr(TANKS, apart, 20).mean()
 
 

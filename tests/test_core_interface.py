@@ -60,7 +60,9 @@ def test_a_member_is_a_lone_controller_even_when_rounds_are_skipped(history, ahe
     spoil[[0, 7, 50], 1] = spoil[63, 2] = torch.nan
     together = follow(make("batch", seed=4, **options), NOISE[:100], ahead, spoil)
     for member in range(3):
-        alone = follow(make(seed=4 + member, **options), NOISE[:100, member], ahead, spoil[:, member])
+        alone = follow(
+            make(seed=4 + member, **options), NOISE[:100, member], ahead, spoil[:, member]
+        )
         assert_close(together[:, member], alone, atol=1e-5, rtol=1e-5)
 
 
@@ -73,7 +75,9 @@ def test_a_copy_with_bad_data_is_left_out():
     (controller, x), (twin, _) = trained("shared"), trained("shared")
     for each, bad in ((controller, torch.nan), (twin, 1e200)):
         for _ in range(10):
-            record = each.update(x, each(x), x * torch.tensor([[1], [bad], [1]], dtype=x.dtype), quadratic)
+            record = each.update(
+                x, each(x), x * torch.tensor([[1], [bad], [1]], dtype=x.dtype), quadratic
+            )
             assert record.skipped.tolist() == record.cost.isnan().tolist() == [False, True, False]
     assert same_state(snapshot(controller), snapshot(twin))
     assert controller._state.moments.count == 75 * 3 + 5 * 2  # a block ended after five of those
@@ -177,7 +181,12 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing_and_none_replaces_limits
 
 @pytest.mark.parametrize(
     "mode",
-    [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu"), lambda: torch.device("meta")],
+    [
+        torch.no_grad,
+        torch.inference_mode,
+        lambda: torch.autocast("cpu"),
+        lambda: torch.device("meta"),
+    ],
     ids=["no_grad", "inference_mode", "autocast", "another default device"],
 )
 def test_the_callers_mode_does_not_matter(mode):
@@ -337,7 +346,12 @@ def test_a_log_in_stretches_gives_the_moments_that_its_rounds_would(monkeypatch)
     assert ours.count == 160
     assert_close(ours.covariance, theirs.covariance)
     # They differ only in the first move, which the log cannot know.
-    assert_close(ours.products[:, 4:, 4:], theirs.products[:, 4:, 4:], atol=log[1][0].item() ** 2 + 20, rtol=0)
+    assert_close(
+        ours.products[:, 4:, 4:],
+        theirs.products[:, 4:, 4:],
+        atol=log[1][0].item() ** 2 + 20,
+        rtol=0,
+    )
     assert_close(ours.products[:, 4:6, -2:], theirs.products[:, 4:6, -2:])
 
 
@@ -380,5 +394,7 @@ def test_the_dtype_is_that_of_the_actions_and_the_estimates_keep_theirs():
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 @every_kind
 def test_cuda_agrees_with_the_cpu(kind):
-    found = [play(make(kind, device=each), noise_for(kind)[:40])[0].cpu() for each in ("cuda", "cpu")]
+    found = [
+        play(make(kind, device=each), noise_for(kind)[:40])[0].cpu() for each in ("cuda", "cpu")
+    ]
     assert_close(*found, atol=1e-3, rtol=1e-3)

@@ -102,7 +102,7 @@ def test_the_fit_is_the_posterior_of_its_own_prior(normal):
     rows[..., -2:] += rows[..., 4:6]
     moments = model.add_rows(model.no_moments(SIZES, ONE), rows, ONE + 1)
     last = model.no_fit(SIZES, ONE)._replace(centre=moments.mean)
-    data = model.regression(SIZES, moments, last)
+    data = model.regression(SIZES, moments, last)._replace(unspanned=lead(np.zeros((2, 2))))
     fit, uncertainty, _ = model.fit(SIZES, 4, data, last, sweeps=2, test=False)
 
     X, Y = rows[0, :, :-2].numpy().copy(), rows[0, :, -2:].numpy()
@@ -110,7 +110,7 @@ def test_the_fit_is_the_posterior_of_its_own_prior(normal):
     covariance = prior_covariance(4, fit.prior[0].numpy(), data.units[0].numpy())
     inverse = np.linalg.inv(X.T @ X + np.linalg.inv(covariance))
     assert_close(uncertainty.inverse_gram, lead(inverse))
-    assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y), atol=1e-5, rtol=0)
+    assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y))
 
 
 def test_shrinking_is_expectation_maximisation_on_each_row(normal):
@@ -232,7 +232,9 @@ def test_the_saving_over_k0_is_less_one_standard_error_of_sampled_plants():
 
 def read_hessian(cost, deviations, rounds):
     spread, aim = lead(np.diag(deviations) ** 2), torch.zeros(1, 1, 3).double()
-    cloud = clouds.reshaped(clouds.Cloud(spread, spread, aim, aim, spread), aim, aim[..., :1], aim.dtype)
+    cloud = clouds.reshaped(
+        clouds.Cloud(spread, spread, aim, aim, spread), aim, aim[..., :1], aim.dtype
+    )
     draws = clouds.standard_clouds(SIZES)[:rounds].flatten(0, 1)
     offsets = (draws @ cloud.root).transpose(0, 1).unsqueeze(1)
     reading = clouds.read(CostProbe(cost, (2, 1), aim.dtype, False).gradients, aim, aim, offsets)

@@ -101,7 +101,7 @@ def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
 
 def _in_shape(result: Tensor, shape: torch.Size, points: Tensor) -> Tensor:
     """A contiguous copy of the cost's `result`, with the dtype and the device of the `points`."""
-    return points.new_empty(shape).copy_(result.reshape(shape))
+    return result.to(points, copy=True, memory_format=torch.contiguous_format).view(shape)
 
 
 def _describe(arguments: Sequence[Tensor]) -> str:
@@ -147,9 +147,10 @@ class CostProbe:
 
     def _columns(self, points: Tensor) -> Sequence[Tensor]:
         """Views of `points`, one for each argument of the cost."""
-        first, *last = self.sizes
-        sizes = [first, points.shape[-1] - sum(self.sizes), *last]
-        return (points if self.batched else points.squeeze(1)).split_with_sizes(sizes, -1)[::2]
+        points = points if self.batched else points.squeeze(1)
+        if hidden := points.shape[-1] - sum(self.sizes):
+            return points.split_with_sizes([self.sizes[0], hidden, *self.sizes[1:]], -1)[::2]
+        return points.split_with_sizes(self.sizes, -1)
 
     def _arguments(self, points: Tensor) -> list[Tensor]:
         parts, layout = self._columns(points), torch.contiguous_format

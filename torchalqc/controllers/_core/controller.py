@@ -208,7 +208,9 @@ class AdaptiveController(Holder):
         with internal(self.device, self._small), inference_mode(True):
             outcome = rounds.play(self._setup, *self._cell.now, self._joined(inputs), costs)
         if outcome.usable is not None and not self.batched:
-            refuse({name: value.unsqueeze(0) for name, value in inputs.items()}, outcome.paid)
+            refuse(
+                {name: value.unsqueeze(0) for name, value in inputs.items()}, outcome.paid.view(-1)
+            )
         self._report_gradient(outcome.usable)
         self._cell.now = outcome.state, outcome.timetable
         return self._record(before, outcome)
@@ -232,7 +234,7 @@ class AdaptiveController(Holder):
             new_epoch = self._for_members(after.epochs > before.epochs)
         if outcome.usable is not None:
             skipped = ~outcome.usable.view(-1)
-            paid = torch.where(skipped, torch.nan, paid)
+            paid = torch.where(skipped, torch.nan, paid.view(-1))
         paid = paid.view(shape).clone()
         return Record(paid, self._for_members(leader), switched, new_epoch, fell_back, skipped)
 

@@ -18,9 +18,8 @@ from .state import Setup, State
 from .trees import choose, on_members
 
 BLOCKS_PER_DOUBLING = 8  # of the rounds played, until they are as long as they may be
-MATURE = 256  # rounds, from which an epoch is twice that long, since the fit moves slowly
 SHORTEST, LONGEST = 2, 256  # rounds in a block or an epoch, and in an epoch
-YOUNG = 64  # rounds, in which each refit takes a second step on the prior
+YOUNG = 64  # rounds, in which a fit with lags takes a second step on its prior
 
 
 class Result(NamedTuple):
@@ -39,8 +38,9 @@ def block_length(state: State) -> Tensor:
 
 
 def length(state: State) -> Tensor:
-    """Rounds in the epoch that begins now."""
-    return (block_length(state) * (1 + (state.clock >= MATURE))).clamp(max=LONGEST)
+    """Rounds in the epoch that begins now. A mature fit moves slowly, and gets twice as many."""
+    mature = state.exploration.certain & (state.clock >= YOUNG)
+    return (block_length(state) * (1 + mature)).clamp(max=LONGEST)
 
 
 def ends(state: State) -> Tensor:
@@ -52,7 +52,7 @@ def block_end(state: State) -> Tensor:
 
 
 def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
-    """End an epoch. The prior takes so many `sweeps`, and one more while the run is young."""
+    """End an epoch. The prior takes so many `sweeps`, or one more while it is young."""
     sizes, options, moments, clock = setup.sizes, state.options, state.moments, state.clock
     data = model.regression(sizes, moments, state.fit)
     begun = model.with_best_order(sizes, data, state.fit._replace(centre=moments.mean))
@@ -61,7 +61,7 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
 
     # Learners of the same order and age are solved together, so each pays only for its own lags.
     result = Result(begun, state.exploration, state.design)
-    kinds = 2 * begun.order + (clock <= YOUNG)
+    kinds = 2 * begun.order + ((clock < YOUNG) & (begun.order > 0))
     for kind in kinds.unique().tolist():
         order, young = divmod(kind, 2)
         solve = partial(fit_and_design, sizes, order, sweeps + young)
@@ -69,8 +69,8 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
 
     covariance = moments.covariance[:, : sizes.dz, : sizes.dz]
     paid = inner(result.design.hessian, covariance) / 2
-    deviation = exploration.probe_deviation(sizes.copies, 
-        result.design, options, paid, clock, length(state)
+    deviation = exploration.probe_deviation(
+        sizes.copies, result.design, options, paid, clock, length(state)
     )
     draws = exploration.draws(state.exploration.key, -clock, len(experts.MEMORIES), sizes.dz)
     bonus = experts.bonuses(result.design, result.fit.noise, options.optimism, draws)
@@ -105,7 +105,9 @@ def fit_and_design(
     judged = exploration.judge_effect(last.exploration, effect, data.count[:, 0], options)
     kept = last.design._replace(price=last.design.price * judged.shown)  # none without an effect
     redesign = partial(better_design, sizes, order)
-    return Result(fit, judged, on_members(judged.shown, redesign, kept, fit, uncertainty, objective, options))
+    return Result(
+        fit, judged, on_members(judged.shown, redesign, kept, fit, uncertainty, objective, options)
+    )
 
 
 def better_design(

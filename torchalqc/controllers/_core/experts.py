@@ -185,5 +185,7 @@ def charge(
     losses = losses - losses.amin(-1, keepdim=True)
     loss_range = (RANGE_DECAY * experts.loss_range).maximum(losses.amax(-1, keepdim=True))
     negligible = NEGLIGIBLE * rows.length[:, 0] * design.price.unsqueeze(-1)
-    state = selector._stepped(experts.selector, WEIGHT * losses / (loss_range.maximum(negligible) + TINY))
+    state = selector._stepped(
+        experts.selector, WEIGHT * losses / (loss_range.maximum(negligible) + TINY)
+    )
     return experts._replace(moves=moves, loss_range=loss_range, selector=state)

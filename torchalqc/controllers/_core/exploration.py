@@ -66,13 +66,17 @@ def starts_at_limit(options: Options) -> Tensor:
     return beyond & ~options.has_gain.view(-1, 1, 1)
 
 
-def judge_effect(exploration: Exploration, effect: Tensor, rows: Tensor, options: Options) -> Exploration:
+def judge_effect(
+    exploration: Exploration, effect: Tensor, rows: Tensor, options: Options
+) -> Exploration:
     """After a fit of so many `rows`, whose log Bayes factor for the actions is `effect`."""
     at_limit = starts_at_limit(options).flatten(1).any(-1)
     needed = torch.where(at_limit, CONVINCING_AT_LIMIT, CONVINCING)
     needed = torch.where(exploration.shown, DOUBTFUL, needed)
     shown = exploration.certain | (effect > needed) & (rows >= FEWEST_ROWS)
-    return exploration._replace(shown=shown, certain=exploration.certain | shown & (effect > CERTAIN))
+    return exploration._replace(
+        shown=shown, certain=exploration.certain | shown & (effect > CERTAIN)
+    )
 
 
 def half_period(sizes: Sizes, clock: Tensor) -> Tensor:
@@ -101,7 +105,9 @@ def wave_size(
     noise_share = (scales.noise / scales.stake).clamp(min=LEAST_NOISE_SHARE)
     span = options.high - options.low
     first = span * torch.where(starts_at_limit(options), FIRST_FROM_LIMIT, FIRST_OF_RANGE)
-    first = torch.where(first.isfinite(), first, FIRST_OF_AFFORDABLE * affordable * noise_share.sqrt())
+    first = torch.where(
+        first.isfinite(), first, FIRST_OF_AFFORDABLE * affordable * noise_share.sqrt()
+    )
     first = torch.where(first.isfinite(), first, MINUTE * options.initial_action.abs().clamp(min=1))
 
     doublings = (rounds / (DOUBLING * sizes.signals)).clamp(max=LARGEST_GROWTH)
@@ -135,8 +141,8 @@ def square_wave(
     return inward.unsqueeze(2) + first.unsqueeze(2) * (1 - 2 * (halves % 2))
 
 
-def probe_deviation(copies: int, 
-    design: Design, options: Options, paid: Tensor, clock: Tensor, epoch: Tensor
+def probe_deviation(
+    copies: int, design: Design, options: Options, paid: Tensor, clock: Tensor, epoch: Tensor
 ) -> Tensor:
     """The size of the probes for the coming `epoch` rounds: (learners, 1, du).
 
@@ -155,5 +161,7 @@ def probe_deviation(copies: int,
     budget = (MEAN_SHARE * price + REINVESTED * saving) * outlook / du
     wanted = (EXPLORATION * (design.sensitivity * outlook).sqrt()).minimum(budget)
     lacking = (wanted.unsqueeze(-1) - stiffness * design.information).clamp(min=0)
-    spent = (lacking / (copies * epoch.unsqueeze(-1))).minimum(ROUND_SHARE / du * price.unsqueeze(-1))
+    spent = (lacking / (copies * epoch.unsqueeze(-1))).minimum(
+        ROUND_SHARE / du * price.unsqueeze(-1)
+    )
     return (spent / stiffness).sqrt().nan_to_num(0, 0, 0).unsqueeze(1)

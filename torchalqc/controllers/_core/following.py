@@ -49,7 +49,10 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
 
     distances = (rows.signals[..., : sizes.dz] - rows.aim).flatten(1, 2)
     recent = torch.bmm(distances.mT, distances) / rows.count
-    spread = cloud.spread.lerp(recent, (rows.length / (clock / SPREAD_YOUTH).clamp(max=SPREAD_ROUNDS)).clamp(max=FRESH_RATE))
+    spread = cloud.spread.lerp(
+        recent,
+        (rows.length / (clock / SPREAD_YOUTH).clamp(max=SPREAD_ROUNDS)).clamp(max=FRESH_RATE),
+    )
     slope_rates = memories.clamp(min=1).reciprocal()
     followed = state._replace(
         plants=state.plants._replace(aim=aim),

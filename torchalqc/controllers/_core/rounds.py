@@ -111,7 +111,7 @@ def record(
     signals, x_next = data.split_with_sizes([sizes.signals, dx], -1)
     changes = lagged_changes(plants.past, signals, setup.rates)
     change = x_next - data[..., :dx]
-    row = torch.cat([setup.ones[..., :1], signals, changes, change, reading.target], -1)
+    row = torch.cat([setup.one, signals, changes, change, reading.target], -1)
     error = torch.bmm(row[..., : -2 * dz], state.fit.to_error)
 
     slope, aim = reading.target.split_with_sizes([dz, dz], -1)
@@ -170,4 +170,4 @@ def _with_moves(setup: Setup, state: State, paid: Tensor) -> Tensor:
     if not setup.moves_cost:
         return paid
     move = state.plants.past.changes[..., setup.sizes.dx : setup.sizes.dz]
-    return paid + (state.options.move_weight * move * move).sum(-1).view(-1)
+    return torch.baddbmm(paid.view(*move.shape[:2], 1), move * move, state.options.move_weight.mT)

@@ -30,6 +30,7 @@ class Setup(NamedTuple):
     sizes: Sizes
     dtype: torch.dtype  # of the actions, and of the cost's input
     clouds: Tensor  # (clouds, learners, points · copies, dz): standard draws, to read costs at
+    one: Tensor  # (learners, copies, 1)
     ones: Tensor  # (learners, copies, signals)
     of_actions: Tensor  # (width, 1): 1 for each entry of the regression's row that is about actions
     rates: Tensor | None  # at which each lagged change follows the one before, unless all are 1
@@ -72,6 +73,7 @@ def new_setup(sizes: Sizes, options: Options, dtype: torch.dtype) -> Setup:
         sizes=sizes,
         dtype=dtype,
         clouds=clouds.unsqueeze(1).expand(-1, sizes.learners, -1, -1),
+        one=like.new_ones(sizes.learners, sizes.copies, 1),
         ones=like.new_ones(sizes.learners, sizes.copies, sizes.signals),
         of_actions=pad(is_action.repeat(1 + sizes.lags), (1, sizes.dx)).unsqueeze(-1),
         rates=rates if max(sizes.bins) > 1 else None,

@@ -80,4 +80,9 @@ def judge(region: Region, fit: Fit, of_actions: Tensor, rows: Rows, used: Tensor
     decided = confirmed | refuted
     at_edge = (used >= EDGE * region.radius).any(-1, keepdim=True)
     earned = torch.where(confirmed, radius.maximum(region.earned), region.earned)
-    return Region(radius, earned, region.least, torch.where(decided | (unexplained > SHIFTED), mean, reference) * at_edge)
+    return Region(
+        radius,
+        earned,
+        region.least,
+        torch.where(decided | (unexplained > SHIFTED), mean, reference) * at_edge,
+    )
