@@ -80,7 +80,7 @@ def test_a_copy_with_bad_data_is_left_out():
             )
             assert record.skipped.tolist() == record.cost.isnan().tolist() == [False, True, False]
     assert same_state(snapshot(controller), snapshot(twin))
-    assert controller._state.moments.count == 75 * 3 + 5 * 2  # a block ended after five of those
+    assert controller._state.moments.rows == 75 * 3 + 5 * 2  # a block ended after five of those
 
 
 def raising_on_the_scales(x, u):
@@ -343,7 +343,7 @@ def test_a_log_in_stretches_gives_the_moments_that_its_rounds_would(monkeypatch)
         played.update(*row, quadratic)
     warmed.warm_start(*log)
     ours, theirs = (each._state.moments for each in (warmed, played))
-    assert ours.count == 160
+    assert ours.rows == 160
     assert_close(ours.covariance, theirs.covariance)
     # They differ only in the first move, which the log cannot know.
     assert_close(

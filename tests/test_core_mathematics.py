@@ -8,6 +8,7 @@ import scipy.special
 import torch
 from torch.testing import assert_close
 
+from torchalqc._gradients import CostProbe
 from torchalqc.controllers._core import (
     clouds,
     design,
@@ -24,7 +25,6 @@ from torchalqc.controllers._core import (
 from torchalqc.controllers._core.context import Context
 from torchalqc.controllers._core.options import Options
 from torchalqc.controllers._core.sizes import Sizes
-from torchalqc._gradients import CostProbe
 from torchalqc.nn import TrackingBFPL
 
 SIZES = Sizes(1, 1, dx=2, du=1, dc=0, memory=3, bins=(1, 1, 1, 4), expects_lags=False)

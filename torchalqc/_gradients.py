@@ -89,7 +89,16 @@ def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
     """The gradient of a cost's sum in each of `leaves`, of which it must use at least one."""
     slopes: Sequence[Tensor | None] = ()
     if value.requires_grad:
-        slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
+        # This is `torch.autograd.grad` without its checks, which take a tenth of a small round.
+        slopes = torch.autograd.Variable._execution_engine.run_backward(
+            (value,),
+            (torch.ones_like(value),),
+            keep_graph=False,
+            create_graph=False,
+            inputs=leaves,
+            allow_unreachable=True,
+            accumulate_grad=False,
+        )
     if all(slope is None for slope in slopes):
         raise ValueError(
             "cost has no gradient in its input: compute it with torch operations, "

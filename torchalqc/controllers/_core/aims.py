@@ -13,8 +13,8 @@ from ..._linalg import TINY
 from . import clouds
 from .clouds import Gradients, Reading
 
-# The share of a step that the aim takes unchecked. At a kink the cost may be stiffer than the design
-# knows, and whole steps would overshoot.
+# The share of a step that the aim takes unchecked. At a kink the cost may be stiffer than the
+# design knows, and whole steps would overshoot.
 SHARE = 0.5
 REACH = 10.0  # deviations of the data from their centre, within which the aim stays
 SETTLED = 0.3  # widths of the cloud, within which a step needs no second reading

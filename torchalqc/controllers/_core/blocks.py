@@ -65,6 +65,8 @@ def prepare(setup: Setup, state: State, foreseen: bool) -> State:
 
 def probes(setup: Setup, state: State) -> tuple[Tensor, ...]:
     sizes, options, exploring = setup.sizes, state.options, state.exploration
+    if exploring.shown.all() and not exploring.deviation.any():
+        return (torch.zeros_like(state.plants.offset),) * BLOCK
     noise = exploration.draws(exploring.key, state.clock, sizes.copies, BLOCK, sizes.du)
     found = exploring.deviation.unsqueeze(2) * noise
     if not exploring.shown.all():

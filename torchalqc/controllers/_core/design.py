@@ -26,6 +26,7 @@ REACH = 64  # rounds of the truncated state map
 CAUTION = 2.0
 # That cost over the cost of the noise in its first round alone: a first guess, and a bound
 FIRST_PRICE, LARGEST_PRICE = 10.0, 200.0
+LEAST_PRICE = 1e-9  # of the cost over the cloud, so that a cost which ignores x has a design too
 
 
 class Objective(NamedTuple):
@@ -103,13 +104,14 @@ def design(
     top = torch.cat([hessian / 2, context.coupling], -1)
     task = symmetric(pad(top, (0, size - sizes.signals, 0, size - dz)))
 
-    least = inner(hessian[:, :dx, :dx], fit.noise) / 2
+    free = LEAST_PRICE * (diagonal(hessian) * objective.width[:, 0].square()).sum(-1)
+    least = inner(hessian[:, :dx, :dx], fit.noise) / 2 + free
     price = torch.where(price > 0, price, FIRST_PRICE * least)
     caution = (CAUTION if order else 1) * price.view(-1, 1, 1)
     problem = Problem(system, task + caution * doubt, options.move_weight[:, 0].diag_embed())
     best = riccati(problem, uncertainty.scale)
     to_value = system.noise.mT @ best.value
-    price = inner(to_value @ system.noise, fit.noise).minimum(LARGEST_PRICE * least)
+    price = inner(to_value @ system.noise, fit.noise).clamp(free, LARGEST_PRICE * least)
 
     # A lasting slope or load is answered through the discounted response to a move.
     identity = eye_like(task)

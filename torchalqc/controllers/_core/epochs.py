@@ -19,6 +19,7 @@ from .trees import choose, on_members
 
 BLOCKS_PER_DOUBLING = 8  # of the rounds played, until they are as long as they may be
 SHORTEST, LONGEST = 2, 256  # rounds in a block or an epoch, and in an epoch
+MATURE = 128  # rounds, from which a fit whose effect is certain moves slowly
 YOUNG = 64  # rounds, in which a fit with lags takes a second step on its prior
 
 
@@ -38,8 +39,8 @@ def block_length(state: State) -> Tensor:
 
 
 def length(state: State) -> Tensor:
-    """Rounds in the epoch that begins now. A mature fit moves slowly, and gets twice as many."""
-    mature = state.exploration.certain & (state.clock >= YOUNG)
+    """Rounds in the epoch that begins now. A mature fit gets twice as many."""
+    mature = state.exploration.certain & (state.clock >= MATURE)
     return (block_length(state) * (1 + mature)).clamp(max=LONGEST)
 
 
@@ -102,7 +103,7 @@ def fit_and_design(
 ) -> Result:
     testing = not last.exploration.certain.all()
     fit, uncertainty, effect = model.fit(sizes, order, data, last.fit, sweeps, testing)
-    judged = exploration.judge_effect(last.exploration, effect, data.count[:, 0], options)
+    judged = exploration.judge_effect(last.exploration, effect, data.rows[:, 0], options)
     kept = last.design._replace(price=last.design.price * judged.shown)  # none without an effect
     redesign = partial(better_design, sizes, order)
     return Result(

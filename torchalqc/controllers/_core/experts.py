@@ -23,7 +23,7 @@ NEGLIGIBLE = 0.05  # of the cost of the noise: the least that range, so that tie
 # A block counts as this many rounds of BFPL* with the same losses. More would switch sooner after a
 # change, and would also let one lucky block of an adversary's decide.
 WEIGHT = 3.0
-DAMPING = 0.1  # of the design's own stiffness, which keeps M finite where a cost has gone flat
+DAMPING = 0.1  # the share of the design's Hessian in an expert's, so that a flat cost has a best M
 BONUS_SHARE = 0.05  # the most that chasing the bonus may add to the cost of a round's noise
 BONUS = 0.1  # its weight, over the cost of a round's noise, when `optimism` is 1
 
@@ -169,17 +169,18 @@ def charge(
 
     `played` are the experts' slopes in its rounds: (learners, experts, rounds, dz).
     """
-    slopes = rows.slope
-    if sizes.dc:  # the gain answers the context, whichever expert plays
-        context = (rows.signals - rows.counted * fit.centre.unsqueeze(1))[..., sizes.dz :]
-        slopes = slopes - context @ design.coupling.mT.unsqueeze(1)
-    present = rows.counted.sum(1)
-    slopes = slopes.sum(1) / present.clamp(min=1) - played[:, 0]
-
+    losses = rows.length[:, 0] * noise_losses(sizes, experts, design, hessian, fit.noise)
     moves = recent_moves(experts, design, played, rows.length)
-    on_paths = path_losses(moves, design, hessian, slopes, move_weight) * (present.mT > 0)
-    on_noise = noise_losses(sizes, experts, design, hessian, fit.noise)
-    losses = (on_paths.sum(-1) + rows.length[:, 0] * on_noise).nan_to_num(0, 0, 0)
+    if moves.any():  # costs that are known ahead give every expert the same target
+        slopes = rows.slope
+        if sizes.dc:  # the gain answers the context, whichever expert plays
+            context = (rows.signals - rows.counted * fit.centre.unsqueeze(1))[..., sizes.dz :]
+            slopes = slopes - context @ design.coupling.mT.unsqueeze(1)
+        present = rows.counted.sum(1)
+        slopes = slopes.sum(1) / present.clamp(min=1) - played[:, 0]
+        on_paths = path_losses(moves, design, hessian, slopes, move_weight)
+        losses = losses + (on_paths * (present.mT > 0)).sum(-1)
+    losses = losses.nan_to_num(0, 0, 0)
 
     # BFPL* needs each round's losses to span at most 1.
     losses = losses - losses.amin(-1, keepdim=True)

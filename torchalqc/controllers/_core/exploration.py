@@ -22,28 +22,34 @@ CONVINCING, CONVINCING_AT_LIMIT = 3.0, 8.0
 DOUBTFUL, CERTAIN = 1.0, 15.0
 FEWEST_ROWS = 10  # for that, since fewer can fit anything
 
-# The wave's first half period in rounds, and the factor by which each is longer than the last, so
-# that one of them suits any lag. A measured state shows an effect in its next change, and a quick
-# wave hardly moves it. A sensor behind lags needs a slower one.
-QUICK_WAVE, SLOW_WAVE = (1.0, 1.2), (6.5, 1.3)
-LONGEST_HOLD = 64.0
+LONGEST_HOLD = 64.0  # rounds in a half period of the wave
 DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so that they differ
 WAVE_SHARE = 0.1  # of the stake, that the wave may cost
 PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothing can be learned
 # The wave's first size: a share of the distance between the limits, which is larger from one of
-# them. With no limits, it is a share of what the noise alone could afford. If the action is free too, it is
-# about the least change of it that float32 keeps.
+# them. With no limits, it is a share of what the noise alone could afford. If the action is free
+# too, it is about the least change of it that float32 keeps.
 FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.12, 0.25, 0.08, 1e-5
 LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
-DOUBLING = 1.0  # rounds for each signal in which it doubles, since a larger fit needs more rows
 LARGEST_GROWTH = 0.75  # doublings in one block, or its rows would outweigh all the earlier ones
-STIRRED = 3.0  # times its usual squared change, at which x is answering and the wave stops growing
 
 EXPLORATION = 0.5  # the share of the optimal information that probes buy. Changes of gain add more.
 ROUND_SHARE = 0.3  # the most that probes may add to the cost of a round's noise
 MEAN_SHARE = 0.015  # and on average over the run, where learning saves nothing
 REINVESTED = 0.15  # the share of what learning saves, that they may spend beyond that
 FORESIGHT, SHORTEST_OUTLOOK = 2.0, 2000.0  # rounds to explore for: times those played, and at least
+
+
+class Wave(NamedTuple):
+    first_hold: float  # rounds in its first half period
+    slowing: float  # each is longer than the last by this factor, so that one of them suits any lag
+    stirred: float  # times its earlier squared change, at which x answers and the growth stops
+    shrinking: float  # times its growth, by which it falls back at most once x more than answers
+
+
+# A measured state shows an effect in its next change, and a quick wave hardly moves it. A sensor
+# behind lags needs a slower wave, and a clearer answer.
+QUICK_WAVE, SLOW_WAVE = Wave(1.0, 1.2, 3.0, 2.0), Wave(6.5, 1.3, 4.0, 0.5)
 
 
 class Exploration(NamedTuple):
@@ -79,8 +85,12 @@ def judge_effect(
     )
 
 
+def wave_for(sizes: Sizes) -> Wave:
+    return SLOW_WAVE if sizes.expects_lags else QUICK_WAVE
+
+
 def half_period(sizes: Sizes, clock: Tensor) -> Tensor:
-    first_hold, slowing = SLOW_WAVE if sizes.expects_lags else QUICK_WAVE
+    first_hold, slowing, _, _ = wave_for(sizes)
     return (first_hold + (slowing - 1) * clock).clamp(max=LONGEST_HOLD)
 
 
@@ -95,7 +105,7 @@ def wave_size(
 ) -> Tensor:
     """The wave starts small, and grows over these `rounds` toward what the stake can afford.
 
-    `stir` is their squared change of x over its usual one. The last three are (learners, 1, 1).
+    `stir` is their squared change of x over the earlier one. The last three are (learners, 1, 1).
     """
     share = WAVE_SHARE / sizes.du * (PATIENCE / clock).clamp(max=1)
     moves = 4 * options.move_weight / half_period(sizes, clock)  # a flip is twice the size
@@ -110,8 +120,9 @@ def wave_size(
     )
     first = torch.where(first.isfinite(), first, MINUTE * options.initial_action.abs().clamp(min=1))
 
-    doublings = (rounds / (DOUBLING * sizes.signals)).clamp(max=LARGEST_GROWTH)
-    calm = ((STIRRED - stir) / (STIRRED - 1)).clamp(-0.5, 1)
+    doublings = (rounds / sizes.signals).clamp(max=LARGEST_GROWTH)  # a larger fit needs more rows
+    _, _, stirred, shrinking = wave_for(sizes)
+    calm = (1 - stir.log() / math.log(stirred)).clamp(-shrinking, 1)
     size = torch.where(wave > 0, wave * 2 ** (calm * doublings), first)
     size = size.minimum(affordable).minimum(span / 2).minimum(options.probe_limits)
     return torch.where(scales.stake > 0, size, 0.0)
@@ -126,7 +137,7 @@ def square_wave(
     """
     steps = torch.arange(BLOCK, dtype=baseline.dtype, device=clock.device).unsqueeze(-1)
     rounds = clock.view(-1, 1, 1, 1) - WATCH + steps
-    first_hold, slowing = SLOW_WAVE if sizes.expects_lags else QUICK_WAVE
+    first_hold, slowing, _, _ = wave_for(sizes)
     slowest = (LONGEST_HOLD - first_hold) / (slowing - 1)  # the round from which it slows no more
     early = torch.log(half_period(sizes, rounds) / first_hold) / math.log(slowing)
     flips = early + (rounds - slowest).clamp(min=0) / LONGEST_HOLD
@@ -147,9 +158,9 @@ def probe_deviation(
     """The size of the probes for the coming `epoch` rounds: (learners, 1, du).
 
     With information I about an action of stiffness Λ, error in the gain costs sensitivity / (Λ I)
-    in each round, and the probes that bought I cost Λ I. Over T rounds of all `copies`, the sum is
-    least where Λ I = √(sensitivity · T). A young design can be far too dear, so the shares of its price that
-    bound the probes are never of more than is really being `paid`.
+    in each round, and the probes that bought I cost Λ I. Over T rounds of all `copies`, the sum
+    is least where Λ I = √(sensitivity · T). A young design can be far too dear, so the shares of
+    its price that bound the probes are never of more than is really being `paid`.
     """
     stiffness, du = diagonal(design.stiffness), design.stiffness.shape[-1]
     outlook = (FORESIGHT * clock).clamp(min=SHORTEST_OUTLOOK)

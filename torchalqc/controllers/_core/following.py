@@ -24,7 +24,7 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
     """Also returns whose design is stale. `foreseen` says that the costs were known ahead."""
     sizes, cloud = setup.sizes, state.cloud
     clock = state.clock.double().view(-1, 1, 1)
-    points = rows.count * (setup.clouds.shape[2] // sizes.copies)
+    points = rows.number * (setup.clouds.shape[2] // sizes.copies)
     hessian = clouds.mean_hessian(cloud, points, rows.mean(rows.slope))
     played = torch.stack(state.block.slopes[: rows.slope.shape[2]], 2)
     judged = state.design, state.fit, state.options.move_weight, rows, played, hessian
@@ -48,7 +48,7 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
         products = context.with_slopes_raised(products, rises[:, :1]) * (clock > WATCH)
 
     distances = (rows.signals[..., : sizes.dz] - rows.aim).flatten(1, 2)
-    recent = torch.bmm(distances.mT, distances) / rows.count
+    recent = torch.bmm(distances.mT, distances) / rows.number
     spread = cloud.spread.lerp(
         recent,
         (rows.length / (clock / SPREAD_YOUTH).clamp(max=SPREAD_ROUNDS)).clamp(max=FRESH_RATE),

@@ -79,12 +79,9 @@ class Holder(nn.Module):
         self._commit(self._within_limits(state))
 
     def _within_limits(self, state: State) -> State:
-        plants, options = state.plants, state.options
-        bounds = (each.clamp(options.low, options.high) for each in (plants.low, plants.high))
-        low, high = (
-            each.clamp(self._setup.low, self._setup.high)
-            for each in round_inward(*bounds, self.dtype)
-        )
+        plants, setup = state.plants, self._setup
+        bounds = round_inward(plants.low, plants.high, self.dtype)
+        low, high = (each.clamp(setup.low, setup.high) for each in bounds)
         return state._replace(plants=plants._replace(low=low, high=high))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:

@@ -38,7 +38,8 @@ class Moments(NamedTuple):
     products: Tensor  # Σ row rowᵀ for row = (1, features, change of x)
 
     @property
-    def count(self) -> Tensor:
+    def rows(self) -> Tensor:
+        """How many, less what has been forgotten: (learners,)."""
         return self.products[:, 0, 0]
 
     @property
@@ -121,7 +122,7 @@ def add_rows(moments: Moments, rows: Tensor, kept: Tensor) -> Moments:
 
 def regression(sizes: Sizes, moments: Moments, last: Fit) -> Regression:
     """Centre the levels, and find each signal's unit. That of x is the noise of the `last` fit."""
-    products, count = moments.products, moments.count.unsqueeze(-1)
+    products, count = moments.products, moments.rows.unsqueeze(-1)
     shift = pad(moments.mean - moments.origin, (1, sizes.features - sizes.signals + sizes.dx))
     half = torch.addcmul(products, products[..., :1], shift, value=-1)
     gram = torch.addcmul(half, shift.mT, half[:, :1], value=-1)
@@ -155,14 +156,14 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
     orders = [order for order in ORDERS if order < sizes.lags] + [sizes.lags]
     candidates = priors.starting_points(sizes, data, last.prior, last.order > 0)
     factor, occam = priors.factorise(sizes, sizes.lags, data, candidates)
-    ends = data.count.new_tensor([1 + sizes.features_at(order) for order in orders])
+    ends = data.rows.new_tensor([1 + sizes.features_at(order) for order in orders])
     used = torch.arange(factor.shape[-1], device=factor.device) < ends.unsqueeze(-1)
 
     # The last rows of the factor hold what each feature explains, beyond those before it.
     unexplained = factor[..., None, -sizes.dx :, :] * ~used.unsqueeze(1)
     penalty = torch.where(used[:, : -sizes.dx], occam.unsqueeze(2), 0.0).sum(-1)
     evidence = priors.log_evidence(
-        data.count.unsqueeze(-1), root(unexplained @ unexplained.mT), penalty
+        data.rows.unsqueeze(-1), root(unexplained @ unexplained.mT), penalty
     )
     against = [LONGER_ODDS * rank for rank in range(len(orders))]
     best = (evidence - evidence.new_tensor(against)).flatten(1).argmax(-1)
@@ -181,7 +182,7 @@ def fit(
     size = 1 + sizes.features_at(order)
     rows = torch.cat([data.gram[:, :size], data.gram[:, -sizes.dx :]], 1)
     data = data._replace(gram=torch.cat([rows[..., :size], rows[..., -sizes.dx :]], -1))
-    prior, centre, effect = last.prior, last.centre, torch.zeros_like(data.count[:, 0])
+    prior, centre, effect = last.prior, last.centre, torch.zeros_like(data.rows[:, 0])
     for _ in range(sweeps):
         prior, score, factor = priors.improve(sizes, order, data, prior)
     if test:
@@ -190,7 +191,7 @@ def fit(
     inverse = invert_lower(factor[:, :size, :size])
     coefficients = (factor[:, size:, :size] @ inverse).mT
     residual = factor[:, size:, size:]
-    inverse_gram, noise = inverse.mT @ inverse, residual @ residual.mT / data.count.unsqueeze(-1)
+    inverse_gram, noise = inverse.mT @ inverse, residual @ residual.mT / data.rows.unsqueeze(-1)
     on_features = coefficients[:, 1:]
     if not order and sizes.signals <= sparsity.LARGEST:
         on_features = sparsity.shrunk(on_features, inverse_gram[:, 1:, 1:], noise)
@@ -207,7 +208,7 @@ def fit(
         to_error=torch.cat([-intercept, -on_features, eye_like(residual)], 1),
         noise=noise,
     )
-    deviation = (diagonal(data.gram)[:, 1:size] / data.count + UNMOVED).sqrt()
+    deviation = (diagonal(data.gram)[:, 1:size] / data.rows + UNMOVED).sqrt()
     levels, changes = deviation[:, : sizes.signals], deviation[:, sizes.signals : 2 * sizes.signals]
     scale = torch.cat([levels, changes.repeat(1, order)], -1)  # also for lags that are still empty
     return found, Uncertainty(inverse_gram, scale), effect

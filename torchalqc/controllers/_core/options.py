@@ -85,10 +85,14 @@ def checked_options(sizes: Sizes, batch: int | None, given: dict[str, Any]) -> O
     shortest = 2 * (1 + sizes.signals + sizes.dx)  # or the fit would have fewer rows than unknowns
     if half_life is not None and positive("half_life", half_life) < shortest:
         raise ValueError(f"half_life must be at least {shortest} rounds to fit this model")
-    per_action = low, high, initial_action, move_weight, rate_limits, probe_limits
     return Options(
-        known.gain,
-        *(each.unsqueeze(1) for each in per_action),
+        gain=known.gain,
+        low=low.unsqueeze(1),
+        high=high.unsqueeze(1),
+        initial_action=initial_action.unsqueeze(1),
+        move_weight=move_weight.unsqueeze(1),
+        rate_limits=rate_limits.unsqueeze(1),
+        probe_limits=probe_limits.unsqueeze(1),
         horizon=number(0 if horizon is None else integer("horizon", horizon)),
         half_life=number(torch.inf if half_life is None else float(half_life)),
         optimism=number(positive("optimism", given["optimism"], or_zero=True)),

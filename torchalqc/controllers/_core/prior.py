@@ -33,7 +33,7 @@ class Regression(NamedTuple):
     """The data of one fit. Each leads with (learners,)."""
 
     gram: Tensor  # Σ row rowᵀ for row = (1, centred features, change of x)
-    count: Tensor  # (1,): rows
+    rows: Tensor  # (1,): how many
     units: Tensor  # (signals,): the variance of a typical change of each
     unspanned: Tensor  # (dx, dx): projects a row x on the directions in which x has never varied
     outputs: Tensor  # (1, 1): how many of the measurements are not redundant
@@ -105,11 +105,11 @@ def precision(
 def starting_points(sizes: Sizes, data: Regression, prior: Tensor, tuned: Tensor) -> Tensor:
     """Two priors under which lags may be tried: that of hidden lags, and that of pure dead time.
 
-    A learner whose `prior` has been `tuned` with lags keeps it as the first. Its lags may have taken
-    over from its levels, so the second lets the levels explain all of the change again.
+    A learner whose `prior` has been `tuned` with lags keeps it as the first. Its lags may have
+    taken over from its levels, so the second lets the levels explain all of the change again.
     """
     typical = torch.where(of_levels(prior), prior, hyperprior(sizes, prior)[0])
-    change = diagonal(data.gram)[:, -sizes.dx :] / data.count
+    change = diagonal(data.gram)[:, -sizes.dx :] / data.rows
     explained = (change / data.units[:, : sizes.dx]).mean(-1, keepdim=True).log()
     raised = typical.maximum(hyperprior(sizes, prior)[0] + explained)
     dead_time = torch.where(of_levels(prior) & tuned.unsqueeze(-1), raised, typical)
@@ -144,13 +144,20 @@ def evidence_of(
 ) -> tuple[Tensor, Tensor]:
     """The log evidence for each of the `priors`, and their Cholesky factors."""
     root, occam = factorise(sizes, order, data, priors)
-    return log_evidence(data.count, root[..., -sizes.dx :, -sizes.dx :], occam.sum(-1)), root
+    return log_evidence(data.rows, root[..., -sizes.dx :, -sizes.dx :], occam.sum(-1)), root
 
 
-def strides(sizes: Sizes, order: int, like: Tensor) -> Tensor:
-    """One row for each hyperparameter that matters at this order."""
-    steps = hyperprior(sizes, like)[2].diag()
-    return steps if order else torch.cat([steps[:1], steps[1::4]])
+def lacks_levels(prior: Tensor) -> Tensor:
+    levels = of_levels(prior)
+    return (prior * levels).sum(-1, keepdim=True) < (ABSENT + SLIGHT) / 2 * levels.sum()
+
+
+def strides(sizes: Sizes, order: int, prior: Tensor) -> Tensor:
+    """One row for each hyperparameter that matters, at this order and near this `prior`."""
+    steps, levels = hyperprior(sizes, prior)[2].diag(), of_levels(prior)
+    if not order:
+        return steps[levels]
+    return steps[~levels] if sizes.expects_lags and lacks_levels(prior).all() else steps
 
 
 def improve(
@@ -171,10 +178,8 @@ def improve(
     # The hyperparameters interact, so the best neighbour and half the step are tried too.
     tried = prior.unsqueeze(1) + torch.stack([neighbours[scores.argmax(1)], newton, newton / 2], 1)
     if sizes.expects_lags:  # and so is the other answer to whether there are levels
-        levels = of_levels(prior)
-        absent = (prior * levels).sum(-1, keepdim=True) < (ABSENT + 5) * levels.sum()
-        other = torch.where(absent, hyperprior(sizes, prior)[0], ABSENT)
-        tried = torch.cat([tried, torch.where(levels, other, prior).unsqueeze(1)], 1)
+        other = torch.where(lacks_levels(prior), hyperprior(sizes, prior)[0], ABSENT)
+        tried = torch.cat([tried, torch.where(of_levels(prior), other, prior).unsqueeze(1)], 1)
     evidence, roots = evidence_of(sizes, order, data, tried)
     best = (evidence + log_hyperprior(sizes, tried)).argmax(1)
     learners = torch.arange(len(prior), device=prior.device)

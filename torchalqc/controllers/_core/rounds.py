@@ -65,12 +65,14 @@ def play(setup: Setup, state: State, timetable: Timetable, data: Tensor, costs: 
     costs.scrutiny.begin(careful=False)
     reading = clouds.read(costs.followed.unchecked_gradients, played, state.plants.aim, offsets)
     paid, step = reading.values[0], None
+    # One number tells whether anything is not finite, or whether an aim has far to go.
     checked = [data.view(-1), reading.values.view(-1), reading.target.view(-1)]
     if costs.coming is not None:
         step = aims.step(settling, reading.target)
         if costs.coming.cost is not costs.now.cost:
             paid = costs.now.values(played).view(-1)
-        checked += [paid, (step / width).view(-1) * (LARGEST_INPUT / aims.SETTLED)]
+            checked.append(paid)
+        checked.append((step / width).view(-1) * (LARGEST_INPUT / aims.SETTLED))
     usable = None
     if not largest(torch.cat(checked)).item() < LARGEST_INPUT:
         costs.scrutiny.begin(careful=True)  # which mends a gradient that is not finite

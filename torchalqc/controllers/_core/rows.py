@@ -31,12 +31,12 @@ class Rows(NamedTuple):
     signals: Tensor  # and the next
     slope: Tensor  # (dz,): of the cost
     aim: Tensor  # (dz,): where that was read
-    count: Tensor  # (learners, 1, 1): of the rows that are not zero
+    number: Tensor  # (learners, 1, 1): of the rows that are not zero
     length: Tensor  # (learners, 1, 1): the block's, in rounds
 
     def mean(self, values: Tensor) -> Tensor:
         """Over copies and rounds: (learners, 1, size)."""
-        return values.flatten(1, 2).sum(1, keepdim=True) / self.count
+        return values.flatten(1, 2).sum(1, keepdim=True) / self.number
 
 
 def gather(sizes: Sizes, block: Block, clock: Tensor) -> Rows:
@@ -47,5 +47,5 @@ def gather(sizes: Sizes, block: Block, clock: Tensor) -> Rows:
         rows = rows * (torch.arange(longest, device=rows.device) < length).unsqueeze(-1)
     regression, slope, aim = rows.split([rows.shape[-1] - 2 * sizes.dz, sizes.dz, sizes.dz], -1)
     counted, signals = rows[..., :1], rows[..., 1 : 1 + sizes.signals]
-    count = counted.sum((1, 2)).unsqueeze(1).clamp(min=1)
-    return Rows(regression, counted, signals, slope, aim, count, length.double())
+    number = counted.sum((1, 2)).unsqueeze(1).clamp(min=1)
+    return Rows(regression, counted, signals, slope, aim, number, length.double())

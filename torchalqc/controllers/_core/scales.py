@@ -13,7 +13,7 @@ from .sizes import Sizes
 
 OCTAVES = 36  # the cost is read at distances from 2^−36 to 2^36 along each axis
 WIDE = 2  # octaves above its deviation at which a measurement is read, to see past a deadband
-ROUNDING = 16.0  # steps between numbers, by which the cost may vary for no reason
+ROUNDING = 4.0  # steps between numbers, by which the cost may vary for no reason
 
 
 class Scales(NamedTuple):

@@ -1,7 +1,7 @@
 """Shrinks a fit toward a plant whose states keep to themselves, as far as the data suggest.
 
-In physical plants most entries of (A − I, B) are small. Knowing that of an entry of A also pins down
-B, which feedback alone cannot tell from A. So each entry gets a normal prior of its own, whose
+In physical plants most entries of (A − I, B) are small. Knowing that of an entry of A also pins
+down B, which feedback alone cannot tell from A. So each entry gets a normal prior of its own, whose
 variance is learned by expectation maximisation. This is automatic relevance determination.
 """
 

@@ -96,6 +96,7 @@ def new_state(sizes: Sizes, options: Options, seed: int) -> State:
     experts = new_experts(sizes, new_selector(sizes.learners, seed))
     row = zeros(sizes.copies, width + 2 * dz)
     key = first_positions(sizes.learners, seed, PURPOSE)
+    never = zeros().bool()
     return State(
         clock=clock,
         epochs=clock,
@@ -108,7 +109,7 @@ def new_state(sizes: Sizes, options: Options, seed: int) -> State:
         cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz), zeros(dz, dz)),
         design=design,
         experts=experts,
-        exploration=Exploration(key, *[zeros().bool()] * 2, zeros(1, sizes.du), zeros(1, sizes.du)),
+        exploration=Exploration(key, never, never, zeros(1, sizes.du), zeros(1, sizes.du)),
         region=opened(zeros(1, sizes.du), row[..., :width]),
         law=fold(sizes, options, fit, design, experts, plants, zeros(1, sizes.du), zeros(1, dz)),
     )

@@ -19,9 +19,9 @@ FIRST_RADIUS = 2.5  # times the size of the moves that the first model has seen
 WEAKEST, STRONGEST = 0.3, 2.0
 CLEARLY = 3.0  # standard errors by which the ratio must be on either side of the first
 GROWTH = 1.1  # of the radius in each round, while the fit is borne out
-HEADROOM = 3.0  # the radius grows to at most this many times what is used of it
+HEADROOM = 2.0  # the radius grows to at most this many times what is used of it
 CREEP = 0.03  # of the radius in each round, while the test cannot tell
-CEILING = 2.0  # times the radius that was earned, where creeping ends
+CEILING = 3.0  # times the radius that was earned, where creeping ends
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
 

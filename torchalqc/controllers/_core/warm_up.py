@@ -26,8 +26,11 @@ def measure(setup: Setup, state: State, cost: CostProbe) -> Scales:
 def resize(setup: Setup, state: State, found: Scales) -> State:
     sizes, dx, dz = setup.sizes, setup.sizes.dx, setup.sizes.dz
     rows = gather(sizes, state.block, state.clock)
-    usual = state.moments.mean_squares[..., -dx:] + TINY
-    stir = (rows.mean(rows.regression[..., -dx:].square()) / usual).mean(-1, keepdim=True)
+    squares = rows.mean(rows.regression[..., -dx:].square())
+    count = state.moments.rows.view(-1, 1, 1)
+    earlier = state.moments.mean_squares[..., -dx:] * count - squares * rows.number
+    earlier = earlier.clamp(min=0) / (count - rows.number).clamp(min=1)
+    stir = (squares / (earlier + TINY)).mean(-1, keepdim=True)
     clock = state.clock.double().view(-1, 1, 1)
     wave = exploration.wave_size(
         sizes, state.exploration.wave, found, state.options, clock, rows.length, stir
