@@ -2,7 +2,10 @@
 
 import copy
 import io
+import os
 import pickle
+import subprocess
+import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -398,3 +401,11 @@ def test_cuda_agrees_with_the_cpu(kind):
         play(make(kind, device=each), noise_for(kind)[:40])[0].cpu() for each in ("cuda", "cpu")
     ]
     assert_close(*found, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("value", "package"), [("", "adaptive"), ("new", "_core")])
+def test_the_environment_chooses_the_core(value, package):
+    script = "import torchalqc; print(torchalqc.AdaptiveController.__module__)"
+    environment = os.environ | {"TORCHALQC_CORE": value}
+    found = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert found.split(".")[2] == package

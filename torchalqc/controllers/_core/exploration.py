@@ -29,7 +29,7 @@ PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothi
 # The wave's first size: a share of the distance between the limits, which is larger from one of
 # them. With no limits, it is a share of what the noise alone could afford. If the action is free
 # too, it is about the least change of it that float32 keeps.
-FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.12, 0.25, 0.08, 1e-5
+FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.12, 0.25, 0.09, 1e-5
 LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
 LARGEST_GROWTH = 0.75  # doublings in one block, or its rows would outweigh all the earlier ones
 

@@ -14,7 +14,7 @@ from ..._linalg import TINY, diagonal
 from .model import Fit
 from .rows import Rows
 
-FIRST_RADIUS = 2.5  # times the size of the moves that the first model has seen
+FIRST_RADIUS = 2.0  # times the size of the moves that the first model has seen
 # The ratios between which the fit is borne out. Below the first the region is halved.
 WEAKEST, STRONGEST = 0.3, 2.0
 CLEARLY = 3.0  # standard errors by which the ratio must be on either side of the first
