@@ -134,7 +134,7 @@ def main():
         for name in chosen.work:
             before, now = 1e3 * in_turns(name, chosen.steps, earlier)
             cells = (f"{each.mean():.2f}, {np.median(each):.2f}" for each in (now, before))
-            rows.append([WORK[name][0], f"{now.mean() / before.mean():.2f}", *cells])
+            rows.append([WORK[name][0], f"{now.mean() / before.mean():.3f}", *cells])
     print_table(["work", f"over {chosen.commit}", "mean and median, ms", "the same then"], rows)
 
 
