@@ -223,6 +223,19 @@ def test_an_ordinary_round_calls_the_cost_once_and_reads_from_the_device_once(ki
     assert set(reads[4:]) == {(1, 1)}
 
 
+def test_a_function_mode_sees_the_costs_gradient_and_changes_nothing():
+    seen = []
+
+    class Listing(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            seen.append(func)
+            return func(*args, **(kwargs or {}))
+
+    with Listing():
+        actions = play(make(), NOISE[:30, 0])[0]
+    assert torch.autograd.grad in seen and torch.equal(actions, play(make(), NOISE[:30, 0])[0])
+
+
 def test_a_network_is_a_cost_whose_own_gradients_are_left_alone():
     torch.manual_seed(0)
     network, controller = costs.InputConvexNetwork(2, 1), make()

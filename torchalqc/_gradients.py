@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, has_torch_function
 
 from ._contexts import inference_mode
 from ._networks import KnownCosts, TrainModeError, in_rows, on_its_own_device
@@ -88,7 +88,9 @@ def _checked_call(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
 def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
     """The gradient of a cost's sum in each of `leaves`, of which it must use at least one."""
     slopes: Sequence[Tensor | None] = ()
-    if value.requires_grad:
+    if value.requires_grad and has_torch_function((value,)):  # a mode or a subclass must see it
+        slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
+    elif value.requires_grad:
         # This is `torch.autograd.grad` without its checks, which take a tenth of a small round.
         slopes = torch.autograd.Variable._execution_engine.run_backward(
             (value,),
