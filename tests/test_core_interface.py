@@ -223,6 +223,15 @@ def test_an_ordinary_round_calls_the_cost_once_and_reads_from_the_device_once(ki
     assert set(reads[4:]) == {(1, 1)}
 
 
+def test_its_own_rate_limits_hold_from_the_first_action_after_a_load():
+    saved = make()
+    saved.update([0.0, 0.0], [2.0], [0.0, 0.0], quadratic)
+    controller = make(rate_limits=0.25)
+    controller.load_state_dict(saved.state_dict())
+    for x in ([50.0, 50.0], [-50.0, -50.0]):
+        assert 0.249 < abs(controller(x).item() - 2) <= 0.25
+
+
 def test_a_function_mode_sees_the_costs_gradient_and_changes_nothing():
     seen = []
 

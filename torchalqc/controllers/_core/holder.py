@@ -10,6 +10,7 @@ from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map, tree_u
 
 from ..base import round_inward
 from ..checkpoints import CheckpointError, require_numbers
+from .plants import within_reach
 from .rounds import Timetable
 from .sizes import Sizes
 from .state import State, new_setup
@@ -79,8 +80,14 @@ class Holder(nn.Module):
         self._commit(self._within_limits(state))
 
     def _within_limits(self, state: State) -> State:
-        plants, setup = state.plants, self._setup
-        bounds = round_inward(plants.low, plants.high, self.dtype)
+        """The next action's bounds may date from other limits, rate limits or dtype."""
+        plants, setup, actions = state.plants, self._setup, slice(self._sizes.dx, self._sizes.dz)
+        reach = within_reach(state.options, plants.past.signals[..., actions])
+        in_force = plants.past.known[..., actions] > 0
+        low, high = (
+            torch.where(in_force, each.clamp(*reach), each) for each in (plants.low, plants.high)
+        )
+        bounds = round_inward(low, high, self.dtype)
         low, high = (each.clamp(setup.low, setup.high) for each in bounds)
         return state._replace(plants=plants._replace(low=low, high=high))
 
