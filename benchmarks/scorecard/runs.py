@@ -16,7 +16,6 @@ from torchalqc.experiments import Result
 
 DIVERGED = 100  # times the rival's cost over the last quarter of a run
 LOOK = 10  # rounds between calls of diagnose(), whose findings last longer than that
-DIAGNOSES = hasattr(AdaptiveController, "diagnose")  # the new core does not yet
 
 
 class Case(NamedTuple):
@@ -117,7 +116,7 @@ class Watched(AdaptiveController):
     def update(self, *arguments: Any, **options: Any) -> Record:
         record = super().update(*arguments, **options)
         self.refused |= record.skipped.cpu().numpy()
-        if DIAGNOSES and self.clock % LOOK == 0:
+        if self.clock % LOOK == 0:
             for finding in self.diagnose():
                 if finding.serious:
                     self.first_seen[finding.member].setdefault(finding.code, int(self.clock))
@@ -125,4 +124,4 @@ class Watched(AdaptiveController):
 
     def alarms(self) -> np.ndarray:
         """How many kinds of serious finding each member has had."""
-        return np.array([len(codes) if DIAGNOSES else np.nan for codes in self.first_seen])
+        return np.array([len(codes) for codes in self.first_seen])

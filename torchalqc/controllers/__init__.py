@@ -1,19 +1,7 @@
 """The controllers, and the baselines to measure them against."""
 
-import os
-
 from .._warnings import ControlWarning, DivergenceWarning
-from .adaptive import (
-    AdaptiveController,
-    ExplorationStage,
-    Finding,
-    HistoryModel,
-    ModelStage,
-    PlannerStage,
-    PolicyStage,
-    SafetyStage,
-    StateModel,
-)
+from .adaptive import AdaptiveController, Estimate, Finding, RegressionMoments
 from .baselines import AdaptiveLQR, ExploreThenCommit, FixedGain, TrueModelGPC, TrueModelLQR
 from .hidden_transform import HiddenTransformLearner
 from .learner import Record
@@ -26,25 +14,16 @@ __all__ = [
     "AdaptiveLQR",
     "ControlWarning",
     "DivergenceWarning",
-    "ExplorationStage",
+    "Estimate",
     "ExploreThenCommit",
     "Finding",
     "FixedGain",
     "HiddenTransformLearner",
-    "HistoryModel",
-    "ModelStage",
     "PID",
     "PaperController",
-    "PlannerStage",
-    "PolicyStage",
     "Record",
-    "SafetyStage",
+    "RegressionMoments",
     "Stabilized",
-    "StateModel",
     "TrueModelGPC",
     "TrueModelLQR",
 ]
-
-# Until the new core is the default, this is how the scorecard and other scripts choose it.
-if os.environ.get("TORCHALQC_CORE") == "new":
-    from ._core import AdaptiveController  # type: ignore[assignment]

@@ -28,6 +28,18 @@ class Transition(NamedTuple):
     x_next: Tensor
 
 
+class LastRound(NamedTuple):
+    """What a monitor needs for the estimated regret. The tensors lead with the batch."""
+
+    x: Tensor
+    u: Tensor
+    context: Tensor
+    x_next: Tensor
+    past: Tensor  # what follows x_next in the state of `model()`
+    move_weight: Tensor
+    cost: CostFunction
+
+
 class Given(Part):
     """What the user knows of the plant: a stabilising gain and the limits of the action."""
 
@@ -165,12 +177,11 @@ class Controller(Learner):
         size, row = 2 * self.dx + self.du + self.context_dim, self._last_row
         return None if row is None else self._transition(row[:, :size])
 
-    def _past(self) -> Tensor:
-        """What follows x in the state of `model()`, after the last round: (batch, size)."""
-        return self.given.gain.new_zeros(self.batch, 0)
-
-    def _move_weight(self) -> Tensor:
-        return torch.zeros_like(self.given.low)
+    def _last_round(self) -> LastRound | None:
+        if (step := self._last_step()) is None:
+            return None
+        no_past, no_weight = step.x[:, :0], torch.zeros_like(step.u)
+        return LastRound._make([*step[2:], no_past, no_weight, self._scrutiny.costs.latest])
 
     def _latest(self) -> dict[str, Tensor]:
         """The last round's signals by name, for a monitor. Each leads with the batch."""

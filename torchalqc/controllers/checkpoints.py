@@ -1,6 +1,6 @@
 """A whole controller under PyTorch's moves and loads: it keeps its values, or takes all of them."""
 
-import sys
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
@@ -14,7 +14,28 @@ class CheckpointError(ValueError, RuntimeError):
     """A checkpoint does not fit. It is a RuntimeError too, as torch's own loading errors are."""
 
 
-class Restorable(Part):
+class WholeOrNothing(nn.Module):
+    """Torch copies whatever fits before it complains, so a checkpoint is vetted first.
+
+    Torch does not tell a submodule whether a load is strict. So inside a larger model, keys that
+    are missing or unexpected are left for torch to report.
+    """
+
+    def load_state_dict(
+        self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
+    ) -> Any:
+        if isinstance(state_dict, Mapping):
+            metadata = getattr(state_dict, "_metadata", None)
+            state_dict = OrderedDict(self._vetted(state_dict, strict))
+            state_dict._metadata = metadata  # type: ignore[attr-defined]
+        return super().load_state_dict(state_dict, strict, assign)
+
+    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+        """`saved` as it is to be loaded. Raises, and changes nothing, if it does not fit."""
+        return vetted(self.state_dict(), saved, strict, type(self).__name__)
+
+
+class Restorable(WholeOrNothing, Part):
     """Its options live in its tensors, so their values outlast `meta` and `to_empty`."""
 
     _shelved: dict[str, Tensor] | None = None  # the values, while on the meta device
@@ -42,10 +63,9 @@ class Restorable(Part):
     def _load_from_state_dict(
         self, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *rest: Any
     ) -> None:
-        # Torch copies whatever fits before it complains, so everything is checked first.
         saved = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         if saved or not prefix:  # or else a strict parent will report it
-            current = self._vetted(saved, _is_strict())
+            current = self._vetted(saved, strict=False)
             if self._shelved is not None or metadata.get("assign_to_params_buffers"):
                 devices = [value.device for value in saved.values() if isinstance(value, Tensor)]
                 if devices:
@@ -56,19 +76,17 @@ class Restorable(Part):
             state_dict |= {prefix + key: value for key, value in current.items()}
         super()._load_from_state_dict(state_dict, prefix, metadata, *rest)
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
-        """`saved` as it is to be loaded. Raises, and changes nothing, if it does not fit."""
-        return vetted(self, saved, strict)
-
     def _before_load(self, saved: dict[str, Any]) -> None:
         """The checkpoint has been accepted, and may still be amended."""
 
 
-def vetted(module: nn.Module, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
-    own, found = module.state_dict(), dict(saved)
+def vetted(
+    own: Mapping[str, Any], saved: Mapping[str, Any], strict: bool, name: str
+) -> dict[str, Any]:
+    found = dict(saved)
     if strict and saved.keys() != own.keys():
         raise CheckpointError(
-            f"the checkpoint is not a whole {type(module).__name__}: it differs in "
+            f"the checkpoint is not a whole {name}: it differs in "
             f"{sorted(saved.keys() ^ own.keys())[:3]}"
         )
     for key, value in own.items():
@@ -86,11 +104,3 @@ def require_numbers(key: str, value: Any) -> None:
     if isinstance(value, Tensor) and (value.is_meta or torch.isnan(value).any()):
         holds = "no values: it is on the meta device" if value.is_meta else "NaN"
         raise CheckpointError(f"the checkpoint's {key} holds {holds}")
-
-
-def _is_strict() -> bool:
-    """As `load_state_dict` was called, perhaps on a parent. Torch tells every module True."""
-    frame: Any = sys._getframe()
-    while frame is not None and frame.f_code is not nn.Module.load_state_dict.__code__:
-        frame = frame.f_back
-    return frame is None or bool(frame.f_locals.get("strict", True))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from .._checks import finite_tensor, positive, real_tensor, with_unit_axes
 from .._gradients import CostFunction
 from .._linalg import apply
-from .checkpoints import Restorable, vetted
+from .checkpoints import Restorable, WholeOrNothing, vetted
 from .learner import Record
 
 
@@ -65,10 +65,13 @@ class Stabilized(Restorable):
     def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         prefix = "controller."
         inner = {k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)}
-        if isinstance(self.controller, Restorable):
-            inner = self.controller._vetted(inner, strict)
         own = {key: value for key, value in saved.items() if not key.startswith(prefix)}
-        return vetted(self, own | {prefix + key: value for key, value in inner.items()}, strict)
+        own = vetted(self._shelved or self._tensors(), own, strict, "Stabilized")
+        if isinstance(self.controller, WholeOrNothing):
+            inner = self.controller._vetted(inner, strict)
+        else:
+            inner = vetted(self.controller.state_dict(), inner, strict, "Stabilized")
+        return own | {prefix + key: value for key, value in inner.items()}
 
     def _checked(self, name: str, value: Any, size: int) -> Tensor:
         tensor = real_tensor(name, value, self.gain.device)
@@ -81,7 +84,7 @@ class Stabilized(Restorable):
     def _feedback(self, x: Any) -> Tensor:
         """K0 x, with the inner controller's predictions for any readings that are missing."""
         x = self._checked("x", x, self.dx)
-        if getattr(self.controller, "_predicts", False):
+        if hasattr(self.controller, "_filled"):
             x = self.controller._filled(x.view(-1, self.dx)).view_as(x)
         return apply(self.gain, x)
 

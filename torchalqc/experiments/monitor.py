@@ -12,7 +12,6 @@ from torch.utils.tensorboard import SummaryWriter
 from .._checks import integer, real_tensor
 from .._gradients import CostFunction
 from ..controllers import Record
-from ..controllers.base import Controller
 from ..plants import LinearSystem
 from .curves import Curves
 from .estimated_regret import Pricing
@@ -111,17 +110,15 @@ class Monitor:
     def _keep_for_an_estimate(self, record: Record) -> None:
         """The round is taken from the controller, if it is one of ours and has a model."""
         learner = self._learner
-        if not isinstance(learner, Controller) or (step := learner._last_step()) is None:
+        if not hasattr(learner, "_last_round") or (last := learner._last_round()) is None:
             return
         if self._regret is None:
             if learner.model() is None:
                 return
-            move_weight = learner._move_weight().cpu()
-            pricing = Pricing(learner.dx, learner.dtype, learner.batched, move_weight)
+            pricing = Pricing(learner.dx, learner.dtype, learner.batched, last.move_weight.cpu())
             self._regret = EstimatedRegret(pricing, learner.model)
-        signals = step.x, step.u, step.context, step.x_next, learner._past(), record.cost.view(-1)
-        played = Round(*(each.cpu().clone() for each in signals))
-        self._regret.add(played, learner._scrutiny.costs.latest)
+        signals = last.x, last.u, last.context, last.x_next, last.past, record.cost.view(-1)
+        self._regret.add(Round(*(each.cpu().clone() for each in signals)), last.cost)
 
     def _write_regret(self) -> None:
         if self._regret is not None and self._regret.unsolved:

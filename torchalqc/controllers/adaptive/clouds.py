@@ -1,32 +1,114 @@
-"""Clouds of points on which to read a cost, and the curvature that its gradients there show.
+"""A quadratic model of any convex cost, from its gradients on a cloud of points.
 
-Stein's identity, E[ξ ∇cᵀ] = rootᵀ E[∇²c] for z = centre + root · ξ and standard normal ξ, gives
-curvature from gradients alone, so kinks count too.
+For z ~ N(aim, Σ), Stein's identity gives the mean Hessian as Σ⁻¹ E[(z − aim) ∇cᵀ]. It needs only
+first derivatives, and a kink counts as the curvature that it has over the cloud. The cloud is as
+wide as the plant's own spread about the aim, so this is the cost as the plant meets it.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ..._linalg import TINY
-from ...nn.streams import RandomStream
+from ..._linalg import TINY, diagonal, invert_lower, root
+from ...nn.streams import first_positions, normal_at
+from .sizes import Sizes
+
+PAIRS = 16  # of mirrored points in a round over all copies, or more if z is longer than that
+FEWEST_PAIRS = 2  # for each copy
+CLOUDS, CLOUD_NUMBERS = 256, 2**20  # that are used in turn, unless they would hold more numbers
+PURPOSE = 20  # of their random stream
+OWN_SPREAD = 0.05  # of each variance, which is added so that the cloud has no flat direction
+# An axis has no curvature if a Newton step would go further than FLAT widths of the cloud. It is
+# then given enough for a step of KINK_REACH.
+FLAT, KINK_REACH = 1e4, 3.0
+# The cloud's least width. An action's is a share of the first probes, or a kink at rest would look
+# so stiff that the action was never tried. Each axis has a share of all that the data have spanned.
+ACTION_WIDTH, DATA_WIDTH = 0.4, 0.02
+RESOLVED = 2 / 3  # a width of eps to this power, times the level, leaves a third of the digits
+
+Gradients = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to values and gradients
 
 
-def whitened_draws(sets: int, pairs: int, size: int) -> Tensor:
-    """A fixed pool of sets of mirrored normal draws, (sets, 2 · pairs, size).
+class Cloud(NamedTuple):
+    """Each leads with (learners,)."""
 
-    Each set has mean 0 and covariance I exactly, so that a quadratic cost is averaged exactly.
+    spread: Tensor  # (dz, dz): the recent covariance of z about the aim
+    root: Tensor  # (dz, dz): the upper Cholesky factor of the cloud's own covariance
+    width: Tensor  # (1, dz): its deviation along each axis, or 0 before it has any
+    span: Tensor  # (1, dz): the deviation of z over all the data
+    stein: Tensor  # (dz, dz): the block's sum of draw · gradientᵀ
+
+
+class Reading(NamedTuple):
+    """One cost, read about each plant's aim."""
+
+    values: Tensor  # (others + points, learners · copies)
+    gradients: Tensor  # (points, learners, copies, dz)
+    target: Tensor  # (learners, copies, 2 dz): their mean, and the aim
+
+
+def pairs_in_all(sizes: Sizes) -> int:
+    wanted = max(PAIRS, sizes.dz + FEWEST_PAIRS)
+    return max(FEWEST_PAIRS, -(-wanted // sizes.copies)) * sizes.copies
+
+
+def standard_clouds(sizes: Sizes) -> Tensor:
+    """Draws of shape (clouds, points · copies, dz). Each cloud's mean is 0 and its covariance I.
+
+    So a quadratic cost gets its exact slope and Hessian. They are the same for every seed.
     """
-    half = torch.linalg.qr(RandomStream(1, 0).normal(sets, pairs, size)[0]).Q * pairs**0.5
+    pairs = pairs_in_all(sizes)
+    clouds = max(1, min(CLOUDS, CLOUD_NUMBERS // (2 * pairs * sizes.dz)))
+    return whitened(clouds, pairs, sizes.dz)
+
+
+def whitened(clouds: int, pairs: int, size: int) -> Tensor:
+    half = normal_at(first_positions(clouds, 0, PURPOSE), pairs, size)
+    half = half @ invert_lower(root(half.mT @ half / pairs)).mT
     return torch.cat([half, -half], 1)
 
 
-def stein_hessian(moment: Tensor, width: Tensor) -> Tensor:
-    """The mean Hessian, from the `moment` E[ξ ∇cᵀ] of a cloud whose root is the row `width`.
+def read(cost: Gradients, others: list[Tensor], aim: Tensor, offsets: Tensor) -> Reading:
+    """Call the cost once: at the `others`, and at the `offsets` from the `aim`.
 
-    Each entry is measured twice. Sampling error scales with the gradient that it was measured from,
-    so the reading from the flatter coordinate gets the larger weight.
+    The `others` have the shape (points, learners · copies, dz).
     """
-    scaled = moment * width
-    energy = scaled.square().sum(-2, keepdim=True).add_(TINY)
-    weighted = scaled.mul_(energy.mT / (energy + energy.mT)).div_(width * width.mT)
-    return weighted + weighted.mT
+    cloud = aim + offsets
+    values, gradients = cost(torch.cat([*others, cloud.flatten(1, 2)]))
+    gradients = gradients[-len(cloud) :].view(cloud.shape)
+    return Reading(values, gradients, torch.cat([gradients.mean(0), aim], -1))
+
+
+def mean_hessian(cloud: Cloud, points: Tensor, slope: Tensor) -> Tensor:
+    """The block's, from so many `points`.
+
+    Far from a kink the cost has a `slope` and no curvature, and a Newton step would have no end.
+    """
+    hessian = torch.linalg.solve_triangular(cloud.root, cloud.stein / points, upper=True)
+    # Entry (i, j) is read from the j-th derivative, and its mirror from the i-th. Each is weighed
+    # by how little that derivative varies over the cloud.
+    noise = (diagonal(hessian).unsqueeze(1) * cloud.width.square()).square() + TINY
+    hessian = torch.lerp(hessian, hessian.mT, noise / (noise + noise.mT))
+
+    per_width = (slope.abs() / cloud.width.maximum(cloud.span))[:, 0]
+    flat = diagonal(hessian) < per_width / FLAT
+    hessian = hessian + (flat * per_width / KINK_REACH).diag_embed()
+    has_width = cloud.width.square() > 2 * TINY
+    return torch.where(has_width & has_width.mT, hessian.nan_to_num(0, 0, 0), 0.0)
+
+
+def reshaped(cloud: Cloud, aim: Tensor, probes: Tensor, dtype: torch.dtype) -> Cloud:
+    """The cloud for a new block, to be read in `dtype`. `probes` is the size of the first ones."""
+    resolution = torch.finfo(dtype).eps ** RESOLVED * aim.abs().amax(1, keepdim=True)
+    least = pad(ACTION_WIDTH * probes, (aim.shape[-1] - probes.shape[-1], 0))
+    least = least.maximum(DATA_WIDTH * cloud.span).maximum(resolution)
+    variance = diagonal(cloud.spread)
+    added = (least[:, 0].square() - variance).maximum(OWN_SPREAD * variance) + TINY
+    return cloud._replace(
+        root=root(cloud.spread + added.diag_embed()).mT.contiguous(),
+        width=(variance + added).sqrt().unsqueeze(1),
+        stein=torch.zeros_like(cloud.stein),
+    )

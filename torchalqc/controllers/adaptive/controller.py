@@ -1,44 +1,61 @@
-"""The default controller: the paper's structure, with constants taken from the data.
+"""The shell that users call. It checks their input, and commits each round by one assignment."""
 
-    u = K ξ + Σ M^[h] ŵ_{t−h} + F · (1, context) + planned move + probe
-
-This module is what the user calls. `steps.py` has the round itself.
-"""
-
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
-from ..._checks import integer, member_mask, positive, real_tensor, require_room
-from ..._contexts import inference_mode
-from ..._gradients import CloneInferenceTensors, CostFunction
-from ..._linalg import apply, largest
+from ..._checks import integer, member_mask, real_tensor, require_room, shaped_tensor
+from ..._contexts import inference_mode, internal
+from ..._gradients import CostFunction, CostProbe, Scrutiny
+from ..._linalg import largest
+from ..._warnings import warn
 from ...nn import FrozenPolicy
-from ...nn.part import Part
-from ..base import UNLIMITED, Transition
-from ..checkpoints import CheckpointError
-from ..learner import LARGEST_INPUT, Assessment, Record, require_usable, setting
-from .acting import Decision
-from .actuators import Actuators
-from .common import Known, Setup
-from .diagnosis import Diagnosis, Finding
-from .exploration import ExplorationStage
+from ...nn.streams import resolve_seed
+from ..base import MAX_SIZE
+from ..compiling import Compiler, CompilerError
+from ..learner import LARGEST_INPUT, SMALL, Record, refuse, require_usable
+from ..logs import Log
+from . import diagnosis, episodes, foresight, logs, rounds, sensors, state_space
+from .estimators import Estimator
+from .findings import Finding
+from .footprint import numbers_held
+from .foresight import Preview
 from .freezing import freeze
-from .migration import from_format_1, from_format_2
-from .model import HistoryModel, Log, StateModel
-from .options import MAX_MEMORY, describe_window, require_feasible, window_bins
-from .planner import PlannerStage, Preview
-from .policy import PolicyStage
-from .safety import SafetyStage
-from .shared import Copies, SharedRound, fitted_to
-from .steps import Steps
-from .tuning import Tuning
+from .law import Decision, act
+from .monitored import Monitored
+from .options import checked_options, checked_rates, fields_of, for_each_action
+from .saving import Layout
+from .setup import new_setup
+from .sizes import MAX_MEMORY, Sizes, lag_bins
+from .state import State, new_state
+
+T = TypeVar("T")
 
 
-class AdaptiveController(Steps):
+class Scratch:
+    """What one call leaves for the next. None of it changes what the controller does."""
+
+    def __init__(self) -> None:
+        self.scrutiny = Scrutiny()
+        self.decided: tuple[State, Decision] | None = None
+        self.compiler: Compiler | None = None
+
+    def run(self, piece: Callable[..., T], *arguments: Any) -> T:
+        """Call a pure function, compiled if that has been asked for."""
+        if self.compiler is None:
+            return piece(*arguments)
+        try:
+            return self.compiler.run(piece, *arguments)
+        except CompilerError as error:
+            self.compiler = None
+            warn(f"torch.compile failed, so the controller runs as it is: {error}")
+        return piece(*arguments)
+
+
+class AdaptiveController(Monitored):
     """Controls x' = A x + B u + w for unknown A, B and noise, under convex costs that may change.
 
     It needs no tuning. The paper's theorem covers `PaperController`, not this controller.
@@ -53,9 +70,9 @@ class AdaptiveController(Steps):
             it has learned, the controller plays this plus `gain · x`, so for a gain about
             (x0, u0) it is u0 − gain · x0. The default is zero, or with no `gain` the middle of
             finite limits that exclude zero.
-        history: None if `x` is the whole state. Otherwise `x` is whatever is measured, and the
-            model may use this many past measurements and actions. "auto" covers a dead time of 25
-            rounds, and lags of hundreds.
+        history: With None, past measurements and actions are used only if the data call for them.
+            Otherwise they are expected to matter, and the model may use this many. "auto" covers a
+            dead time of 25 rounds, and lags of hundreds.
         move_weight: A number, or one for each action. Adds Σ weight · (u − last u)² to the cost.
         rate_limits: The most that each action may differ from the one last applied.
         probe_limits: A number, or one for each action: the most that a probe may add, either way.
@@ -69,6 +86,13 @@ class AdaptiveController(Steps):
         half_life: Forget data with this half-life in rounds, for a plant that changes.
         memory: How many past disturbances the policy answers.
         optimism: Scales the experts' exploration bonus.
+        rates: One for each expert, from 0 to 1: the share of its average of the costs that a round
+            replaces. The experts are numbered from the slowest.
+        probe_scale: A factor on every probe.
+        selector: A function `(n_experts, batch)` that returns a module to pick the expert in place
+            of BFPL*. It needs `active` and `update(losses)`, as `nn.MultiplicativeWeights` has.
+        estimator: A function from `RegressionMoments` to an `Estimate`, to fit the model in place
+            of the Bayesian regression.
         batch: Run this many independent controllers. Member i is seeded `seed + i`.
         shared: The members of the `batch` are copies of one plant. One model and one policy serve
             them all, and minimise the mean of their costs. A copy's own target comes as `context`
@@ -76,9 +100,8 @@ class AdaptiveController(Steps):
         dtype: Of the actions and of the cost's input. Estimates are kept in float64.
 
     Attributes:
-        model_stage, policy_stage, planner_stage, exploration_stage, safety_stage: Assign to one
-            to replace it.
-        setup: What a stage is built from.
+        experts: The submodule that holds the stacked experts' `M`, and the `active` one.
+        selector: The module that your `selector` returned, or None.
 
     Example:
         >>> controller, x = AdaptiveController(1, 1, limits=(-5, 5), seed=0), torch.zeros(1)
@@ -90,9 +113,6 @@ class AdaptiveController(Steps):
         >>> round(x.item())
         2
     """
-
-    _tuning = Tuning()
-    _copies: Copies | None
 
     @torch.inference_mode(False)
     def __init__(
@@ -113,106 +133,125 @@ class AdaptiveController(Steps):
         half_life: float | None = None,
         memory: int = 6,
         optimism: float = 1.0,
+        rates: Sequence[float] | None = None,
+        probe_scale: float = 1.0,
+        selector: Callable[[int, int | None], nn.Module] | None = None,
+        estimator: Estimator | None = None,
         batch: int | None = None,
         shared: bool = False,
         seed: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        memory = integer("memory", memory, most=MAX_MEMORY)
-        if not isinstance(missing, str) or missing not in ("raise", "predict"):
-            raise ValueError(f'missing must be "raise" or "predict", got {missing!r:.60}')
+        dx, du = integer("dx", dx, most=MAX_SIZE), integer("du", du, most=MAX_SIZE)
+        context_dim = integer("context_dim", context_dim, 0, MAX_SIZE)
+        members = 1 if batch is None else integer("batch", batch)
         if not isinstance(shared, bool):
             raise TypeError(f"shared must be True or False, got {shared!r:.60}")
         if shared and batch is None:
             raise ValueError("shared=True needs a batch: the number of copies of the plant")
-        copies, batch = (integer("batch", batch), None) if shared else (None, batch)
-        super().__init__(
-            dx,
-            du,
-            gain=gain,
-            limits=limits,
-            context_dim=context_dim,
-            batch=batch,
-            seed=seed,
-            dtype=dtype,
-            memory=memory,
+        dtype = torch.get_default_dtype() if dtype is None else dtype
+        if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
+            raise TypeError(f"dtype must be a floating-point torch dtype, got {dtype!r}")
+        if estimator is not None and not callable(estimator):
+            raise TypeError(f"estimator must be a function of the moments, got {estimator!r:.60}")
+
+        given = {
+            "gain": gain,
+            "limits": limits,
+            "initial_action": initial_action,
+            "move_weight": move_weight,
+            "rate_limits": rate_limits,
+            "probe_limits": probe_limits,
+            "missing": missing,
+            "horizon": horizon,
+            "half_life": half_life,
+            "optimism": optimism,
+            "rates": rates,
+            "probe_scale": probe_scale,
+        }
+        sizes = Sizes(
+            learners=1 if shared else members,
+            copies=members if shared else 1,
+            dx=dx,
+            du=du,
+            dc=context_dim,
+            memory=integer("memory", memory, most=MAX_MEMORY),
+            experts=len(checked_rates(rates)),
+            bins=lag_bins(history, dx + du + context_dim),
+            has_history=history is not None,
+            expects_lags=False,
         )
-        self.memory, bins = memory, window_bins(history)
-        self._actuators = actuators = Actuators(
-            self.given,
-            gain is not None,
-            self.batched,
-            initial_action,
-            move_weight,
-            rate_limits,
-            probe_limits,
-        )
-        self.setup = setup = Setup(
-            batch=self.batch,
-            dx=self.dx,
-            du=self.du,
-            context_dim=self.context_dim,
-            memory=self.memory,
-            seed=self._seed,
-            horizon=None if horizon is None else integer("horizon", horizon),
-            half_life=None if half_life is None else positive("half_life", half_life),
-            optimism=positive("optimism", optimism, or_zero=True),
-            bins=bins,
-            # Dead time is sought along one plant's rounds, which pooled rows are not.
-            tuning=self._tuning._replace(reporting=math.inf) if shared else self._tuning,
-            windowed=bool(
-                bins or actuators.move_weight.any() or (actuators.rate < UNLIMITED).any()
-            ),
-        )
-        require_feasible(setup, copies or 0)
-        if setup.batch > 1:  # one member is built first, to see how much room they all need
-            parts = _parts(setup._replace(batch=1), actuators.start[:1]).values()
-            size = sum(each.numel() for part in parts for each in part.state_dict().values())
-            require_room("the controller", setup.batch * size, "lower batch or the dimensions")
-        for name, part in _parts(setup, actuators.start).items():
-            setattr(self, name, part)
-        self.register_buffer("clock", torch.tensor(0, device="cpu"))  # calls of update
-        window = torch.tensor([setup.windowed, len(bins), sum(bins)], device="cpu")
-        self.register_buffer("window", window)
-        self.register_buffer("_missing", torch.tensor(missing == "predict", device="cpu"))
-        self._note("horizon", horizon, "exploration_stage._horizon", _horizon)
-        self._note("half_life", half_life, "model_stage._moments.decay", _half_life)
-        self._note("optimism", optimism, "policy_stage._optimism")
-        self._settings |= {} if history is None else {"history": history}
-        self._own_options = {"missing"} if missing == "predict" else set()
-        self._settings |= dict.fromkeys(self._own_options, missing)
-        self._followed["missing"] = "_missing", _missing
-        for name, key, value in (
-            ("initial_action", "start", initial_action),
-            ("move_weight", "move_weight", move_weight),
-            ("rate_limits", "rate", rate_limits),
-            ("probe_limits", "probe_limit", probe_limits),
-        ):
-            self._followed[name] = f"_actuators.{key}", setting
-            if value is not None:
-                self._settings[name] = real_tensor(name, value).tolist()
-                self._own_options.add(name)
-        self._copies = None
-        if copies is not None:  # the stages stay those of a lone controller, as a checkpoint does
-            self._copies = Copies(setup, copies, actuators.start)
-            self.batch, self.batched = copies, True
-            self._settings |= {"batch": copies, "shared": True}
-        self._place(device)
+        remedy = "lower batch, history or the dimensions"
+        require_room("the controller", numbers_held(sizes), remedy)
+        learners, seed = None if shared else batch, resolve_seed(seed)
+        options = checked_options(sizes, learners, given)
+        chooser = None if selector is None else _built(selector, sizes.experts, learners)
+        setup = new_setup(sizes, options, dtype, chooser, estimator)
+        layout = Layout(sizes, shared, history if history in (None, "auto") else sizes.lags, seed)
+        super().__init__(layout, setup, new_state(setup, options, seed), fields_of(given))
+        self.dx, self.du, self.context_dim, self.memory = dx, du, context_dim, sizes.memory
+        self.batch, self.batched = members, batch is not None
+        self._small, self._scratch = numbers_held(sizes) < SMALL, Scratch()
+        self.to(torch.get_default_device() if device is None else device)
+
+    def extra_repr(self) -> str:
+        return f"dx={self.dx}, du={self.du}, context_dim={self.context_dim}, batch={self.batch}"
+
+    @property
+    def clock(self) -> Tensor:
+        """The rounds played, by the member that has played the most."""
+        return self._state.clock.max()
 
     @property
     def gain(self) -> Tensor:
         """The base gain in use, for u = gain · x plus an offset: (du, dx), after any batch axis."""
-        trusted = self.safety_stage.trusted.view(-1, 1, 1)
-        gain = self.policy_stage.gain[..., : self.dx].where(trusted, self.given.gain)
-        return self._output(gain.expand(self.batch, -1, -1))
+        state, dx, signals = self._state, self.dx, self._sizes.signals
+        # x is a level, and also a part of the newest change.
+        designed = state.design.gain[..., :dx] + state.design.gain[..., signals : signals + dx]
+        gain = torch.where(state.law.playing, designed, state.options.gain)
+        return self._for_members(gain).to(self.dtype)
 
     @property
     def in_charge(self) -> Tensor:
-        """Whether the next action is our own, and not the fallback's: a bool, or (batch,)."""
-        safety = self.safety_stage
-        leading = (safety.trusted & ~safety.readings.all_out).expand(self.batch).clone()
-        return leading if self.batched else leading[0]
+        """Whether the next action is our own, and not the baseline's: a bool, or (batch,)."""
+        state = self._state
+        return (state.law.playing & ~state.sensors.blind).view(self._shape(1)[:-1]).clone()
+
+    def model(self) -> tuple[Tensor, Tensor]:
+        """The estimate of (A, B). With `history`, its state is x followed by the recent past."""
+        A, B = state_space.dynamics(self._sizes, self._state.fit)
+        return self._for_members(A), self._for_members(B)
+
+    def diagnose(self) -> list[Finding]:
+        """What seems wrong with the loop, the serious findings first. Empty if all is well."""
+        with internal(self.device, self._small), inference_mode(True):
+            journal = diagnosis.reviewed(self._setup, self._state)
+            chosen = diagnosis.listed(self._state, journal)
+            return diagnosis.findings(self._sizes, journal, chosen, self.batched)
+
+    def freeze(self) -> FrozenPolicy:
+        """A plain module that plays today's policy and has stopped learning.
+
+        It has the controller's limits and dtype, though never less than float32. It does not probe
+        or plan. `FrozenPolicy` has an example.
+        """
+        with inference_mode(False), torch.no_grad():
+            sizes, tensors = freeze(self._setup, self._state)
+            lone = not self.batched or self._layout.shared
+            return FrozenPolicy(
+                sizes, **{k: v[0].clone() if lone else v for k, v in tensors.items()}
+            )
+
+    def compile(self, *arguments: Any, **options: Any) -> None:
+        """Put the law and the prediction through `torch.compile`, which is given the `options`.
+
+        The cost, refits and other rare work stay as they are, so a new cost in every round is no
+        trouble. If compiling fails, as with no C++ compiler, it warns and runs as it did before.
+        """
+        if arguments:
+            raise TypeError("compile takes the options of torch.compile by name")
+        self._scratch.compiler = Compiler(options)
 
     def forward(
         self, x: Any, context: Any = None, *, fallback: Any = None, differentiable: bool = False
@@ -224,76 +263,54 @@ class AdaptiveController(Steps):
         Args:
             x, context: Of shape (dx,) and (context_dim,), after any batch axis.
             fallback: The action of your existing controller. It is played, with small probes, until
-                the model can do better, and again after an alarm. Keeping a copy of it for the next
-                `update` is all that this call changes.
+                the model can do better, and again whenever it is cheaper. Keeping a copy of it for
+                the next `update` is all that this call changes.
             differentiable: Give the same action a gradient to `x` and `context`, such as for an
                 encoder in front. It is the feedback in force, and zero for an action at a limit.
         """
-        given = x, context
-        # Autocast leaves float64 alone, so this needs no context of its own.
-        x, readings = self._vector("x", x, self.dx), self.safety_stage.readings
-        if readings.watchful and self._copies is None:
-            x = readings.resolve(x)
-        x = self._filled(x) if self._predicts else x
-        inputs = self._checked(x, context)
-        if fallback is not None:
-            with self._internal(), inference_mode(True):
-                self._offer(self._vector("fallback", fallback, self.du))
-        action = self._run(self._action, inputs, fallback is not None)
-        action = action.detach() if action.requires_grad else action
+        inputs, offered, shape = (
+            self._inputs(context, x=x),
+            fallback is not None,
+            self._shape(self.du),
+        )
+        with inference_mode(True):
+            known = self._screened(inputs)
+            if offered:
+                self._offer(shaped_tensor("fallback", fallback, shape, self.device))
+            state, timetable = self._cell.now
+            decision = self._scratch.run(act, self._setup, state.law, state.plants, *known, offered)
+        if offered == timetable.offered:
+            self._scratch.decided = state, decision
         if differentiable and torch.is_grad_enabled():
-            action = action + self._linear_part(inputs, fallback is not None, *given)
-        return self._output(action)
+            for name, value in (("x", x), ("context", context)):
+                if isinstance(value, Tensor):  # the same numbers, with their graph
+                    inputs[name] = value.to(inputs[name]).reshape(inputs[name].shape)
+            # Autograd cannot keep tensors that were made in inference mode.
+            law, plants = tree_map(torch.clone, (state.law, state.plants))
+            decision = act(self._setup, law, plants, *self._screened(inputs), offered)
+        return decision.action.view(shape).to(self.dtype, copy=True)
 
-    def _action(self, inputs: Tensor, offered: bool) -> Tensor:
-        return self._decide(inputs, offered).action
-
-    def _linear_part(self, inputs: Tensor, offered: bool, x: Any, context: Any) -> Tensor:
-        """Zero, with the action's gradient. Its graph holds none of the tensors that learning
-        changes in place, so `backward` may come after `update`."""
-        with CloneInferenceTensors():
-            leaf = inputs.clone().requires_grad_()
-            actions = self._decide(leaf, offered).action.sum(0)
-            rows = [torch.autograd.grad(each, leaf, retain_graph=True)[0] for each in actions]
-        parts = inputs.split([self.dx, self.context_dim], -1)
-        moves = [
-            (value - value.detach()).to(part).reshape(part.shape).nan_to_num(0, 0, 0)
-            if isinstance(value, Tensor)
-            else torch.zeros_like(part)
-            for value, part in zip((x, context), parts, strict=True)
-        ]
-        return apply(torch.stack(rows, 1).nan_to_num(0, 0, 0), torch.cat(moves, -1))
-
-    def _decide(self, inputs: Tensor, offered: bool) -> Decision:
-        if self._copies is None:
-            return super()._decide(inputs, offered)
-        return SharedRound(self, self._copies).decide(inputs)
-
-    def _estimated(self, x: Tensor) -> Tensor:
-        """`x`, with an estimate in place of each missing reading that has one."""
-        if self._copies is None:
-            return self.safety_stage.readings.fill(x)
-        return self._copies.estimate.where(x.isnan() & (self._clock > 0), x)
-
-    def _filled(self, x: Tensor) -> Tensor:
-        x = self._estimated(x)
-        return x.where(~x.isnan(), 0.0)  # a sensor that has never been read
+    def _screened(self, inputs: dict[str, Tensor]) -> Sequence[Tensor]:
+        """x and the context to act on, after the axes (learners, copies)."""
+        known, (state, timetable) = self._joined(inputs), self._cell.now
+        parts = known.split_with_sizes([self.dx, self.context_dim], -1)
+        if not timetable.watchful and largest(known.view(-1)).item() < LARGEST_INPUT:
+            return parts
+        x, context = sensors.resolved(state.sensors, parts[0], self._setup.predicts), parts[1]
+        x = torch.where(x.isnan() & self._setup.predicts, 0.0, x)  # a sensor that was never read
+        if not self.batched:
+            require_usable("x", x.view(-1))
+            require_usable("context", context.view(-1))
+        usable = largest(torch.cat([x, context], -1).detach()).unsqueeze(-1) < LARGEST_INPUT
+        return torch.where(usable, x, 0.0), torch.where(usable, context, 0.0)
 
     def _offer(self, fallback: Tensor) -> None:
-        if self._copies is not None:
-            raise ValueError("fallback does not work with shared=True: pass a gain instead")
         if not self.batched:
-            require_usable("fallback", fallback[0])
-        usable, actuators = largest(fallback) < LARGEST_INPUT, self._actuators
-        self._baseline.offer(fallback, usable.unsqueeze(-1))
-        if actuators.any_restarting:  # the fallback has had the loop, so its action is in force
-            members = actuators.restarting & ~actuators.told & usable
-            self.model_stage._take_over(members, fallback.clamp(self._low, self._high)[members])
-
-    def diagnose(self) -> list[Finding]:
-        """What seems wrong with the loop, the serious findings first. Empty if all is well."""
-        learning = self.exploration_stage.waiting | ~self._trust_region.begun
-        return self._diagnosis.findings(self._rounds(), learning, self._independent)
+            require_usable("fallback", fallback)
+        (state, timetable), sizes = self._cell.now, self._sizes
+        fallback = fallback.reshape(sizes.learners, sizes.copies, -1)
+        state = episodes.offer(self._setup, state, fallback, restarting=timetable.watchful)
+        self._cell.now = state, timetable._replace(offered=True)
 
     def update(
         self,
@@ -320,36 +337,65 @@ class AdaptiveController(Steps):
             context_ahead: Forecasts of the context, with a leading axis of rounds, the next one
                 first. The last persists. Without `ahead`, so does `cost`.
         """
-        inputs, probe = self._inputs(x, u, x_next, context), self._probe(cost)
-        self._scrutiny.costs.latest = cost
-        shape, size = self._shape(self.context_dim), 2 * self.dx + self.du + self.context_dim
-        preview = Preview.of(cost, ahead, context_ahead, shape, self.device)
-        coming, rounds = None if preview is None else self._probe(preview.cost), 0
-        if preview is not None and preview.context is not None:
-            inputs["context_ahead"], rounds = preview.context.flatten(1), preview.context.shape[1]
-        missing, idle = self._fill_missing(inputs) if self._predicts else (None, None)
+        now, scratch, setup, device = self._cell.now, self._scratch, self._setup, self.device
+        inputs = self._inputs(context, x=x, u=u)
+        inputs["x_next"] = shaped_tensor("x_next", x_next, self._shape(self.dx), device)
+        preview = Preview.of(cost, ahead, context_ahead, self._shape(self.context_dim), device)
+        coming = None if preview is None else self._probe(preview.costs[-1])
+        costs = rounds.Costs(self._probe(cost), coming, scratch.scrutiny)
+        asked = scratch.decided[1] if scratch.decided and scratch.decided[0] is now[0] else None
 
-        def assess(row: Tensor) -> Assessment:
-            step = self._transition(row[:, :size])
-            forecasts = row[:, size:].unflatten(1, (rounds, -1)) if rounds else None
-            if self._copies is None:
-                return self._assess(step, probe, coming, forecasts, missing)
-            usable = largest(torch.cat(list(inputs.values()), -1)) < LARGEST_INPUT
-            usable = usable if idle is None else usable & ~idle
-            shared = SharedRound(self, self._copies)
-            return shared.assess(step, usable, probe, coming, forecasts, missing)
+        with internal(device, self._small), inference_mode(True):
+            data = self._joined(inputs)
+            if preview is not None and preview.forecasts is not None:
+                data = self._unless_spoilt(data, preview.forecasts)
+            outcome = rounds.play(setup, now, data, asked, costs, scratch.run)
+            outcome, planned = foresight.planned(setup, outcome, preview, self._probe)
+        if not self.batched:
+            self._require_a_round(inputs, outcome, planned)
+        self._cell.now = outcome.state, outcome.timetable
+        self._last.note(outcome, cost)
+        if outcome.news is not None and outcome.news.any():
+            journal = outcome.state.journal
+            diagnosis.tell(diagnosis.findings(setup.sizes, journal, outcome.news, self.batched))
+        return self._record(now[0], outcome)
 
-        return self._round(inputs, assess, idle)
+    def _unless_spoilt(self, data: Tensor, forecasts: Tensor) -> Tensor:
+        """A member with a forecast that is not finite is skipped."""
+        if not self.batched:
+            require_usable("context_ahead", forecasts)
+        usable = largest(forecasts.flatten(1)) < LARGEST_INPUT
+        return torch.where(usable.view(*data.shape[:2], 1), data, torch.inf)
 
-    def _fill_missing(self, inputs: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-        """Put numbers in place of NaN. Returns which of x_next are missing, and who has a sensor
-        that has never been read."""
-        x, x_next = self._estimated(inputs["x"]), inputs["x_next"]
-        x, missing = x_next.where(x.isnan(), x), x_next.isnan()
-        unread = x.isnan()
-        inputs["x"] = x = x.where(~unread, 0.0)
-        inputs["x_next"] = x.where(missing, x_next)
-        return missing, unread.any(-1)
+    def _require_a_round(
+        self, inputs: dict[str, Tensor], outcome: rounds.Outcome, planned: Tensor | None
+    ) -> None:
+        """Raise for a lone controller where a batch would skip a member."""
+        if outcome.usable is not None:
+            widths = [each.numel() for each in inputs.values()]
+            found = dict(zip(inputs, outcome.data[0].split(widths, -1), strict=True))
+            if not (self._setup.predicts and found["x"].isnan().any()):  # which was never read
+                refuse(found, outcome.paid.view(-1))
+        if planned is not None and not planned.isfinite().all():
+            refuse({}, outcome.paid.view(-1))
+
+    def _record(self, before: State, outcome: rounds.Outcome) -> Record:
+        after, shape = outcome.state, self._shape(1)[:-1]
+        leader, paid = after.experts.leader, outcome.paid.view(shape)
+        switched, new_epoch, fell_back, skipped = torch.zeros(
+            4, *shape, dtype=torch.bool, device=paid.device
+        ).unbind()
+        if outcome.ended:
+            switched = self._for_members(leader != before.experts.leader)
+            new_epoch = self._for_members(after.epochs > before.epochs)
+        if outcome.timetable.resting:
+            fell_back = self._for_members(after.region.rest > 0)
+        if outcome.usable is not None:
+            skipped = ~outcome.usable.view(shape)
+            paid = torch.where(skipped, torch.nan, paid)
+        return Record(
+            paid.clone(), self._for_members(leader), switched, new_epoch, fell_back, skipped
+        )
 
     def warm_start(
         self,
@@ -365,30 +411,24 @@ class AdaptiveController(Steps):
 
         Args:
             x, u, x_next, context: Of shape (rounds, size), or (rounds, batch, size).
-            segment: A number for each round, which changes after every gap. `history` spans
-                neither those, nor a place where `x` is not the `x_next` before it.
+            segment: A number for each round, which changes after every gap. Lags span neither
+                those, nor a place where `x` is not the `x_next` before it.
             progress: Show a bar. With None it appears once the log has taken two seconds.
         """
         self._require_context(context)
-        values, widths = (x, u, context, x_next), (self.dx, self.du, self.context_dim)
-        if self._copies is None or real_tensor("u", u).ndim < 3:
-            batch = self.batch if self._independent else None
-            log = Log.of(values, segment, widths, batch, self.device)
-        else:
-            log = Log.of(values, segment, widths, self.batch, self.device)
-            log = Log(*(field.flatten(0, 1).unsqueeze(0) for field in log))  # one after another
-        with self._internal(), inference_mode(True):
-            self.model_stage.observe_log(log, progress)
-        self.reset()
-
-    def freeze(self) -> FrozenPolicy:
-        """A plain module that plays today's policy and has stopped learning.
-
-        It has the controller's limits and dtype, though never less than float32. It does not probe
-        or plan. `FrozenPolicy` has an example.
-        """
-        with inference_mode(False), torch.no_grad():
-            return freeze(self)
+        sizes = self._sizes
+        pooled = self._layout.shared
+        batch = self.batch if self.batched else None
+        if pooled and real_tensor("u", u).ndim < 3:  # the log of one copy
+            batch = None
+        widths = (self.dx, self.du, self.context_dim)
+        log = Log.of((x, u, context, x_next), segment, widths, batch, self.device)
+        if pooled:  # one copy after another
+            log = Log(*(field.flatten(0, 1).unsqueeze(0) for field in log))
+        with internal(self.device, self._small), inference_mode(True):
+            state = logs.learn(self._setup, self._state, log, progress)
+            everyone = torch.ones_like(state.plants.load[..., 0], dtype=torch.bool)
+            self._commit(episodes.begin(self._setup, state, everyone, None))
 
     def reset(self, members: Any = None, *, action: Any = None) -> None:
         """Begin a new episode, or restart after a pause. What was learned stays.
@@ -400,157 +440,59 @@ class AdaptiveController(Steps):
                 a `fallback`, that gives the action. Before any round, a `gain` keeps the offset
                 that `initial_action` gave it.
         """
-        with self._internal(), inference_mode(True):
-            everyone = torch.ones(self.batch, dtype=torch.bool, device=self.device)
-            chosen = everyone if members is None else member_mask(members, self.batch, self.device)
-            if self._copies is not None:
-                self._reset_copies(self._copies, chosen, action)
-                return
-            in_force = None if action is None else self._actuators.in_force(action, chosen)
-            # A stage of the user's may override these calls in their form with no argument.
-            only = () if members is None else (chosen,)
-            self.model_stage.reset(*only)
-            self._prepare_policy()
-            self.planner_stage.stop(*only)
-            self.safety_stage.reset(*only)
-            if in_force is not None:
-                self.model_stage._take_over(chosen, in_force)
-                self._baseline.take_over(chosen, in_force, self._offset_for(chosen, in_force))
-            self._actuators.restart(chosen, in_force)
-
-    def _offset_for(self, members: Tensor, action: Tensor) -> Tensor:
-        """The offset with which the gain plays `action` at the operating point.
-
-        Before the first round only `initial_action` says where that point is, so its offset stands.
-        """
-        point = self._trust_region.yardstick.centre[members, : self.dx]
-        unseen = self._known.has_gain & (self.model_stage.rounds == 0)
-        stands = unseen[members].unsqueeze(-1) & ("initial_action" in self._own_options)
-        given = (self._known.action + self._baseline.shift)[members]
-        return given.where(stands, action - apply(self.given.gain[members], point))
-
-    def _reset_copies(self, copies: Copies, chosen: Tensor, action: Any) -> None:
-        in_force = None
+        axes = (self._sizes.learners, self._sizes.copies)
+        chosen = torch.ones(self.batch, dtype=torch.bool, device=self.device)
+        if members is not None:
+            chosen = member_mask(members, self.batch, self.device)
         if action is not None:
-            values = real_tensor("action", action, self.device)
-            per_copy = values.ndim > 1 or self.du == 1 and values.shape == (self.batch,)
-            values = self._vector("action", values, self.du) if per_copy else values
-            in_force = (
-                values[chosen] if per_copy else self._actuators.in_force(values, chosen.new_ones(1))
-            )
-            require_usable("action", in_force)
-        copies.reset(chosen, in_force)
-        SharedRound(self, copies).prepare(draw=False)
+            batch = self.batch if self.batched else None
+            action = for_each_action("action", action, self.du, batch).to(self.device)
+            require_usable("action", action[chosen])
+            action = action.view(*axes, self.du)
+        with inference_mode(True):
+            state = episodes.begin(self._setup, self._state, chosen.view(axes), action)
+            self._commit(state if action is None else self._within_limits(state))
 
-    def _refresh(self) -> None:
-        super()._refresh()
-        actuators, has_gain = self._actuators, self.given.gain.flatten(1).any(-1)
-        self._known = Known(
-            gain=self.given.gain,
-            has_gain=has_gain,
-            aided=has_gain,
-            action=actuators.start,
-            low=self._low,
-            high=self._high,
-            limited=self._limited,
-            resolution=torch.finfo(self.dtype).eps,
-            move_weight=actuators.move_weight,
-            rate=actuators.rate,
-            rate_limited=bool((actuators.rate < UNLIMITED).any()),
-            probe_limit=actuators.probe_limit,
-        )
-        if window := (self._copies or self.model_stage).window:
-            window.under_a_gain = has_gain
-        self._clock, self._predicts = int(self.clock), bool(self._missing)
+    def _shape(self, size: int) -> tuple[int, ...]:
+        return (self.batch, size) if self.batched else (size,)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "model_stage" and hasattr(self, "_known"):  # the user has replaced it
-            self._refresh()
+    def _for_members(self, values: Tensor) -> Tensor:
+        """A copy of the learners' `values`, with the leading axis that the user's batch has."""
+        if not self.batched:
+            return torch.select_copy(values, 0, 0)
+        return values.expand(self.batch, *values.shape[1:]).clone()
 
-    def _state_of_members(self) -> list[Tensor]:
-        return super()._state_of_members() if self._copies is None else self._copies.own_state()
+    def _require_context(self, context: Any) -> None:
+        if context is None and self.context_dim:
+            raise ValueError(f"context is required, since context_dim={self.context_dim}")
+        if context is not None and not self.context_dim:
+            raise ValueError("context was given, but the controller has no context_dim")
 
-    def _kept(self, saved: Mapping[str, Any]) -> list[str]:
-        """Limits protect hardware, and a checkpoint of logs alone has no options to bring."""
-        played, logged = saved.get("clock", 1), saved.get("model_stage._logged", torch.zeros(1))
-        names = self._own_options
-        if played or not logged.any():
-            names = names & {"rate_limits", "probe_limits", "missing"}
-        keys = [self._followed[name][0] for name in names]
-        return (
-            super()._kept(saved) + keys + ["model_stage.window.rows"] * ("initial_action" in names)
-        )
+    def _inputs(self, context: Any, **signals: Any) -> dict[str, Tensor]:
+        """The `signals` and any context, as float64 in the user's shapes."""
+        self._require_context(context)
+        if context is not None:
+            signals["context"] = context
+        sizes, device = {"x": self.dx, "u": self.du, "context": self.context_dim}, self.device
+        return {
+            name: shaped_tensor(name, value, self._shape(sizes[name]), device)
+            for name, value in signals.items()
+        }
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
-        return fitted_to(self, saved, lambda found: Steps._vetted(self, found, strict))
+    def _joined(self, inputs: dict[str, Tensor]) -> Tensor:
+        """A copy of the `inputs` side by side, after the axes (learners, copies)."""
+        joined = torch.cat(list(inputs.values()), -1)
+        return joined.view(self._sizes.learners, self._sizes.copies, -1)
 
-    def _check_dimensions(self, saved: Mapping[str, Any]) -> None:
-        super()._check_dimensions(saved)
-        theirs = saved["window"].tolist() if "window" in saved else [0, 0, 0]
-        ours = [self.setup.windowed, len(self.setup.bins), sum(self.setup.bins)]
-        if theirs != ours:
-            raise CheckpointError(
-                f"the checkpoint has {describe_window(*theirs)}, and this controller has "
-                f"{describe_window(*ours)}"
-            )
-
-    def _migrate(self, saved: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        sizes: dict[str, Any] = self._dimensions
-        seed = abs(int(saved["stream.position"][0]))  # so that the checkpoint alone decides the run
-        fresh = AdaptiveController(**sizes, seed=seed, device="cpu", dtype=self.dtype)
-        with torch.no_grad():
-            return from_format_1({key: value.cpu() for key, value in saved.items()}, fresh)
-
-    def _from_format_2(
-        self, saved: Mapping[str, Any], own: Mapping[str, Tensor]
-    ) -> Mapping[str, Any]:
-        return from_format_2(saved, own, self)
-
-    def _latest(self) -> dict[str, Tensor]:
-        region = self._trust_region
-        radius = region.radius.where(region.begun.unsqueeze(-1), torch.nan)
-        found = super()._latest() | {"trust_radius": radius} | self.policy_stage._latest()
-        return {name: values.expand(self.batch, -1) for name, values in found.items()}
-
-    def _past(self) -> Tensor:
-        window = (self._copies or self.model_stage).window
-        return window.rows.flatten(1) if window and self.setup.bins else super()._past()
-
-    def _move_weight(self) -> Tensor:
-        return self._actuators.move_weight
-
-    def _prediction_errors(self, step: Transition) -> Tensor:
-        """The root mean square of the last rounds', or NaN while there is no model."""
-        copies = self._copies
-        errors = copies.noise.square().mean(1).sqrt() if copies else self.model_stage.recent_error()
-        return errors.where(~self.exploration_stage.waiting.unsqueeze(-1), torch.nan)
-
-    def _active_expert(self) -> Tensor:
-        return self.policy_stage.selector.leader.expand(self.batch)
-
-    def _dynamics(self) -> Tensor:
-        return self.model_stage.dynamics.expand(self.batch, -1, -1)
+    def _probe(self, cost: CostFunction) -> CostProbe:
+        return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched, self._scratch.scrutiny)
 
 
-def _parts(setup: Setup, action: Tensor) -> dict[str, Part]:
-    return {
-        "model_stage": (HistoryModel if setup.bins else StateModel)(setup, action),
-        "policy_stage": PolicyStage(setup),
-        "planner_stage": PlannerStage(setup),
-        "exploration_stage": ExplorationStage(setup),
-        "safety_stage": SafetyStage(setup),
-        "_diagnosis": Diagnosis(setup),
-    }
-
-
-def _horizon(saved: Tensor) -> int | None:
-    return int(saved[0]) or None
-
-
-def _half_life(decay: Tensor) -> float | None:
-    return float(f"{-1 / math.log2(decay[0]):.9g}") if decay[0] < 1 else None
-
-
-def _missing(predicts: Tensor) -> str:
-    return "predict" if predicts else "raise"
+def _built(selector: Any, experts: int, batch: int | None) -> nn.Module:
+    wanted = "a function (n_experts, batch) that returns a module with active and update(losses)"
+    found = selector(experts, batch) if callable(selector) else None
+    if not isinstance(found, nn.Module) or not (
+        hasattr(found, "active") and hasattr(found, "update")
+    ):
+        raise TypeError(f"selector must be {wanted}, got {selector!r:.60}")
+    return found

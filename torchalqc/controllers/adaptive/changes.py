@@ -1,0 +1,151 @@
+"""Adds a block to the moments, and follows a plant that has changed.
+
+The regression stays slow. After a new load, the old data no longer speak of the constant. After a
+change of the plant they no longer speak of the size of the actions' effect either, and they count
+for little.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._linalg import TINY, diagonal, eye_like, largest, solve, symmetric
+from . import hypotheses, model
+from .hypotheses import NEW, SAME
+from .model import Fit, Moments
+from .prior import lacks_levels
+from .rows import Rows, gather
+from .sizes import BLOCK, Sizes
+from .state import State
+from .trees import choose, on_members
+
+LARGEST_ERROR = 8.0  # deviations of the noise. A row that errs by more is scaled down to that.
+# The hypotheses are weighed if a measurement's errors have this mean square over the noise's, or
+# one of them is this many deviations.
+SURPRISING, OUTLYING = 2.5, 4.5
+MATURE = 80  # rounds, before which a fit is expected to be corrected
+# What is left of the data after a change: so many rows, which keep the fit defined, and a share
+# that keeps what is known of directions that the new data do not excite.
+KEPT_ROWS, KEPT_SHARE = 16, 0.005
+PINNED = 100  # rounds at a limit, which is longer than most setpoints take
+RESCALED_ROWS = 128  # the same where only the size of an effect has changed
+LEFT = 0.01  # rows that still speak of a coefficient that has changed, so that it stays defined
+WAITING_HALF_LIFE = 64.0  # rounds
+SAMPLED = 5  # copies on which the hypotheses are weighed. Most of them must agree.
+
+
+class Revision(NamedTuple):
+    """Each has the shape (learners,)."""
+
+    rounds: Tensor  # since the onset, or 0 if the fit stands
+    plant: Tensor  # SAME if only the load has changed, or RESCALED, or NEW
+
+
+def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> tuple[State, Tensor]:
+    """Also returns whose errors were so surprising that the hypotheses have been weighed.
+
+    `stronger` marks those whose actions seem to do more than the fit says.
+    """
+    fit = state.fit
+    # While an actuator that has stopped answering is waited for, its silence is soon forgotten.
+    waiting = ~state.exploration.shown & (state.exploration.since > 0)
+    half_life = torch.where(waiting, WAITING_HALF_LIFE, state.options.half_life)
+    kept = 0.5 ** (rows.length.view(-1) / half_life)
+    regression = rows.regression.flatten(1, 2)
+    errors = torch.bmm(regression, fit.to_error) / (diagonal(fit.noise).sqrt().unsqueeze(1) + TINY)
+    size = largest(errors).unsqueeze(-1) * state.exploration.certain.view(-1, 1, 1)
+    capped = regression / (size / LARGEST_ERROR).clamp(min=1)
+
+    outlying = errors.view_as(rows.regression[..., -sizes.dx :]).abs().amax((2, 3)) > OUTLYING
+    mean_square = errors.square().sum(1).amax(-1) / rows.number.view(-1)
+    surprised = (mean_square > SURPRISING) | (2 * outlying.sum(-1) > sizes.copies)
+    surprised = (surprised | stronger) & (state.clock >= MATURE)
+    moments = model.add_rows(state.moments, capped, kept)
+    # An action that has long been at a limit teaches nothing, and a load would pass for its effect.
+    idle = (state.plants.pinned >= PINNED).flatten(1).all(-1)
+    if idle.any():
+        moments, surprised = choose(idle, state.moments, moments), surprised & ~idle
+    if not surprised.any():
+        return state._replace(moments=moments), surprised
+
+    none = torch.zeros_like(state.clock)
+    found = Revision(none, none)
+    found = on_members(surprised, partial(weigh, sizes), found, state, stronger)
+    revised = found.rounds > 0
+    after = state._replace(moments=choose(revised, state.moments, moments))
+    capped = capped.view_as(rows.regression)
+    return on_members(revised, partial(revise, sizes), after, found, capped, kept), surprised
+
+
+def effects_of_actions(sizes: Sizes, fit: Fit) -> Tensor:
+    """Each action's part of the coefficients: (learners, dx, features, du)."""
+    signal = torch.arange(sizes.features, device=fit.noise.device).unsqueeze(-1) % sizes.signals
+    of_actions = signal == torch.arange(sizes.dx, sizes.dz, device=signal.device)
+    return fit.coefficients.mT.unsqueeze(-1) * of_actions
+
+
+def weigh(sizes: Sizes, _none: Revision, state: State, stronger: Tensor) -> Revision:
+    fit, fresh = state.fit, (state.clock - state.revised).clamp(max=BLOCK)
+    rows = gather(sizes, state.block, fresh).regression[:, :SAMPLED]
+    centre = pad(fit.centre, (1, sizes.features - sizes.signals)).unsqueeze(1)
+    regressors = rows[..., : -sizes.dx] - rows[..., :1] * centre
+    deviation = diagonal(fit.noise).sqrt()[:, None, :, None]
+    directions = effects_of_actions(sizes, fit)
+    effects = regressors[..., 1:].unsqueeze(2) @ directions.unsqueeze(1)
+    errors = hypotheses.Errors(
+        seen=rows[..., 0],
+        residuals=(rows @ fit.to_error.unsqueeze(1)).mT / deviation,
+        effects=effects / deviation.unsqueeze(-1),
+        fit_error=regressors @ fit.inverse_gram.unsqueeze(1) @ regressors.mT,
+        rows=state.moments.rows.unsqueeze(-1).expand(rows.shape[:2]),
+    )
+    errors = hypotheses.Errors(*(each.flatten(0, 1) for each in errors))
+    found = hypotheses.explain(errors, stronger.repeat_interleave(rows.shape[1]))
+    loaded, plant, rounds = (each.view(rows.shape[:2]) for each in found)
+    plant = plant.sort(1).values[:, (rows.shape[1] - 1) // 2]
+    # A model with no levels takes a load up by itself, and a fleet's loads are each copy's own.
+    loaded = loaded[:, 0] & ~lacks_levels(fit.prior)[:, 0] & (sizes.copies == 1)
+    # With no effect to go by, an actuator that wakes looks like a load.
+    plant = torch.where(loaded & ~state.exploration.shown, NEW, plant)
+    return Revision(rounds.amin(1) * (loaded | (plant != SAME)), plant)
+
+
+def without(moments: Moments, directions: Tensor) -> Moments:
+    """The moments, less what they say of the coefficients along the columns of `directions`."""
+    products = moments.products
+    directions = pad(directions, (0, 0, 0, products.shape[1] - directions.shape[1]))
+    cross = directions.mT @ products
+    gram = cross @ directions
+    gram = gram + (LEFT * diagonal(gram) / moments.rows.unsqueeze(-1) + TINY).diag_embed()
+    return moments._replace(products=symmetric(products - cross.mT @ solve(gram, cross)))
+
+
+def revise(sizes: Sizes, state: State, found: Revision, block: Tensor, kept: Tensor) -> State:
+    """The `state` is from before the `block`, whose rounds since the onset are added unchanged."""
+    age = torch.arange(block.shape[2], device=block.device).unsqueeze(-1)
+    before = block * (age >= found.rounds.view(-1, 1, 1, 1))
+    moments = model.add_rows(state.moments, before.flatten(1, 2), kept)
+
+    changed = found.plant != SAME
+    effects = effects_of_actions(sizes, state.fit).transpose(1, 2).flatten(2)
+    constant = eye_like(state.fit.inverse_gram)[..., :1]
+    directions = torch.cat([constant, pad(effects, (0, 0, 1, 0)) * changed.view(-1, 1, 1)], -1)
+    moments = without(moments, directions)
+    enough = torch.where(found.plant == NEW, max(KEPT_ROWS, 2 * sizes.signals), RESCALED_ROWS)
+    share = torch.where(changed, (enough / moments.rows).clamp(KEPT_SHARE, 1), 1.0)
+
+    new = found.rounds.minimum(state.clock - state.block.start)
+    since = gather(sizes, state.block, torch.where(changed, found.rounds, new)).regression
+    exploration = state.exploration._replace(
+        certain=state.exploration.certain & ~changed,
+        since=torch.where(changed, state.clock, state.exploration.since),
+    )
+    return state._replace(
+        revised=state.clock,
+        moments=model.add_rows(moments, since.flatten(1, 2), share),
+        plants=state.plants._replace(load=torch.zeros_like(state.plants.load)),
+        exploration=exploration,
+    )

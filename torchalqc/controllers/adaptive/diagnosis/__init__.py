@@ -1,4 +1,0 @@
-from .findings import Finding
-from .log import Diagnosis
-
-__all__ = ["Diagnosis", "Finding"]

@@ -1,4 +1,0 @@
-from .budget import stake
-from .stage import ExplorationStage
-
-__all__ = ["ExplorationStage", "stake"]

@@ -1,0 +1,57 @@
+"""Keeps an unstable plant within what its limits can hold.
+
+Its target gives way until the steady action leaves room to answer the noise. And as the baseline
+comes near a limit, the trust region shrinks to it, since any detour could then lose the plant.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY, diagonal, largest
+from .options import Options
+
+DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
+LARGEST = 0.2  # of the distance between them
+SQUARINGS, GROWN = 8, 3.0  # a fit is unstable if its state grows so much in 2^8 further rounds
+
+
+class Margins(NamedTuple):
+    """Each leads with (learners,). For a stable plant they are zero, and change nothing."""
+
+    size: Tensor  # (1, du)
+    low: Tensor  # (copies, du): the limits, as the baseline meets them
+    high: Tensor
+    to_steady: Tensor  # (2 dz, du): from a target to the action at which the plant settles
+    steady: Tensor  # (copies, du): that action for a target of zero
+    to_target: Tensor  # (du, 2 dz): the price on the action that moves it by 1
+
+
+def is_unstable(transition: Tensor, scale: Tensor) -> Tensor:
+    power = transition * scale.unsqueeze(1) / scale.unsqueeze(-1)
+    for _ in range(SQUARINGS):
+        power = power @ power
+    return ~(largest((power @ power).flatten(1)) <= GROWN * largest(power.flatten(1)))
+
+
+def size_for(options: Options, spread: Tensor) -> Tensor:
+    """From the covariance of z under the design. A gentler gain shows that less room will do."""
+    dx = options.gain.shape[-1]
+    variance = diagonal(spread)[:, dx:]
+    of_gain = diagonal(options.gain @ spread[:, :dx, :dx] @ options.gain.mT)
+    deviation = torch.where(of_gain > 0, of_gain.minimum(variance), variance).sqrt().unsqueeze(1)
+    return (DEVIATIONS * deviation).minimum(LARGEST * (options.high - options.low))
+
+
+def within(margins: Margins, low: Tensor, high: Tensor, target: Tensor) -> Tensor:
+    """The `target`, with a price on any steady action that is too near a limit."""
+    steady = torch.baddbmm(margins.steady, target, margins.to_steady)
+    allowed = steady.clamp(low + margins.size, high - margins.size)
+    return torch.baddbmm(target, allowed - steady, margins.to_target)
+
+
+def headroom(margins: Margins, given: Tensor) -> Tensor:
+    """The share of the radius that is left where the baseline plays `given`."""
+    room = (margins.high - given).minimum(given - margins.low) / margins.size
+    return torch.where(margins.size > 0, room, 1.0).amin(-1, keepdim=True).clamp(TINY, 1)

@@ -1,0 +1,120 @@
+"""What a `Monitor`, a wrapper and `torchalqc fit` may read of the default controller."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._gradients import CostFunction
+from ..base import LastRound
+from ..learner import setting
+from . import sensors
+from .holder import Holder
+from .model import Fit
+from .options import RATES
+from .plants import lagged_changes
+from .rounds import Outcome
+from .rows import gather
+from .sizes import Sizes
+
+RECENT = 16  # rounds, over which the errors of prediction are averaged
+
+
+class Latest:
+    """The last round's data and cost. No checkpoint or copy keeps them."""
+
+    data: Tensor | None = None
+    cost: CostFunction | None = None
+
+    def note(self, outcome: Outcome, cost: CostFunction) -> None:
+        self.data, self.cost = outcome.data, cost
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Latest, ()
+
+
+class Monitored(Holder):
+    batch: int
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._last = Latest()
+
+    def settings(self) -> dict[str, Any]:
+        """The arguments that this controller was built with, or that a checkpoint has replaced."""
+        layout, sizes, options = self._layout, self._sizes, self._state.options
+        half_life = setting(options.half_life, torch.inf)
+        always = {
+            "dx": sizes.dx, "du": sizes.du, "context_dim": sizes.dc, "memory": sizes.memory,
+
+                "batch": self.batch,
+                "seed": layout.seed,
+                "horizon": int(options.horizon[0]) or None
+            ,
+            "half_life": half_life and float(f"{half_life:.9g}"),
+            "optimism": setting(options.optimism),
+        }
+        unless_unset = {
+            "history": layout.history,
+            "missing": "predict" if self._setup.predicts else None,
+            "initial_action": setting(options.initial_action[:, 0], 0),
+            "move_weight": setting(options.move_weight[:, 0], 0),
+            "rate_limits": setting(options.rate_limits[:, 0], torch.inf),
+            "probe_limits": setting(options.probe_limits[:, 0], torch.inf),
+            "rates": None if tuple(rates := options.rates[0].tolist()) == RATES else rates,
+            "probe_scale": setting(options.probe_scale, 1),
+            "shared": layout.shared or None,
+        }
+        chosen = {name: value for name, value in unless_unset.items() if value is not None}
+        return {"controller": type(self).__name__, **always, **chosen, "dtype": str(self.dtype)}
+
+    @property
+    def _updates(self) -> int:
+        return int(self._state.clock.max())
+
+    def _each(self, values: Tensor) -> Tensor:
+        """As (batch, size), from a learner's or a plant's `values`."""
+        sizes = self._sizes
+        return values.expand(sizes.learners, sizes.copies, -1).reshape(self.batch, values.shape[-1])
+
+    def _last_round(self) -> LastRound | None:
+        if self._last.data is None:
+            return None
+        sizes, state = self._sizes, self._state
+        x, u, context, _ = self._last.data.split([sizes.dx, sizes.du, sizes.dc, sizes.dx], -1)
+        x_next, past = state.sensors.estimate, x[..., :0]
+        if sizes.has_history:
+            signals = torch.cat([x_next, u, context], -1)
+            changes = lagged_changes(state.plants.past, signals, self._setup.rates)
+            past = torch.cat([u, context, changes], -1)
+        parts = x, u, context, x_next, past, state.options.move_weight
+        return LastRound._make([*map(self._each, parts), self._last.cost])
+
+    def _latest(self) -> dict[str, Tensor]:
+        """The last round's signals by name. Each leads with the batch."""
+        if (last := self._last_round()) is None:
+            return {}
+        state, steering = self._state, self._state.steering.view(-1, 1, 1)
+        rows = gather(self._sizes, state.block, torch.full_like(state.clock, RECENT)).regression
+        errors = rows @ state.fit.to_error.unsqueeze(1) + rows[..., :1] * state.law.bias.unsqueeze(
+            2
+        )
+        learned = {
+            "prediction_error": (errors.square().sum(2) / rows[..., :1].sum(2)).sqrt(),
+            "trust_radius": state.region.radius,
+            "experts/loss": state.experts.losses.unsqueeze(1),
+            "experts/size_of_M": state.experts.M.flatten(2).norm(dim=-1).unsqueeze(1),
+        }
+        found = {k: self._each(torch.where(steering, v, torch.nan)) for k, v in learned.items()}
+        return {"measurements": last.x_next, "actions": last.u} | found
+
+    def _filled(self, x: Tensor) -> Tensor:
+        """`x`, of shape (batch, dx), with an estimate in place of each missing reading."""
+        if not self._setup.predicts:
+            return x
+        state = self._state
+        found = sensors.resolved(state.sensors, x.view_as(state.sensors.reading), True).view_as(x)
+        return torch.where(x.isnan(), found.nan_to_num(0), x)
+
+    def _fit(self) -> tuple[Sizes, Fit]:
+        return self._sizes, self._state.fit

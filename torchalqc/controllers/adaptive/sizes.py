@@ -1,0 +1,74 @@
+"""The sizes of a controller, and the layout of its features."""
+
+from typing import Any, NamedTuple
+
+from ..._checks import integer
+
+BLOCK = 32  # rounds at most between two steps of learning
+WATCH = 2  # rounds in the first block, which has no probes
+MAX_MEMORY, MAX_HISTORY = 64, 256
+EXACT_LAGS = 30  # which span a dead time of 25 rounds and the start of the response
+SLOW_BINS = (4, 12, 36)  # rounds in the averages that follow them, for lags of hundreds
+# How many features the lags may add, with no `history` and with "auto". A refit's time goes as the
+# cube of that, so a plant with many signals gets fewer lags.
+SPARE_FEATURES, AUTOMATIC_FEATURES = 60, 200
+FEWEST_LAGS = 2
+
+
+class Sizes(NamedTuple):
+    """The signals of a round are (x, u, context), and z is their first two.
+
+    The features are the signals, followed by their change at each lag, the newest first.
+
+    Attributes:
+        bins: How many rounds each lag averages over. It is 1 but for the last few.
+        has_history: The user has said that x is not the whole state.
+        expects_lags: And has given no gain, so every lag is used, and levels only if decisive.
+    """
+
+    learners: int
+    copies: int
+    dx: int
+    du: int
+    dc: int
+    memory: int
+    experts: int
+    bins: tuple[int, ...]
+    has_history: bool
+    expects_lags: bool
+
+    @property
+    def dz(self) -> int:
+        return self.dx + self.du
+
+    @property
+    def signals(self) -> int:
+        return self.dx + self.du + self.dc
+
+    @property
+    def lags(self) -> int:
+        return len(self.bins)
+
+    @property
+    def features(self) -> int:
+        return self.features_at(self.lags)
+
+    @property
+    def width(self) -> int:
+        """Of a row of the regression: 1, the features, and the change of x."""
+        return 1 + self.features + self.dx
+
+    def features_at(self, order: int) -> int:
+        """How many there are in a model that uses only the first `order` lags."""
+        return (1 + order) * self.signals
+
+
+def lag_bins(history: Any, signals: int) -> tuple[int, ...]:
+    if history is None:
+        return (1,) * min(max(SPARE_FEATURES // signals, FEWEST_LAGS), EXACT_LAGS)
+    if not isinstance(history, str):
+        return (1,) * integer("history", history, most=MAX_HISTORY)
+    if history != "auto":
+        raise ValueError(f'history must be None, "auto" or a number of rounds, got {history!r:.60}')
+    exact = min(max(AUTOMATIC_FEATURES // signals - len(SLOW_BINS), FEWEST_LAGS), EXACT_LAGS)
+    return (1,) * exact + SLOW_BINS

@@ -1,0 +1,74 @@
+"""What follows from a state and holds until its block ends, so that a round need not work it out."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY
+from ..learner import LARGEST_INPUT
+from . import aims, sensors
+from .rows import COSTS
+from .setup import Setup
+from .state import State
+
+SURPRISE = 4.5  # deviations of the noise, which chance passes in one round of 150,000
+EDGE = 1 - 1e-9  # so that an excess of exactly 1 is no alarm
+
+
+class Timetable(NamedTuple):
+    clock: int | None  # that all the learners have, or None if they differ
+    quiet: int  # rounds that will not end a block
+    watchful: bool  # some sensor is in doubt, or some plant has just restarted
+    offered: bool  # some plant has been given a fallback in this round
+    planning: bool  # some plant followed a plan in the last round
+    resting: bool  # some trust region is closed
+    marks: Tensor  # (BLOCK, 2, learners · copies, dz): the yardstick's points
+    surprise: Tensor  # (learners, 1, dx): an error past this ends the block
+    hasty: Tensor  # (learners, 1): and so does an action that the radius holds back
+    # Weights for all that a round tests, without and with a coming cost. It is an ordinary round if
+    # each product is below LARGEST_INPUT.
+    alarms: tuple[Tensor, Tensor]
+
+    @classmethod
+    def of(cls, setup: Setup, state: State) -> "Timetable":
+        sizes, plants = setup.sizes, state.plants
+        watchful = state.sensors.in_doubt | ~plants.past.known.all()
+        left = (state.block.end - state.clock).min()
+        flags = watchful, plants.offered.any(), state.plan.active.any(), state.region.rest.any()
+        numbers = torch.stack([*state.clock.aminmax(), left, *flags])
+        first, last, soonest, doubt, offered, planning, resting = numbers.tolist()
+
+        # The largest of many errors is large by chance.
+        deviations = (SURPRISE**2 + 2 * math.log(sizes.copies * sizes.dx)) ** 0.5
+        deviation = sensors.deviation(state.fit, state.moments)
+        surprise = torch.where(deviation > 0, deviations * deviation, torch.inf)
+        hasty = state.region.borne_out.unsqueeze(-1) & state.law.playing[:, 0] & (sizes.copies == 1)
+        points = COSTS - 1 + setup.clouds.shape[2] // sizes.copies
+        one = setup.one[:, :1]
+        alarms = [
+            one.expand(-1, -1, sizes.signals + sizes.dx + 2 * sizes.dz + points),
+            LARGEST_INPUT / surprise,
+            one.expand(-1, -1, sizes.dx),  # on the reciprocal of the change, for a repeat
+            (one / TINY).expand(-1, -1, sizes.dx),  # on another x than was acted on
+            one * hasty.unsqueeze(-1) * (LARGEST_INPUT * EDGE),
+        ]
+        far = LARGEST_INPUT / aims.SETTLED / (state.cloud.width + TINY)
+        usual = torch.cat(alarms, -1)
+        return cls(
+            clock=first if first == last else None,
+            quiet=soonest - 1,
+            watchful=bool(doubt),
+            offered=bool(offered),
+            planning=bool(planning),
+            resting=bool(resting),
+            marks=state.yardstick.points.flatten(0, 1).permute(1, 2, 0, 3),
+            surprise=surprise,
+            hasty=hasty,
+            alarms=(usual, torch.cat([usual, far, one.expand(-1, -1, COSTS)], -1)),
+        )
+
+    def after_a_round(self) -> "Timetable":
+        clock = None if self.clock is None else self.clock + 1
+        return Timetable(clock, self.quiet - 1, False, False, *self[4:])

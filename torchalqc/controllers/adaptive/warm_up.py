@@ -1,0 +1,131 @@
+"""Until an effect is certain, the wave and the cloud take their sizes from the cost's own scales."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..._gradients import CostProbe
+from ..._linalg import TINY
+from . import runaway, scales, trust_region, wave
+from .clouds import ACTION_WIDTH
+from .model import no_moments
+from .plants import baseline
+from .rows import gather
+from .scales import Scales
+from .setup import Setup
+from .sizes import WATCH, Sizes
+from .state import State
+from .trees import choose
+
+FIRST_WIDTH = 0.5  # of the distance that costs the stake, so that the first clouds reach a far kink
+# The wave also grows as the stake does beside the noise, when a setpoint moves or the plant drifts.
+# That is by at most this in a round, and by this much in all.
+FASTEST_RISE, MOST_URGENT = 1.5, 1e8
+# If x's changes have shrunk to this share of their mean square, so early, a reading was wild.
+FALSE_START, FIRST_ROUNDS = 1e-4, 8
+
+
+def watch(sizes: Sizes, state: State) -> State:
+    """Look out for a measured state that runs away with no feedback."""
+    clock, seen = state.clock, state.runaway
+    watched = (clock <= runaway.YOUNG) & ~state.aided & ~state.exploration.certain
+    if sizes.has_history or sizes.signals > runaway.MOST_SIGNALS or not watched.any():
+        return state
+    early = (watched & (clock <= WATCH)).view(-1, 1, 1)
+    first = torch.where(early, state.moments.mean_squares[..., -sizes.dx :], seen.first)
+    rows = gather(sizes, state.block, torch.full_like(clock, runaway.ROUNDS))
+    pole = runaway.growth(rows, first)
+    new = watched & (clock >= runaway.ROUNDS) & (pole > 0) & (seen.pole == 0)
+    found = choose(new, runaway.Runaway(first, pole, clock), seen._replace(first=first))
+    return state._replace(runaway=found)
+
+
+def differences(sizes: Sizes, like: Tensor) -> Tensor:
+    """From a row to the first three differences of x, each as large as white changes make it.
+
+    A plant that drifts swells the first. Noise and a quick wave swell them all.
+    """
+    identity = torch.eye(sizes.width, dtype=like.dtype, device=like.device)
+    change = identity[:, -sizes.dx :]
+    if sizes.expects_lags or sizes.lags < 2:
+        return change
+    last, before = (identity[:, 1 + lag * sizes.signals :][:, : sizes.dx] for lag in (1, 2))
+    return torch.cat([change, (change - last) / 2**0.5, (change - 2 * last + before) / 6**0.5], -1)
+
+
+def _sums_of_squares(sizes: Sizes, state: State, to_differences: Tensor) -> Tensor:
+    sums = (state.moments.products @ to_differences * to_differences).sum(1)
+    return sums.unflatten(-1, (-1, sizes.dx))
+
+
+def measure(setup: Setup, state: State, cost: CostProbe) -> Scales:
+    """The cost's scales, about each plant's recent x and the baseline's action there."""
+    sizes, options, moments = setup.sizes, state.options, state.moments
+    x = state.plants.aim[..., : sizes.dx]
+    u = baseline(options, state.plants, x).clamp(options.low, options.high)
+    changes = pad(moments.mean_squares[..., -sizes.dx :], (0, sizes.du))
+    deviation = changes.maximum(state.cloud.span.square()).sqrt()
+    noise = _sums_of_squares(sizes, state, differences(sizes, x)).amin(1, keepdim=True)
+    noise = pad(noise / moments.rows.view(-1, 1, 1).clamp(min=1), (0, sizes.du))
+    return scales.measure(sizes, cost, options, torch.cat([x, u], -1), deviation, noise)
+
+
+def stir(sizes: Sizes, state: State, regression: Tensor) -> Tensor:
+    """The mean square of x's differences in a block's rows, over that before: (learners, 1, 1)."""
+    to_differences = differences(sizes, regression)
+    taught = regression[..., 0].sum((1, 2)).view(-1, 1, 1)
+    now = (regression @ to_differences).square().sum((1, 2)).unflatten(-1, (-1, sizes.dx))
+    before = (_sums_of_squares(sizes, state, to_differences) - now).clamp(min=0)
+    before = before / (state.moments.rows.view(-1, 1, 1) - taught).clamp(min=1)
+    ratios = (now / taught.clamp(min=1) / (before + TINY)).mean(-1, keepdim=True)
+    return torch.where(taught > 0, ratios.amin(1, keepdim=True), 1.0)
+
+
+def resize(setup: Setup, state: State, found: Scales) -> State:
+    """The next wave. A design that is not yet certain gets as much room as that would have taken."""
+    sizes, dx, dz, exploring = setup.sizes, setup.sizes.dx, setup.sizes.dz, state.exploration
+    rows = gather(sizes, state.block, state.clock - state.block.start)
+    urgency = (found.stake / (found.unrest + TINY)).clamp(1, MOST_URGENT)
+    followed = torch.where(exploring.urgency > 0, exploring.urgency, urgency)
+    now = wave.Situation(
+        age=(state.clock - exploring.since).clamp(min=1).double().view(-1, 1, 1),
+        rounds=rows.length,
+        stir=stir(sizes, state, rows.regression),
+        rise=(urgency / followed).clamp(min=1).minimum(FASTEST_RISE**rows.length),
+        aided=state.aided.view(-1, 1, 1),
+        pole=state.runaway.pole.view(-1, 1, 1),
+        earned=state.region.earned,
+    )
+    size = wave.next_size(sizes, exploring.wave, found, state.options, now)
+
+    width = FIRST_WIDTH / dx**0.5 * found.length.nan_to_num(posinf=0)
+    of_u = ACTION_WIDTH * width[..., dx:].minimum(state.options.high - state.options.low)
+    width = torch.cat([width[..., :dx], of_u], -1)
+    spread = state.moments.covariance[:, :dz, :dz] + width[:, 0].square().diag_embed()
+    region = trust_region.opened(state.region, size, state.aided, state.runaway.pole > 0)
+    widened = state.region._replace(radius=state.region.radius.maximum(region.radius))
+    after = state._replace(
+        cloud=choose(state.steering, state.cloud, state.cloud._replace(spread=spread)),
+        exploration=exploring._replace(wave=size, urgency=followed * now.rise),
+        region=choose(state.steering, widened, region),
+    )
+    # The very first readings have nothing to be gated against.
+    spoilt = (
+        (now.stir.view(-1) < FALSE_START) & (state.clock > WATCH) & (state.clock <= FIRST_ROUNDS)
+    )
+    spoilt = spoilt & (state.moments.rows <= sizes.copies * state.clock)
+    return choose(spoilt, _started_over(sizes, after), after) if spoilt.any() else after
+
+
+def _started_over(sizes: Sizes, state: State) -> State:
+    past, zeros = state.plants.past, torch.zeros_like
+    exploring = state.exploration
+    return state._replace(
+        plants=state.plants._replace(past=past._replace(changes=zeros(past.changes))),
+        moments=no_moments(sizes, exploring.wave),
+        fit=state.fit._replace(noise=zeros(state.fit.noise)),
+        runaway=state.runaway._replace(first=zeros(state.runaway.first)),
+        exploration=exploring._replace(
+            wave=zeros(exploring.wave), urgency=zeros(exploring.urgency)
+        ),
+    )

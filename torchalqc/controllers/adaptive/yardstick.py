@@ -1,0 +1,87 @@
+"""What the baseline would pay today, found with no model.
+
+Each round reads its own cost at one of the points that the baseline has led to. A new setpoint or
+new weights raise that as they raise the cost really paid, and so are not held against the design.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY
+from .rows import Rows
+from .sizes import BLOCK, Sizes
+
+# The cost is too high if it is above the yardstick by this share of it, and by this many deviations
+# of the yardstick's single rounds.
+MARGIN, SCATTER = 0.2, 0.4
+# The yardstick is at least this share of its own mean over so many rounds. A loss that is small
+# beside what the loop pays for its setpoints is not worth giving up control for.
+LEAST_SHARE, MEAN_ROUNDS = 0.5, 500.0
+# A plant that starts at rest has not yet strayed as far as it will. So that mean starts at this
+# many times what the first design expects the noise to cost.
+FORECASTS = 2.5
+DEAR_ROUNDS = 200.0  # over which `diagnose` looks for a cost that is too high
+
+
+class Yardstick(NamedTuple):
+    """Each leads with (learners,)."""
+
+    points: Tensor  # (copies, BLOCK, 2, dz): for each round, a point of the baseline's, and centre
+    resting: Tensor  # (): rounds in a row that the baseline has played
+    usual: Tensor  # (): its mean cost, above the least that was read
+    dear: Tensor  # (): the share of recent rounds that cost more than it allows
+    scatter: Tensor  # (): the deviation of its single rounds, over their mean
+
+    @property
+    def centre(self) -> Tensor:
+        """Where each plant has lately been, while it did well: (learners, copies, dz)."""
+        return self.points[:, :, 0, 1]
+
+
+class Comparison(NamedTuple):
+    """Each has the shape (learners,)."""
+
+    ratio: Tensor  # what a block paid, over what it may
+    cheaper: Tensor  # than the baseline
+    yardstick: Yardstick
+
+
+def no_yardstick(sizes: Sizes, like: Tensor) -> Yardstick:
+    zeros = like.new_zeros(sizes.learners)
+    points = like.new_zeros(()).expand(sizes.learners, sizes.copies, BLOCK, 2, sizes.dz)
+    return Yardstick(points, zeros.long(), zeros, zeros, zeros + 1)
+
+
+def compare(yardstick: Yardstick, rows: Rows, playing: Tensor) -> Comparison:
+    """For a block in which the design was `playing`, or else the baseline."""
+    above = rows.costs - rows.costs.amin(-1, keepdim=True)
+    paid, theirs, _, _ = rows.mean(above)[:, 0].unbind(-1)
+    variance = rows.mean(above[..., 1:2].square()).view(-1) / (theirs.square() + TINY) - 1
+    length = rows.length.view(-1)
+    scatter = yardstick.scatter.lerp(variance.clamp(0, 4).sqrt(), length / BLOCK * playing)
+    allowed = theirs.maximum(LEAST_SHARE * yardstick.usual) * (1 + MARGIN + SCATTER * scatter)
+    ratio = paid / (allowed + TINY)
+    after = yardstick._replace(
+        resting=(yardstick.resting + length.long()) * ~playing,
+        usual=yardstick.usual.lerp(theirs, length / MEAN_ROUNDS * playing),
+        dear=yardstick.dear.lerp((ratio > 1).double() * playing, length / DEAR_ROUNDS),
+        scatter=scatter,
+    )
+    return Comparison(ratio, paid <= theirs, after)
+
+
+def centred(yardstick: Yardstick, centre: Tensor, chosen: Tensor) -> Yardstick:
+    """With the points of the `chosen` plants moved to lie about a new `centre`."""
+    shift = torch.where(chosen, centre - yardstick.centre, 0.0)
+    return yardstick._replace(points=yardstick.points + shift[:, :, None, None])
+
+
+def sampled(sizes: Sizes, yardstick: Yardstick, rows: Rows) -> Yardstick:
+    """From `rows` that the baseline has played, which are used in turn."""
+    z = rows.signals[..., : sizes.dz]
+    centre = rows.mean_of_each(z).unsqueeze(2)
+    turn = torch.arange(BLOCK, device=z.device) % rows.length.long()
+    points = torch.where(rows.counted > 0, z, centre).take_along_dim(turn.unsqueeze(-1), 2)
+    return yardstick._replace(points=torch.stack([points, centre.expand_as(points)], 3))
