@@ -1,10 +1,7 @@
-"""The contexts in which a round runs: no autograd, one thread, and no Ctrl-C half-way."""
+"""The contexts in which a round runs: no autograd, no autocast, and one thread."""
 
 import ctypes
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -57,20 +54,3 @@ class internal:
             _set_own_threads(self.threads)
         if self.autocast:
             torch.set_autocast_enabled(self.kind, True)
-
-
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Holds Ctrl-C back until the block has ended. Only the main thread ever receives it."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not callable(handler) or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    held: list[tuple[int, Any]] = []
-    signal.signal(signal.SIGINT, lambda number, frame: held.append((number, frame)))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-        if held:
-            handler(*held[0])

@@ -5,7 +5,6 @@ import logging
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +14,9 @@ from .._extras import require
 from .._files import replacing
 from .._text import printable
 from ..controllers import AdaptiveController
+from ..controllers.adaptive import importer
+from ..controllers.adaptive.holder import SELECTOR
+from ..controllers.adaptive.saving import FORMAT, Layout
 from ..nn.frozen import FrozenPolicy
 from ..plants.text import MAX_BYTES, require_file
 from .c_source import c_source
@@ -83,12 +85,21 @@ def _open(path: Path, dtype: torch.dtype) -> AdaptiveController:
     if not isinstance(saved, dict) or not {"dimensions", "clock"} <= saved.keys():
         raise ValueError(f"{path}: is not the state_dict() of an AdaptiveController")
     try:
-        dx, du, context_dim, memory, batch = saved["dimensions"].tolist()
-        windowed, rows, rounds = saved["window"].tolist() if "window" in saved else (0, 0, 0)
-        options: dict[str, Any] = {"context_dim": context_dim, "memory": memory, "batch": batch}
-        options |= {"history": rows if rows == rounds else "auto"} if rows else {}
-        controller = AdaptiveController(dx, du, move_weight=windowed, dtype=dtype, **options)
+        layout = importer.layout_of(saved) if saved["format"] < FORMAT else Layout.of(saved)
+        sizes = layout.sizes
+        controller = AdaptiveController(
+            sizes.dx,
+            sizes.du,
+            history=layout.history,
+            context_dim=sizes.dc,
+            memory=sizes.memory,
+            batch=sizes.learners,
+            dtype=dtype,
+        )
+        saved = {key: value for key, value in saved.items() if not key.startswith(SELECTOR)}
         controller.load_state_dict(saved)
+    except KeyError as error:
+        raise ValueError(f"{path}: is not a whole AdaptiveController: it lacks {error}") from None
     except (ValueError, TypeError, AttributeError) as error:
         raise ValueError(f"{path}: {error}") from None
     return controller

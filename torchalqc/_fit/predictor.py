@@ -6,23 +6,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..controllers import AdaptiveController, HistoryModel
-from ..controllers.adaptive.model.window import Window
+from .._linalg import diagonal, root
+from ..controllers import AdaptiveController
+from ..controllers.adaptive.plants import Past, lagged_changes
+from ..controllers.logs import Log
 
 
 class Predictor(NamedTuple):
-    """x' − x = weights · φ + constant, for the window φ on the signals (u, x, context)."""
+    """x' − x = weights · φ + constant, where φ is (x, u, context) and its changes at each lag."""
 
-    window: Window
-    weights: Tensor  # (dx, size), or (draws, 1, dx, size)
+    rates: Tensor  # at which each lagged change follows the one before
+    weights: Tensor  # (dx, features), or (draws, 1, dx, features)
     constant: Tensor
-    error_root: Tensor  # (dx, size, size): each row of weights has the covariance Rᵀ R
+    error_root: Tensor  # (dx, features, features): each row of weights has the covariance Rᵀ R
 
     @classmethod
     def of(cls, controller: AdaptiveController) -> "Predictor":
-        stage = controller.model_stage
-        assert isinstance(stage, HistoryModel) and stage.window is not None
-        return cls(stage.window, *(value[0] for value in stage.posterior()))
+        sizes, fit = controller._fit()
+        rates = 1 / fit.noise.new_tensor(sizes.bins).repeat_interleave(sizes.signals)
+        error_root = root(fit.inverse_gram[:, 1:, 1:]).mT * diagonal(fit.noise).sqrt().view(-1, 1, 1)
+        return cls(rates, fit.coefficients[0].T, -fit.to_error[0, 0], error_root)
+
+    @property
+    def signals(self) -> int:
+        return self.weights.shape[-1] - len(self.rates)
 
     def drawn(self, count: int) -> "Predictor":
         """Plausible models, the fitted one first, for changes from rest."""
@@ -32,11 +39,24 @@ class Predictor(NamedTuple):
         errors = (draws.double() @ self.error_root).transpose(0, 1)
         return self._replace(weights=(self.weights + errors)[:, None], constant=0 * self.constant)
 
+    def features_over(self, log: Log) -> Tensor:
+        """Of each round of a lone `log`. The plant counts as at rest before each segment."""
+        signals = torch.cat([log.x, log.u, log.context], -1)[0]
+        features, found = signals.new_zeros(self.weights.shape[-1]), []
+        for now, joined in zip(signals, (~log.starts[0]).double(), strict=True):
+            features = self._followed(features * joined, now, joined)
+            found.append(features)
+        return torch.stack(found)
+
     def run(
-        self, rows: Tensor, x: Tensor, inputs: Iterable[tuple[Tensor, Tensor]]
+        self, features: Tensor, x: Tensor, inputs: Iterable[tuple[Tensor, Tensor]]
     ) -> Iterator[Tensor]:
-        """Each next x, from the window's `rows` a round before `x`, under (u, context)."""
+        """Each next x, from the `features` of the round before `x`, under (u, context)."""
         for u, context in inputs:
-            rows = self.window.shifted(rows, torch.cat([u, x, context], -1))
-            x = x + (self.weights * rows.flatten(-2).unsqueeze(-2)).sum(-1) + self.constant
+            features = self._followed(features, torch.cat([x, u, context], -1), x.new_ones(()))
+            x = x + (self.weights * features.unsqueeze(-2)).sum(-1) + self.constant
             yield x
+
+    def _followed(self, features: Tensor, signals: Tensor, known: Tensor) -> Tensor:
+        past = Past(features[..., : self.signals], known, features[..., self.signals :])
+        return torch.cat([signals, lagged_changes(past, signals, self.rates)], -1)

@@ -51,10 +51,10 @@ def step_responses(model: Predictor, du: int, longest: int) -> np.ndarray:
 
     They run until all have settled, or for about as long as the `longest` stretch of the log.
     """
-    dx, (rows, signals) = len(model.weights), model.window.rows.shape[1:]
-    steps = torch.eye(signals - dx, dtype=torch.float64).expand(DRAWS, -1, -1)
+    dx, features = model.weights.shape
+    steps = torch.eye(model.signals - dx, dtype=torch.float64).expand(DRAWS, -1, -1)
     curves = [steps.new_zeros(*steps.shape[:2], dx)]
-    rest, held = steps.new_zeros(*steps.shape[:2], rows, signals), steps.tensor_split([du], -1)
+    rest, held = steps.new_zeros(*steps.shape[:2], features), steps.tensor_split([du], -1)
     for x in model.drawn(DRAWS).run(rest, curves[0], repeat((held[0], held[1]))):
         curves.append(x.nan_to_num(LARGEST).clamp(-LARGEST, LARGEST))
         if len(curves) % FEWEST == 0:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..controllers.adaptive.model import Log
+from ..controllers.logs import Log
 from .predictor import Predictor
 
 MOST_ROUNDS, MOST_STARTS = 20_000, 1000  # which give an error to within a few percent
-PAST = 1000  # rounds before those, to fill the window
+PAST = 1000  # rounds before those, to fill the lags
 KNOWN = 30  # rounds into a segment, from which its unknown past hardly matters
 
 
@@ -28,7 +28,7 @@ def validate(model: Predictor, log: Log, first: int, ahead: int) -> Validation |
     begin = max(first - PAST, 0)
     log = Log(*(values[:, begin : first + MOST_ROUNDS] for values in log))
     log = log._replace(starts=log.starts.index_fill(1, torch.tensor(0), True))
-    windows = model.window.over(torch.cat([log.u, log.x, log.context], -1), log.starts)[0]
+    features = model.features_over(log)
     (x, u, context, x_next, starts), age = (values[0] for values in log), log.ages()[0]
     rounds, segment = torch.arange(len(x)), starts.cumsum(0)
     left = torch.searchsorted(segment, segment, right=True) - rounds
@@ -41,7 +41,7 @@ def validate(model: Predictor, log: Log, first: int, ahead: int) -> Validation |
     origins = origins[:: len(origins) // MOST_STARTS + 1]
     coming = origins + torch.arange(ahead).unsqueeze(-1)
     inputs = ((u[each], context[each]) for each in coming)
-    predicted = torch.stack(list(model.run(windows[origins - 1], x[origins], inputs)))
+    predicted = torch.stack(list(model.run(features[origins - 1], x[origins], inputs)))
     errors = ((x_next[coming] - guess).square().mean(1).sqrt() for guess in (predicted, x[origins]))
     forecasts, free = [], 0
     for index, origin in enumerate(origins.tolist()):

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, require_finite, shaped_tensor
-from .._contexts import inference_mode, internal, uninterrupted
+from .._contexts import inference_mode, internal
 from .._gradients import BAD_GRADIENT, GRADIENT_ADVICE, Scrutiny
 from .._linalg import largest
 from .._warnings import warn
+from ..nn.part import EVERYONE, Members
 from ..nn.streams import resolve_seed
 from .checkpoints import CheckpointError, Restorable, require_numbers
 from .compiling import Compiler, CompilerError
@@ -171,7 +172,7 @@ class Learner(Restorable):
         name, version = type(self).__name__, saved.get("format", None if strict else FORMAT)
         if version is None:
             raise CheckpointError(f"the checkpoint has no format number: it is not from {name}")
-        for key in ("format", "dimensions", "window"):
+        for key in ("format", "dimensions"):
             require_numbers(key, saved.get(key))
         if not 1 <= int(version) <= FORMAT:
             raise CheckpointError(
@@ -182,8 +183,8 @@ class Learner(Restorable):
         if int(version) > 1:
             if not strict or self._buffers.keys() <= saved.keys():  # or it is of another kind
                 self._check_dimensions({**own, **saved})
-            if int(version) == 2:
-                saved = {**self._from_format_2(saved, own), "format": own["format"]}
+            if int(version) == 2:  # which differs only for the default controller
+                saved = {**saved, "format": own["format"]}
             return super()._vetted(saved, strict)
         try:
             self._check_dimensions(saved)
@@ -193,7 +194,7 @@ class Learner(Restorable):
             current = {key: torch.tensor(value, device="cpu") for key, value in added.items()}
             current["_saved_updates"] = saved.get("clock", torch.tensor(0, device="cpu")).long()
             recorded = {key: own[key] for key in self._buffers}  # some of which it lacks
-            return super()._vetted({**recorded, **self._migrate(saved), **current}, strict)
+            return super()._vetted({**recorded, **saved, **current}, strict)
         except CheckpointError:
             raise
         except (KeyError, IndexError, AttributeError, RuntimeError) as error:
@@ -210,16 +211,6 @@ class Learner(Restorable):
     def _kept(self, saved: Mapping[str, Any]) -> list[str]:
         """The keys for which the constructor's value stands against this checkpoint's."""
         return []
-
-    def _migrate(self, saved: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
-        """Today's tensors for a checkpoint of format 1."""
-        return saved
-
-    def _from_format_2(
-        self, saved: Mapping[str, Any], own: Mapping[str, Tensor]
-    ) -> Mapping[str, Any]:
-        """The same for format 2. It may be a part of a checkpoint, and `own` has today's shapes."""
-        return saved
 
     def _check_dimensions(self, saved: Mapping[str, Any]) -> None:
         sizes = zip(self._dimensions.items(), saved["dimensions"].tolist(), strict=False)
@@ -244,18 +235,10 @@ class Learner(Restorable):
     def _internal(self) -> internal:
         return internal(self.device, alone=self._small)
 
-    def _round(
-        self,
-        inputs: dict[str, Tensor],
-        assess: Callable[[Tensor], Assessment],
-        idle: Tensor | None = None,
-    ) -> Record:
-        """Run one round on `inputs` joined into a row, or raise and change nothing.
-
-        Members that are `idle` are skipped, and that is no error.
-        """
+    def _round(self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]) -> Record:
+        """Run one round on `inputs` joined into a row, or raise and change nothing."""
         with self._internal(), inference_mode(True):
-            record = self._settle(inputs, assess, idle)
+            record = self._settle(inputs, assess)
         if news := self._news:
             self._news = ""
             warn(news)
@@ -265,18 +248,17 @@ class Learner(Restorable):
         return Record(*(torch.select_copy(field, 0, 0) for field in record))
 
     def _settle(
-        self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment], idle: Tensor | None
+        self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]
     ) -> Record:
         """The round itself. Its record keeps the batch axis, even for a lone learner."""
         row = torch.cat(list(inputs.values()), -1)
         usable = largest(row) < LARGEST_INPUT
         row = row.where(usable.unsqueeze(-1), 0.0)
-        unusable = ~usable if idle is None else ~usable | idle
         for careful in (False, True):
             self._scrutiny.begin(careful)
             values, questions, commit, suspect = assess(row)
             unreadable = ~(largest(values, 0) < torch.inf)
-            skipped = unreadable | unusable
+            skipped = unreadable | ~usable
             doubts = [mask for mask in (suspect, self._scrutiny.broken) if mask is not None]
             doubts += [] if suspect is None else [unreadable]
             asked = torch.stack([skipped, *questions.values(), *doubts])
@@ -284,16 +266,11 @@ class Learner(Restorable):
             if not any(answers[len(questions) :]):
                 break
         known = dict(zip(questions, answers, strict=False))
-        if failed and not self.batched and (idle is None or not (idle & usable).item()):
+        if failed and not self.batched:
             refuse(inputs, values[:, 0])
         if careful and self._scrutiny.broken is not None:
             self._report_gradient(self._scrutiny.broken & ~skipped)
-        with uninterrupted():
-            if failed:
-                outcome = self._commit_except(skipped, lambda: commit(known))
-            else:
-                outcome = commit(known)
-            self._updates, self._last_row = self._updates + 1, row
+        outcome = self._commit_except(skipped if failed else None, lambda: commit(known), row)
         self._scrutiny.begin(careful=False)
         cost = values[0].where(~skipped, torch.nan) if failed else values[0]
         never = torch.zeros_like(skipped)
@@ -306,19 +283,40 @@ class Learner(Restorable):
             self._told_of_gradient = True
             warn(f"{BAD_GRADIENT}. {GRADIENT_ADVICE}")
 
-    def _commit_except(self, skipped: Tensor, commit: Callable[[], Outcome]) -> Outcome:
-        state = self._state_of_members()
-        before = [value[skipped] for value in state]
-        active = self._active_expert().clone()
-        outcome = commit()
-        for value, saved in zip(state, before, strict=True):
-            value[skipped] = saved
-        self._refresh_all()
+    def _commit_except(
+        self, skipped: Tensor | None, commit: Callable[[], Outcome], row: Tensor
+    ) -> Outcome:
+        """Members that are `skipped` are put back as they were. After a Ctrl-C, so are all."""
+        state, counted = self._state_of_members(), (self._updates, self._last_row)
+        before, active = [value.clone() for value in state], self._active_expert().clone()
+
+        def put_back(members: Members) -> None:
+            for value, saved in zip(state, before, strict=True):
+                value[members] = saved[members]
+            self._refresh_all()
+
+        try:
+            outcome = commit()
+            if skipped is not None:
+                put_back(skipped)
+            self._updates, self._last_row = self._updates + 1, row
+        except BaseException:
+            put_back(EVERYONE)
+            self._updates, self._last_row = counted
+            raise
+        if skipped is None:
+            return outcome
         flags = (None if flag is None else flag & ~skipped for flag in outcome[1:])
         return Outcome(active.where(skipped, self._active_expert()), *flags)
 
     def _state_of_members(self) -> list[Tensor]:
-        return [value for part in self.children() for value in part.state_dict().values()]
+        parts = list(self.modules())[1:]
+        return [
+            value.data
+            for part in parts
+            for value in (*part._parameters.values(), *part._buffers.values())
+            if value is not None
+        ]
 
     def _active_expert(self) -> Tensor:
         return self.format.new_zeros(self.batch)

@@ -75,9 +75,25 @@ class FrozenPolicy(nn.Module):
 
     def __init__(self, sizes: Sizes, law: Tensor, model: Tensor, **buffers: Tensor) -> None:
         super().__init__()
-        self.sizes, self.law, self.model = sizes, nn.Parameter(law), nn.Parameter(model)
+        self._sizes, self.law, self.model = sizes, nn.Parameter(law), nn.Parameter(model)
         for name, value in buffers.items():
             self.register_buffer(name, value)
+
+    @property
+    def sizes(self) -> Sizes:
+        """The window is as long as the weights say, since the data chose the model's lags."""
+        return self._sizes._replace(rows=(self.model.shape[-1] - 1) // self._sizes.signals)
+
+    def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Another policy for the same signals may have another number of lags."""
+        law, model = saved.get(prefix + "law"), saved.get(prefix + "model")
+        if isinstance(law, Tensor) and isinstance(model, Tensor):
+            more = model.shape[-1] - self.model.shape[-1]
+            fits = law.shape == (*self.law.shape[:-1], self.law.shape[-1] + more)
+            if more and fits and more % self._sizes.signals == 0:
+                for tensor in (self.law, self.model, self.passed):
+                    tensor.data = nn.functional.pad(tensor.data, (0, more))
+        super()._load_from_state_dict(saved, prefix, *rest)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name == "setpoint":

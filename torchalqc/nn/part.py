@@ -47,14 +47,5 @@ class Part(nn.Module):
         return self
 
 
-def restore(part: nn.Module, fresh: nn.Module, members: Tensor, keep: tuple[str, ...] = ()) -> None:
-    """Give these `members` the state of `fresh`, a batch of one, but for keys that start with any
-    of `keep`."""
-    own = part.state_dict()
-    for key, value in fresh.state_dict().items():
-        if not key.startswith(keep):
-            own[key][members] = value.to(own[key].device)
-
-
 def _refresh_after_load(part: Part, _keys: object) -> None:
     part._refresh()

@@ -19,6 +19,9 @@ from .sizes import BLOCK, Sizes
 
 RANGE_DECAY = 0.9  # for each block, of the range by which BFPL*'s losses are divided
 NEGLIGIBLE = 0.05  # of the cost of the noise: the least that range, so that ties do not add up
+# The share of that cost which the slowest expert is charged beyond the quickest. While the cost
+# stands still they tie, and then the one to play is the one that would answer a change at once.
+HANDICAP = 0.02
 # A block counts as this many rounds of BFPL* with the same losses. More would switch sooner after a
 # change, and would also let one lucky block of an adversary's decide.
 WEIGHT = 3.0
@@ -178,7 +181,9 @@ def charge(
         slopes = slopes.sum(1) / present.clamp(min=1) - played[:, 0]
         on_paths = path_losses(moves, design, hessian, slopes, move_weight)
         losses = losses + (on_paths * (present.mT > 0)).sum(-1)
-    losses = losses.nan_to_num(0, 0, 0)
+    slowness = torch.linspace(1, 0, sizes.experts, dtype=losses.dtype, device=losses.device)
+    handicap = HANDICAP * rows.length[:, 0] * design.price.unsqueeze(-1)
+    losses = (losses + handicap * slowness).nan_to_num(0, 0, 0)
 
     # BFPL* needs each round's losses to span at most 1.
     rounds, losses = rows.length[:, 0], losses - losses.amin(-1, keepdim=True)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import TINY, apply, diagonal, eye_like
+from ..._linalg import TINY, diagonal, eye_like, solve, symmetric
 from ..base import UNLIMITED
 from ..checkpoints import require_numbers
 from . import blocks, clouds, epochs, model, trust_region
@@ -29,6 +29,7 @@ AUTOMATIC_BINS = (1,) * 30 + (3, 6, 12, 24, 48)  # what `history="auto"` meant
 SWEEPS = 8  # on the prior, which no such checkpoint has
 WIDE_OPEN = 30.0  # deviations of the action: the radius where there was none
 BASELINE_WIDTH = 3.0  # times as far as the design lets z stray, that the baseline is taken to
+LEAST_CHANGE = 0.02  # of a signal's variance, as if it held each value for a hundred rounds
 CONTEXT_ROWS = 100.0  # that the old answer to the context counts for
 
 _MOMENTS, _POLICY, _REGION = "model_stage._moments.", "policy_stage.", "safety_stage._region."
@@ -99,6 +100,8 @@ def state_of(saved: Saved, layout: Layout) -> State:
     seed = abs(int(old["exploration_stage._stream.position"][0]))  # so it alone decides the run
     setup, state = blank(sizes, _options(sizes, old), seed)
     clock = old[_MOMENTS + "rows"] - old["model_stage._logged"]
+    if layout.shared:  # whose rows are those of all the copies
+        clock = old["clock"].long().view(1)
     state = state._replace(clock=clock, block=state.block._replace(start=clock, end=clock + WATCH))
     state = _with_data(setup, state, old)
     state = _with_past(setup, _with_model(setup, state, old), old)
@@ -106,14 +109,12 @@ def state_of(saved: Saved, layout: Layout) -> State:
 
 
 def _as_in_format_3(sizes: Sizes, old: Saved) -> dict[str, Tensor]:
-    """Format 1 kept its newest row first, counted from zero, and had no slope of the cost."""
-    dz, recent = sizes.dz, old["experience.recent"]
-    coefficients, F = old["feedforward.coefficients"], old["feedforward.F"]
-    x = old["feedforward.nominal"][..., : 1 + sizes.dc]
-    rest = torch.cat([x, old["feedforward.gain"] @ x + F], 1)
-    aim = torch.where(
-        old["waiting"][:, None], recent[:, 0, :dz], apply(rest, recent[:, 0, dz : -sizes.dx])
-    )
+    """Format 1 kept its newest row first and counted from zero. It played u = K x + F f on the
+    model x' = A x + B u + E f, for f = (1, context)."""
+    recent, coefficients = old["experience.recent"], old["feedforward.coefficients"]
+    A, B, E = coefficients.split([sizes.dx, sizes.du, 1 + sizes.dc], -1)
+    K, F = old["feedforward.gain"], old["feedforward.F"]
+    x = solve(eye_like(A) - A - B @ K, B @ F + E).nan_to_num(0, 0, 0)
     estimate = torch.cat([-coefficients.mT, eye_like(coefficients.mT)], 1)
     return {
         _MOMENTS + "products": old["experience.products"].flip(1),
@@ -122,8 +123,7 @@ def _as_in_format_3(sizes: Sizes, old: Saved) -> dict[str, Tensor]:
         "model_stage._logged": old[_MOMENTS + "rows"] - old["epochs.began"] - old["epochs.age"],
         "model_stage._estimate": estimate * ~old["waiting"].view(-1, 1, 1),
         _POLICY + "_cost_model.averages": pad(old["curvature.averages"], (0, 0, 0, 1)),
-        _POLICY + "_cost_model.start": aim.unsqueeze(1),
-        "to_context": rest[..., 1:],
+        "rest": torch.cat([x, K @ x + F], 1).mT,
     }
 
 
@@ -202,10 +202,16 @@ def _with_data(setup: Setup, state: State, old: Saved) -> State:
     to_new = to_new - to_new[..., :1] * pad(origin, (1, sizes.width - 1 - sizes.signals))
     count = weight + old.get(_MOMENTS + "dropped", 0.0)
     moments = model.Moments(origin, to_new.mT @ products @ to_new, count)
-    if sizes.has_history or sizes.copies > 1:
+    if sizes.has_history:
         return state._replace(moments=moments)
-    # Those sums say nothing of the lags. Where lags matter, the rounds that were kept whole do.
-    lagged = _delay(sizes, old).any(-1) | old["model_stage._coloured"]
+    # Those sums say nothing of the lags, which the old model took to be idle. So they become signals
+    # of a likely size that are unrelated to all else. Where lags matter, the rounds that were kept
+    # whole take the place of the sums.
+    changes = _typical_changes(sizes, moments, _latest_rounds(sizes, rows, old))
+    squares = count.unsqueeze(-1) * changes.repeat(1, sizes.lags)
+    idle = pad(squares, (1 + sizes.signals, sizes.dx)).diag_embed()
+    moments = moments._replace(products=moments.products + idle)
+    lagged = (_delay(sizes, old).any(-1) | old["model_stage._coloured"]) & (sizes.copies == 1)
     if lagged.any():
         moments = choose(lagged, _replayed(setup, state.moments, rows, old), moments)
     return state._replace(moments=moments)
@@ -220,6 +226,14 @@ def _latest_rounds(sizes: Sizes, rows: Rows, old: Saved) -> Tensor:
         u = played.take_along_dim((order % played.shape[1])[..., None], 1)
         found[..., 1 + sizes.dx : 1 + sizes.dz] = found[..., :1] * u
     return found * (order >= 0).unsqueeze(-1)
+
+
+def _typical_changes(sizes: Sizes, moments: model.Moments, rounds: Tensor) -> Tensor:
+    """The mean square of each signal's change over these `rounds`. If they show none, a small one."""
+    signals = rounds[..., 1 : 1 + sizes.signals] / rounds[..., :1].clamp(min=TINY)
+    read = (rounds[:, 1:, :1] > 0) & (rounds[:, :-1, :1] > 0)
+    squares = (signals.diff(dim=1).square() * read).sum(1) / read.sum(1).clamp(min=1)
+    return squares.maximum(LEAST_CHANGE * diagonal(moments.covariance))
 
 
 def _replayed(setup: Setup, moments: model.Moments, rows: Rows, old: Saved) -> model.Moments:
@@ -322,34 +336,31 @@ def _at_rest(sizes: Sizes, width: int) -> Tensor:
 
 def _with_policy(setup: Setup, state: State, old: Saved) -> State:
     sizes, dx, dz = setup.sizes, setup.sizes.dx, setup.sizes.dz
-    long, short = old[_POLICY + "_cost_model.averages"].unbind(1)
-    to_old = _at_rest(sizes, long.shape[-1])
+    averages = old[_POLICY + "_cost_model.averages"][:, 0, :-1]
+    to_old = _at_rest(sizes, averages.shape[-1])
     to_new = (to_old / to_old.sum(-1, keepdim=True)).mT
-    hessian = to_old @ (long[:, :-1] + long[:, :-1].mT) / 2 @ to_old.mT
-    start = old[_POLICY + "_cost_model.start"] @ to_new
+    hessian = to_old @ symmetric(averages) @ to_old.mT
     width = old[_POLICY + "_width"].view(sizes.learners, 1, -1) @ to_new
     here = torch.cat([state.sensors.estimate, state.plants.past.signals[..., dx:dz]], -1)
-    aim = here.mean(1, keepdim=True) if int(old["format"]) > 1 else start
-    slope = short[:, -1:] @ to_old.mT + (aim - start) @ to_old @ short[:, :-1] @ to_old.mT
 
-    coupling = -hessian @ _to_context(sizes, old, to_new)
-    products = _context_products(sizes, state, slope, coupling)
-    slope = (
-        slope
-        + (state.fit.centre - state.plants.past.signals.mean(1, keepdim=True))[..., dz:]
-        @ coupling.mT
-    )
+    # The cost is taken to be least where the old policy would have settled.
+    rest, to_context = _resting_point(old, to_new).split([1, sizes.dc], 1)
+    aim = rest + state.fit.centre[..., dz:] @ to_context
+    aim = torch.where(old["waiting"].view(-1, 1, 1), here.mean(1, keepdim=True), aim)
+    products = _context_products(sizes, state, -to_context @ hessian)
     span = diagonal(state.moments.covariance)[:, None, :dz].clamp(min=0).sqrt()
     probes = old["scale"][:, None, dx:dz] * (state.clock > 0).view(-1, 1, 1)
     cloud = state.cloud._replace(spread=width[:, 0].square().diag_embed(), span=span)
+    quickest = torch.full_like(state.clock, sizes.experts - 1)
     played = state._replace(
         plants=state.plants._replace(aim=aim.expand_as(state.plants.aim)),
         context_products=products,
         cloud=clouds.reshaped(cloud, aim, probes, setup.dtype),
         experts=state.experts._replace(
-            slopes=slope.expand_as(state.experts.slopes),
             hessians=hessian.unsqueeze(1).expand_as(state.experts.hessians),
             rates=state.options.rates.unsqueeze(-1),
+            leader=quickest,
+            selector=state.experts.selector | {"leader": quickest},
         ),
         exploration=state.exploration._replace(wave=probes),
         journal=state.journal._replace(reviewed=state.clock),
@@ -369,23 +380,24 @@ def _with_policy(setup: Setup, state: State, old: Saved) -> State:
     return choose(state.clock > 0, played, blocks.with_law(setup, state))
 
 
-def _to_context(sizes: Sizes, old: Saved, to_new: Tensor) -> Tensor:
-    """Where the old policy took z for each unit of a lasting context: (learners, dz, dc)."""
-    if "to_context" in old:
-        return old["to_context"]
+def _resting_point(old: Saved, to_new: Tensor) -> Tensor:
+    """From (1, context) to the z at which the old policy would settle: (learners, 1 + dc, dz)."""
+    if "rest" in old:
+        return old["rest"]
     leader = old[_POLICY + "selector.leader"].view(-1, 1, 1, 1)
     F = old[_POLICY + "experts.F"].take_along_dim(leader, 1)[:, 0]
-    rest = old[_POLICY + "_paths.resting"].mT + old[_POLICY + "_paths.steady"] @ F
-    return to_new.mT @ rest[..., 1:]
+    rest = (old[_POLICY + "_paths.resting"] + F.mT @ old[_POLICY + "_paths.steady"].mT) @ to_new
+    at_zero = rest[:, :1] - old[_POLICY + "_paths.reference"].unsqueeze(1) @ rest[:, 1:]
+    return torch.cat([at_zero, rest[:, 1:]], 1)
 
 
-def _context_products(sizes: Sizes, state: State, slope: Tensor, coupling: Tensor) -> Tensor:
-    """Of rows in which the cost's `slope`, as it is at the last context, has this `coupling`."""
+def _context_products(sizes: Sizes, state: State, coupling: Tensor) -> Tensor:
+    """Of rows in which the cost's slope is (context − its mean) · `coupling`."""
     dz, moments = sizes.dz, state.moments
-    last = (state.plants.past.signals.mean(1, keepdim=True) - moments.origin)[..., dz:]
-    mean = pad((moments.mean - moments.origin)[..., dz:], (1, 0), value=1)
+    shift = (moments.mean - moments.origin)[..., dz:]
+    mean = pad(shift, (1, 0), value=1)
     gram = CONTEXT_ROWS * (mean.mT @ mean + pad(moments.covariance[:, dz:, dz:], (1, 0, 1, 0)))
-    return torch.cat([gram, gram @ torch.cat([slope - last @ coupling.mT, coupling.mT], 1)], -1)
+    return torch.cat([gram, gram @ torch.cat([-shift @ coupling, coupling], 1)], -1)
 
 
 def _with_region(setup: Setup, state: State, old: Saved, here: Tensor) -> State:

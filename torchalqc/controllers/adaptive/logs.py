@@ -31,7 +31,7 @@ def learn(setup: Setup, state: State, log: Log, progress: bool | None) -> State:
     columns = pad(columns, (0, 0, run_up + -rounds % length, 0))
     stretches = columns.unfold(1, run_up + length, length).unbind(-1)
 
-    kept = 0.5 ** (rounds / half_life)
+    kept = 0.5 ** (rounds / state.options.half_life)
     moments, rows = state.moments, []
     past = no_past(sizes, stretches[0])
     with progress_bar(len(stretches), "warm start", "step", progress) as bar:

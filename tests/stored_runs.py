@@ -1,12 +1,13 @@
-"""Runs that the checkpoints of format 2 and the frozen policies were taken from.
+"""Runs that the checkpoints of formats 2 and 3 and the frozen policies were taken from.
 
-`python tests/format_2_runs.py`, with commit 94ee3bb of the package on the path, writes the
-fixtures: each holds a checkpoint, and what that release went on to do. The plants are written out
-here, so that no later change to the package can alter them.
+`python tests/stored_runs.py 2`, with commit 94ee3bb of the package on the path, writes the fixtures
+of format 2. Commit c5908d5 writes those of format 3. Each holds a checkpoint, and what that release
+went on to do. The plants are written out here, so that no later change to the package alters them.
 """
 
 import copy
 import gzip
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -50,6 +51,18 @@ OVEN = Plant(
 MASS = Plant([[1, 0.5], [0, 1]], [0.125, 0.5], [0, 0], 2, [1, 1], 0, (0,), 0.1)
 MOTOR = Plant([[0.9, 0.3], [-0.1, 0.4]], [0.2, 0.6], [0, 0], 2, [0.1, 0.1], 0, (2, 1), 0.01)
 
+# A room whose heat arrives three rounds late
+LATE = Plant(
+    A=[[0.9, 0.5, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, 0]],
+    B=[0, 0, 0, 1],
+    start=[0, 0, 0, 0],
+    sensors=1,
+    noise=[0.1, 0, 0, 0],
+    sensor_noise=0,
+    setpoints=(1,),
+    action_weight=0.1,
+)
+
 GAIN = {"gain": [[-0.15, -0.55]]}
 LOOP = {"history": "auto", "limits": (0, 100), "initial_action": 50, "move_weight": 0.01}
 PREDICT = {"missing": "predict"}
@@ -63,10 +76,11 @@ class Run(NamedTuple):
     plans: bool = False
     fallback: bool = False
     fault: str | None = None  # of the sensors, around the pause
-    from_log: bool = False
+    from_log: bool = False  # which `torchalqc fit` has read
+    warm: bool = False  # `warm_start` has read that log before the first round
 
 
-RUNS = {
+FORMAT_2 = {
     "new": Run(0, MASS, GAIN | {"batch": 8}),
     "warm-up": Run(9, MASS, GAIN | {"batch": 8}),
     "warm-up-with-no-gain": Run(7, MOTOR, {"batch": 8}),
@@ -89,7 +103,16 @@ RUNS = {
     "paper": Run(120, MASS, GAIN | {"memory": 2, "limits": (-6, 6)}, kind="paper"),
     "paper-batch": Run(61, MASS, GAIN | {"memory": 2, "batch": 2}, kind="paper"),
 }
-FROZEN = ("settled", "context", "plan", "batch")
+_AGAIN = ("new", "warm-up", "settled", "context", "plan", "fallback-standing-by", "stuck-sensor")
+FORMAT_3 = {name: FORMAT_2[name] for name in (*_AGAIN, "batch", "fit", "stabilized", "paper")} | {
+    "shared": Run(203, MASS, GAIN | {"batch": 16, "shared": True}),
+    "shared-with-context": Run(220, MOTOR, {"context_dim": 1, "batch": 8, "shared": True}),
+    "shared-with-history": Run(240, OVEN, LOOP | {"history": 6, "batch": 8, "shared": True}),
+    "warm-start": Run(0, OVEN, LOOP, plans=True, warm=True),
+    "dead-time": Run(600, LATE, {"limits": (-1, 1)}),
+}
+RUNS = {2: FORMAT_2, 3: FORMAT_3}
+FROZEN = {2: ("settled", "context", "plan", "batch"), 3: ("settled", "plan", "dead-time")}
 
 
 def build(run, seed=0):
@@ -121,7 +144,8 @@ class World:
         return float(self.plant.setpoints[t // 100 % len(self.plant.setpoints)])
 
     def context(self, t):
-        return {"context": [self.setpoint(t)]} if "context_dim" in self.run.options else {}
+        context = torch.full_like(self.state["integral"], self.setpoint(t))
+        return {"context": context} if "context_dim" in self.run.options else {}
 
     def cost(self, t):
         setpoint, weight = self.setpoint(t), self.plant.action_weight
@@ -177,22 +201,28 @@ def play_frozen(world, policy, state, rounds):
     return torch.stack(actions), state
 
 
-def load(name):
-    with gzip.open(FIXTURES / f"format-2-{name}.pt.gz") as file:
+def load(version, name):
+    with gzip.open(FIXTURES / f"format-{version}-{name}.pt.gz") as file:
         return torch.load(file, weights_only=True)
 
 
-def save(name, contents):
-    with gzip.GzipFile(FIXTURES / f"format-2-{name}.pt.gz", "wb", mtime=0) as file:
+def save(version, name, contents):
+    with gzip.GzipFile(FIXTURES / f"format-{version}-{name}.pt.gz", "wb", mtime=0) as file:
         torch.save(contents, file)
+
+
+def step_test(run):
+    """The reading and the heat in each round."""
+    world, rows = World(run), []
+    for t, heat in enumerate(np.repeat([50, 60, 45, 65, 40, 55, 62, 42, 58, 50], 40).tolist()):
+        rows.append((world.state["reading"].item(), heat))
+        world.step(t, heat)
+    return rows
 
 
 def fitted_to_a_log(run):
     """The checkpoint that `torchalqc fit` makes of a step test."""
-    world, rows = World(run), ["temperature,heat"]
-    for t, heat in enumerate(np.repeat([50, 60, 45, 65, 40, 55, 62, 42, 58, 50], 40).tolist()):
-        rows.append(f"{world.state['reading'].item()},{heat}")
-        world.step(t, heat)
+    rows = ["temperature,heat", *(f"{reading},{heat}" for reading, heat in step_test(run))]
     with tempfile.TemporaryDirectory() as folder:
         log, checkpoint, plot = (Path(folder, name) for name in ("log.csv", "fit.pt", "fit.png"))
         log.write_text("\n".join(rows))
@@ -201,30 +231,34 @@ def fitted_to_a_log(run):
         return torch.load(checkpoint)
 
 
-def write_checkpoint(name, run):
+def write_checkpoint(version, name, run):
     controller, world = build(run), World(run)
+    if run.warm:
+        x, u = torch.tensor(step_test(run), dtype=torch.float64).unbind(-1)
+        controller.warm_start(x[:-1], u[:-1], x[1:])
     play(world, controller, range(run.pause))
     checkpoint = fitted_to_a_log(run) if run.from_log else copy.deepcopy(controller.state_dict())
-    assert [int(value) for key, value in checkpoint.items() if key.endswith("format")] == [2]
+    assert [int(value) for key, value in checkpoint.items() if key.endswith("format")] == [version]
     controller.load_state_dict(checkpoint)
     model = getattr(controller, "controller", controller).model()
     saved = {"checkpoint": checkpoint, "model": model, "world": dict(world.state)}
-    if name in FROZEN:
-        write_frozen(name, World(run, world.state), controller.freeze())
+    if name in FROZEN[version]:
+        save(version, f"frozen-{name}", frozen_run(World(run, world.state), controller.freeze()))
     actions, paid = play(world, controller, range(run.pause, run.pause + AFTER))
-    save(name, saved | {"actions": torch.stack(actions), "costs": torch.stack(paid)})
+    save(version, name, saved | {"actions": torch.stack(actions), "costs": torch.stack(paid)})
 
 
-def write_frozen(name, world, policy):
+def frozen_run(world, policy):
     """The policy's weights, and the state that it has after playing for a while."""
     rounds = range(world.run.pause, world.run.pause + AFTER)
     _, state = play_frozen(world, policy, policy.initial_state(), rounds[:FROZEN_PAUSE])
     saved = {"weights": policy.state_dict(), "state": state, "world": dict(world.state)}
     actions, _ = play_frozen(world, policy, state, rounds[FROZEN_PAUSE:])
-    save(f"frozen-{name}", saved | {"actions": actions})
+    return saved | {"actions": actions}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name, run in RUNS.items():
-        write_checkpoint(name, run)
+    version = int(sys.argv[1])
+    for name, run in RUNS[version].items():
+        write_checkpoint(version, name, run)
