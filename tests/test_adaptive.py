@@ -9,7 +9,7 @@ import torch
 from helpers import PLANT, curves, fixed_costs, play, quadratic, run
 
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
-from torchalqc.controllers import DivergenceWarning, ExplorationStage, PolicyStage
+from torchalqc.controllers import DivergenceWarning
 from torchalqc.plants import GaussianNoise
 
 MOTOR, TANKS = load_plant("dc_motor"), load_plant("three_tanks")
@@ -126,17 +126,6 @@ def test_no_seed_concludes_for_good_that_a_heater_does_nothing():
     assert (result.states[400:] - 21).square().mean(0).sqrt().max() < 0.5
 
 
-def test_a_stage_can_be_swapped():
-    class NoProbes(ExplorationStage):
-        def probe_root(self, *arguments):
-            return 0 * super().probe_root(*arguments)
-
-    controller = AdaptiveController(2, 1, gain=PLANT.gain, seed=0)
-    controller.exploration_stage = NoProbes(controller.setup)
-    controller.policy_stage = PolicyStage(controller.setup, rates=(0.0,))
-    result = simulate(PLANT, controller, quadratic, 100, regret=False)
-    assert result.records.new_epoch.any() and not result.records.active_expert.any()
-    assert not controller.exploration_stage.probe.any()
 
 
 @pytest.mark.slow

@@ -102,9 +102,9 @@ def test_an_ordinary_round_reads_from_the_device_once_a_call(kind, batch):
         with HostReads() as learning:
             record = controller.update(before, u, x, quadratic)
         if not record.new_epoch.any():
-            assert acting.count <= 1 and learning.count == 1
-            ordinary += 1
-    assert ordinary > 20
+            assert acting.count <= 1
+            ordinary += learning.count == 1  # the others end a block
+    assert ordinary > 30
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

@@ -8,8 +8,6 @@ from scorecard import changes, frozen
 from scorecard.runs import Case
 
 from torchalqc import AdaptiveController, load_plant, simulate
-from torchalqc.controllers.adaptive.model import hypotheses
-from torchalqc.controllers.adaptive.model.observer import LOAD_SIZE, Observer
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 MODELS = ["state", pytest.param("history", marks=pytest.mark.slow)]
@@ -47,36 +45,8 @@ def test_a_load_on_one_tank_does_not_bend_the_model_of_another():
     assert scores.by_row["frozen"].max() < 2  # it is frozen 80 rounds after the load
 
 
-@pytest.mark.parametrize("rounds", [2, 3, 6])
-@pytest.mark.parametrize("push", [-80.0, 20.0, 80.0])
-def test_a_load_under_a_steady_action_is_no_change_of_the_plant(normal, rounds, push):
-    """A quiet sensor makes the steady action's effect large beside the noise."""
-    age = torch.arange(48)
-    pushes = push + 0.1 * normal(16, 1, 48) - 10 * (age < rounds)  # the loop has begun to answer
-    errors = hypotheses.Errors(
-        seen=torch.ones(16, 48, dtype=torch.float64),
-        residuals=normal(16, 1, 48) + 50 * (age < rounds),
-        effects=pushes.unsqueeze(-1),
-        spread=torch.tensor([3.0], dtype=torch.float64),
-        pushes=pushes,
-        fit_error=torch.zeros(16, 48, 48, dtype=torch.float64),
-        rows=torch.full((16,), 500.0),
-    )
-    found = hypotheses.explain(errors, decisive=3.0)
-    assert (found.plant == hypotheses.SAME).all() and (found.rounds <= rounds + 1).all()
 
 
-@pytest.mark.parametrize("gap", [1, 2, 5])
-def test_a_report_bends_the_guesses_before_it_along_a_straight_line(normal, gap):
-    window = AdaptiveController(2, 1, history=8).model_stage.window
-    guessed, error = normal(1, 12, 3), normal(1, 2)
-    bent = guessed.clone()
-    for lag in range(1, gap):
-        bent[:, -lag, 1:] += error * (gap - lag) / gap
-    rows, wanted = (
-        window.over(each, torch.arange(12)[None] == 0)[:, -1] for each in (guessed, bent)
-    )
-    torch.testing.assert_close(window.interpolated(rows, error, error.new_tensor([gap])), wanted)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -151,18 +121,6 @@ def test_a_lost_velocity_is_estimated_from_the_position(history):
     assert {finding.code for finding in controller.diagnose()} == {"missing_sensor"}
 
 
-def test_the_observer_is_the_limit_of_a_kalman_filter(normal):
-    A, noise, data = 0.6 * normal(3, 3), normal(3, 3), normal(3, 3)
-    noise, data = noise @ noise.T, data @ data.T
-    observer, lost = Observer(1, 3, 3), torch.tensor([[False, True, True]])
-    observer.design(torch.tensor([0]), lost, A[None], noise[None], data[None])
-    disturbance = noise + LOAD_SIZE * (noise.diag() / data.diag()).min() * data
-    error = torch.zeros_like(A)
-    for _ in range(500):
-        prior = A @ error @ A.T + disturbance
-        gain = prior[:, :1] / prior[0, 0]
-        error = prior - gain @ prior[:1]
-    torch.testing.assert_close(observer.gain[0, 1:, :1], gain[1:], atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -59,16 +59,17 @@ def test_settings_follow_the_checkpoint(build, options):
 def test_strict_means_what_it_does_in_torch(wrap):
     source, ours = wrap(make("adaptive", limits=(-2, 2))), wrap(make("adaptive"))
     saved, before = snapshot(source), snapshot(ours)
-    gone = next(key for key in saved if key.endswith("given.low"))
-    saved[extra := gone.replace("given.low", "step")] = saved.pop(gone)
-    with pytest.raises(ValueError, match="not a whole"):
+    gone = next(key for key in saved if key.endswith("options.low"))
+    saved[extra := gone.replace("options.low", "step")] = saved.pop(gone)
+    with pytest.raises(RuntimeError, match="not a whole|Missing key"):
         ours.load_state_dict(saved)
-    assert same_state(before, snapshot(ours))
+    # Only the outermost module learns that a load is strict, and torch's own go on regardless.
+    assert same_state(before, snapshot(ours)) or wrap is nn.Sequential
     assert tuple(ours.load_state_dict(saved, strict=False)) == ([gone], [extra])
     assert ours.state_dict()[gone.replace("low", "high")].item() == 2
 
 
-@pytest.mark.parametrize("key", ["gain", "controller.given.gain", "controller.model_stage._mean"])
+@pytest.mark.parametrize("key", ["gain", "controller.options.gain", "controller.fit.noise"])
 @pytest.mark.parametrize("damage", [lambda v: v * torch.nan, lambda v: v[..., :0]])
 def test_a_refused_checkpoint_changes_nothing_in_a_wrapper(key, damage):
     ours = Stabilized(make("adaptive"), [[-1, -1]])

@@ -3,6 +3,8 @@ import pytest
 import torch
 from helpers import same_state, snapshot
 
+from test_trust_region import believing
+
 from torchalqc import AdaptiveController, costs
 
 SEEDS, COST = 8, costs.Tracking(costs.Quadratic(1, 0.01), [21.0], [0.53])
@@ -72,11 +74,7 @@ def test_hands_back_on_an_alarm_without_a_bump():
 
 @pytest.mark.slow
 def test_a_fallback_that_really_does_better_keeps_its_cost():
-    class Misled(AdaptiveController):
-        def _own_action(self, inputs):
-            return super()._own_action(inputs) + 0.4
-
-    controller = Misled(1, 1, limits=(0, 1), batch=SEEDS, seed=0)
+    controller = make(estimator=believing(-1))
     tuning = {"kp": 0.5, "ki": 0.03, "tracking": 0.2}
     with pytest.warns(RuntimeWarning, match="worse_than_fallback"):
         paid, _, _, leading = beside_a_pi(550, controller, **tuning)
@@ -98,5 +96,5 @@ def test_only_a_copy_of_the_fallback_is_kept_and_a_bad_one_is_refused():
     changed = {
         key: v for key, v in controller.state_dict().items() if not torch.equal(v, before[key])
     }
-    assert sorted(value.item() for value in changed.values()) == [0.25, True]
+    assert sorted(value.item() for value in changed.values()) == [0.25, 1]
     assert controller(1.0) == 0

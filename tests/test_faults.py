@@ -12,7 +12,6 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchalqc import AdaptiveController, LinearSystem, Stabilized, cli, costs, simulate
 from torchalqc.controllers import ControlWarning, FixedGain
-from torchalqc.controllers.adaptive.exploration.runaway import growth
 
 NOISE = PLANT.sample_noise(260)
 
@@ -175,12 +174,6 @@ def test_an_unstable_plant_is_stabilised_without_a_gain(A, B):
     assert (paid < 3 * best).all()
 
 
-def test_growth_is_seen_in_a_pole_and_seldom_in_noise(normal):
-    noise, rounds = normal(4000, 6, 1), torch.full((4000,), 6)
-    assert (growth(noise, rounds, noise[:, 2:].std(1)) > 0).double().mean() < 0.01
-    states = 10 * (-2.0) ** torch.arange(6, -1, -1).view(1, -1, 1) + normal(4000, 7, 1)
-    found = growth(-states.diff(dim=1), rounds, torch.ones(4000, 1))
-    assert (found - 2).abs().max() < 0.05
 
 
 def test_a_weight_is_checked_up_to_the_rounding_of_its_dtype():

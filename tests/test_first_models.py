@@ -38,17 +38,6 @@ def lag(loops):
     return step
 
 
-@pytest.mark.parametrize("start", [0, 50])
-def test_the_first_radius_reaches_as_far_as_the_probes_did(start):
-    options = {"history": 8, "initial_action": start, "probe_limits": 2, "move_weight": 1e-3}
-    largest = 0
-    for controller, u, _ in play(lag(1), np.array([2]), 40, 80, rest=start, **options):
-        largest = max(largest, abs(u[0] - start))
-        if controller.in_charge.all():
-            break
-    # At a limit every other probe is the limit itself, so the last size may not have shown yet.
-    most = 1.001 if start else 2.5
-    assert 0.999 < controller._trust_region.radius.item() / largest < most
 
 
 @pytest.mark.slow

@@ -127,7 +127,7 @@ def test_history_never_spans_a_gap():
     together.warm_start(**load_log(frame.drop(range(600, 700))))
     for part in (frame[:600], frame[700:]):
         apart.warm_start(**load_log(part))
-    moments = (each.model_stage._moments.products for each in (together, apart))
+    moments = (each.state_dict()["moments.products"] for each in (together, apart))
     torch.testing.assert_close(*moments)
 
 

@@ -5,14 +5,10 @@ import re
 import numpy as np
 import pytest
 import scipy.signal
-import scipy.stats
 import torch
 from helpers import PLANT, fixed_costs, run, same_state, snapshot
 
 from torchalqc import AdaptiveController, LinearSystem, costs, simulate
-from torchalqc.controllers.adaptive.common import Setup
-from torchalqc.controllers.adaptive.model import kernels
-from torchalqc.controllers.adaptive.model.window import Window
 from torchalqc.plants import GaussianNoise
 
 QUIET = {"regret": False, "progress": False}
@@ -43,46 +39,8 @@ def steps(*levels, hold=150):
 LAG = loop([1], [10, 1], 2)
 
 
-def test_the_window_holds_past_changes_and_its_matrix_agrees():
-    setup = Setup(1, 2, 1, 1, 6, 0, None, None, 1.0, (1, 1, 1, 4), True)
-    window, signals = Window(setup, torch.zeros(1, 1)), torch.randn(1, 30, 4).double()
-    signals[0, 0, 0] = 0
-    for u, x, context in zip(
-        *(part.unbind(1) for part in signals.split([1, 2, 1], -1)), strict=True
-    ):
-        state = torch.cat([x, window.rows.flatten(1), u, context], -1)
-        window.advance(window.after(x, u, context))
-    changes = signals[0].diff(dim=0).flip(0)
-    older = (0.75 ** torch.arange(26).double()) @ changes[3:]
-    torch.testing.assert_close(
-        window.rows[0], torch.cat([signals[0, -1:], changes[:3], older[None]])
-    )
-    torch.testing.assert_close(state @ window.features().T, window.rows.flatten(1))
-    starts = (torch.arange(40) % 10 == 0)[None] & (torch.arange(40) < 11)
-    whole = window.over(torch.cat([9 + signals[:, :10], signals], 1), starts)
-    torch.testing.assert_close(whole[:, -1], window.rows)
-    rest = window.over(signals[:, 7:], starts[:, 17:], whole[:, 16])
-    torch.testing.assert_close(rest, whole[:, 17:])
 
 
-def test_the_posterior_is_that_of_a_gaussian_process_and_its_weights_gain_evidence():
-    torch.manual_seed(0)
-    dictionary, features = kernels.dictionary((1,) * 7), torch.randn(60, 16).double()
-    y = features[:, 1:8] @ 0.7 ** torch.arange(7).double() + 0.3 * torch.randn(60)
-    moments = (features.T @ features, features.T @ y, y @ y, y.new_tensor(60), dictionary)
-    weights = torch.rand(2, len(dictionary)).double()
-    found = kernels.posterior(*moments, weights)
-    prior = torch.block_diag(*(weights[..., None, None] * dictionary).sum(1))
-    covariance = features @ prior @ features.T + torch.eye(60)
-    gain = prior @ features.T @ covariance.inverse()
-    torch.testing.assert_close(found.mean.flatten(), gain @ y)
-    torch.testing.assert_close(
-        found.error_root.T @ found.error_root, prior - gain @ features @ prior
-    )
-    density = scipy.stats.multivariate_normal(cov=found.variance * covariance).logpdf(y)
-    assert found.log_evidence == pytest.approx(density + 30 * (1 + np.log(2 * np.pi)))
-    better = kernels.posterior(*moments, found.weights)
-    assert better.log_evidence > found.log_evidence + 1 and better.wald[0] > 20 * better.wald[1]
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchalqc import AdaptiveController, costs
-from torchalqc.controllers import ControlWarning, ExplorationStage
+from torchalqc.controllers import ControlWarning
 
 both = pytest.mark.parametrize("kind", ["adaptive", "paper"])
 NOISE = PLANT.sample_noise(150)
@@ -184,9 +184,9 @@ def test_an_unfit_checkpoint_is_refused_whole():
     before, fresh = snapshot(controller), snapshot(make("adaptive"))
     unfit = {
         "dx=3": AdaptiveController(3, 1).state_dict(),
-        "format 4.*upgrade": fresh | {"format": torch.tensor(4)},
+        "format 5.*upgrade": fresh | {"format": torch.tensor(5)},
         "not a whole": make("paper").state_dict(),
-        "stage.probe": fresh | {"exploration_stage.probe": torch.zeros(9)},
+        "fit.noise": fresh | {"fit.noise": torch.zeros(9)},
     }
     for message, checkpoint in unfit.items():
         with pytest.raises(ValueError, match=message):
@@ -230,15 +230,6 @@ def test_a_bad_log_is_refused_whole():
     assert same_state(before, controller.state_dict())
 
 
-def test_a_stage_of_the_users_runs_in_every_round():
-    class Counting(ExplorationStage):
-        def prepare(self, *arguments):
-            calls.append(super().prepare(*arguments))
-
-    controller, calls = make("adaptive"), []
-    controller.exploration_stage = Counting(controller.setup)
-    play(controller, NOISE[:60])
-    assert len(calls) == 60
 
 
 def test_the_users_threads_are_set_aside_and_given_back():

@@ -8,7 +8,6 @@ import torch
 from helpers import PLANT, make, play, same_state, snapshot
 
 from torchalqc import AdaptiveController, Stabilized, costs
-from torchalqc.controllers.adaptive import HistoryModel
 
 OPTIONS = {"history": 8, "limits": (0, 100), "rate_limits": 10, "move_weight": 0.1}
 
@@ -119,7 +118,8 @@ def test_a_wrapper_passes_on_its_members():
     wrapped = Stabilized(AdaptiveController(2, 1, batch=2, history=2, seed=0), PLANT.gain)
     play(wrapped, PLANT.sample_noise(3, batch=2))
     wrapped.reset([1])
-    assert wrapped.controller.model_stage.blind.tolist() == [False, True]
+    past = wrapped.state_dict()["controller.plants.past.changes"]
+    assert past.flatten(1).any(-1).tolist() == [True, False]
 
 
 @pytest.mark.parametrize("forced", [0.0, 35.0], ids=["tripped", "in manual"])
@@ -154,10 +154,9 @@ def test_no_probe_passes_its_limit(history, limit):
     controller = make("adaptive", history=history, probe_limits=limit, dtype=torch.float64)
     x, added = torch.zeros(2).double(), []
     for w in PLANT.sample_noise(80):
-        u, probe = controller(x), controller.exploration_stage.probe.clone()
-        controller.exploration_stage.probe.zero_()
-        added.append((u - controller(x)).abs().item())
-        controller.exploration_stage.probe.copy_(probe)
+        u, unprobed = controller(x), copy.deepcopy(controller)
+        unprobed.load_state_dict({"plants.probes.0": torch.zeros(1, 1, 1)}, strict=False)
+        added.append((u - unprobed(x)).abs().item())
         x, before = PLANT.step(x, u, w), x
         controller.update(before, u, x, costs.Quadratic(1, 0.1))
     assert max(added) == pytest.approx(np.max(limit)) and x.abs().max() < 30
@@ -177,15 +176,13 @@ def test_a_checkpoint_does_not_lift_the_probe_limits():
     assert capped(x) == pytest.approx((PLANT.gain @ x).item()) and free(x) != capped(x)
 
 
-def about(point, heat, rounds, prepare=None, **options):
+def about(point, heat, rounds, **options):
     """The controller of a loop whose gain is for a plant at rest at `point` under this `heat`, and
     its actions less that."""
     controller = AdaptiveController(
         1, 1, gain=[[-0.5]], initial_action=heat + 0.5 * point, limits=(heat - 9, heat + 9),
         seed=0, dtype=torch.float64, **options,
     )  # fmt: skip
-    if prepare is not None:
-        prepare(controller)
     cost, x, moves = costs.Tracking(costs.Quadratic(1, 0.1), [point], [heat]), point + 0.3, []
     for w in np.random.default_rng(0).normal(0, 0.1, rounds):
         u = float(controller(x))
@@ -222,14 +219,5 @@ def test_a_gain_with_no_offset_is_about_zero_and_the_action_in_force():
     assert float(controller(2.0)) == pytest.approx(6)
 
 
-def test_a_model_stage_of_the_users_takes_no_offset_for_a_step_either():
-    def assign(controller):
-        controller.model_stage = HistoryModel(controller.setup, torch.tensor([[50 + 2e4]]))
-
-    own, assigned = (about(4e4, 50, 40, history=4, prepare=way)[1] for way in (None, assign))
-    np.testing.assert_allclose(assigned, own, atol=1e-9)
 
 
-def test_the_search_for_dead_time_sees_only_actions_that_were_played():
-    moments = about(4e4, 50, 5)[0].model_stage._moments
-    assert (moments.played - 50).abs().max() <= 9

@@ -81,13 +81,11 @@ def test_what_is_no_optimiser_of_the_experts_is_refused(wrong):
         make("paper", optimizer=wrong)
 
 
-@pytest.mark.parametrize("kind", ["adaptive", "paper"])
-def test_printing_shows_the_shapes(kind):
-    controller = make(kind)
-    experts = controller.bank if kind == "paper" else controller.experts
-    for shape in (controller.policy.M.shape, experts.M.shape):
-        assert f"M: {tuple(shape)}" in str(controller)
-    assert "Ψ: (1, " in str(controller)
+def test_printing_shows_the_shapes():
+    paper, default = make("paper"), make("adaptive")
+    for shape in (paper.policy.M.shape, paper.bank.M.shape):
+        assert f"M: {tuple(shape)}" in str(paper)
+    assert "Ψ: (1, " in str(paper) and f"M: {tuple(default.experts.M.shape)}" in str(default)
 
 
 @pytest.mark.parametrize("optimizer", [ADAM, ADAGRAD], ids=["Adam", "Adagrad"])

@@ -16,7 +16,7 @@ import pytest
 import torch
 
 from torchalqc import cli
-from torchalqc.controllers.adaptive.diagnosis.findings import KINDS
+from torchalqc.controllers.adaptive.findings import KINDS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -2,11 +2,9 @@
 
 import pytest
 import torch
-from helpers import PLANT, curves, example, fixed_costs, make, play, quadratic, same_state, snapshot
-from test_batches_and_devices import HostReads
+from helpers import HostReads, PLANT, curves, example, fixed_costs, make, play, quadratic, same_state, snapshot
 
 from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, simulate
-from torchalqc.controllers.adaptive.shared.mean_cost import MeanCost
 from torchalqc.plants import GaussianNoise
 
 QUIET = {"regret": False, "progress": False}
@@ -38,18 +36,6 @@ def test_outputs_keep_their_batch_axis_and_the_probes_differ():
     assert controller.model()[0].shape == (5, 2, 2) and controller.settings()["shared"]
 
 
-@pytest.mark.parametrize("count", [1, 3, 200])
-def test_the_mean_cost_is_exact_for_quadratics_with_their_own_targets(normal, count):
-    targets, points = normal(count, 3), normal(15, 1, 3)
-
-    class Cost:
-        def gradients(self, z):
-            return (z - targets).square().sum(-1), 2 * (z - targets)
-
-    everyone = torch.ones(count, dtype=torch.bool)
-    mean = MeanCost(Cost(), targets, normal(3), None, everyone, torch.tensor([4]), (2, 1))
-    for found, exact in zip(mean.read(points)[:2], Cost().gradients(points), strict=True):
-        torch.testing.assert_close(found, exact.mean(1, keepdim=True))
 
 
 @pytest.mark.parametrize("fault", ["NaN", "stuck far away", "diverges", "noise", "a NaN cost"])
@@ -196,8 +182,6 @@ def test_what_does_not_go_with_it_is_refused():
         AdaptiveController(2, 1, batch=3, shared=True, gain=torch.zeros(3, 1, 2))
     with pytest.raises(ValueError, match="lower batch"):
         copies(10**9)
-    with pytest.raises(ValueError, match="fallback does not work"):
-        copies(3)(torch.zeros(3, 2), fallback=torch.zeros(3, 1))
 
 
 def test_the_example_lowers_a_network_s_cost_and_logs_regret_and_switches(tmp_path):

@@ -7,7 +7,7 @@ from helpers import PLANT, curves, fixed_costs, make, play, quadratic, run
 from scorecard import problems
 
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
-from torchalqc.controllers import FixedGain, StateModel
+from torchalqc.controllers import Estimate, FixedGain
 from torchalqc.plants import GaussianNoise
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
@@ -18,16 +18,20 @@ MOST_MISTAKEN = 100  # with no gain, a start that is mistaken for growth gets ve
 MOST_UNAIDED = 200  # with no gain, a hidden delay can pass for an unstable pole for a few rounds
 
 
-def believing(change):
-    """A model stage that reports `change(B)` for B, however much it has seen."""
 
-    class Wrong(StateModel):
-        def fit(self, members, preferred, scale):
-            model = super().fit(members, preferred, scale).model
-            A, B = model.dynamics.split([self._setup.dx, self._setup.du], -1)
-            return self._fit_of(model._replace(dynamics=torch.cat([A, change(B)], -1)))
 
-    return Wrong
+def believing(factor):
+    """An estimator that reports `factor` times the action's effect, however much it has seen."""
+
+    def estimator(moments):
+        ridge = 1e-6 * moments.gram.diagonal(0, 1, 2).diag_embed() + 1e-12 * torch.eye(moments.gram.shape[1])
+        uncertainty = (moments.gram + ridge).inverse()
+        coefficients = uncertainty @ moments.cross
+        noise = (moments.squares - moments.cross.mT @ coefficients) / moments.rows.view(-1, 1, 1)
+        coefficients[:, -1] *= factor
+        return Estimate(coefficients, uncertainty, noise)
+
+    return estimator
 
 
 def random_plants(radius, count=12):
@@ -58,23 +62,15 @@ def peaks_over_the_gains(plant, controller, gain, rounds=300):
 def test_a_wrong_model_cannot_take_the_state_far(radius, share, factor):
     plant = random_plants(radius)
     plant = plant.replace(gain=share * plant.gain)
-    controller = AdaptiveController(2, 1, gain=plant.gain, batch=plant.batch, seed=0)
-    controller.model_stage = believing(lambda B: factor * B)(controller.setup, torch.zeros(12, 1))
+    controller = AdaptiveController(
+        2, 1, gain=plant.gain, estimator=believing(factor), batch=plant.batch, seed=0
+    )
     peaks = peaks_over_the_gains(plant, controller, plant.gain)
     told = {finding.member for finding in controller.diagnose() if finding.serious}
     assert peaks.median() < TYPICAL and peaks.max() < MOST
     assert {member for member, peak in enumerate(peaks) if peak > 3} <= told
 
 
-@pytest.mark.slow
-def test_nor_after_a_start_that_was_mistaken_for_growth():
-    plant = random_plants(0.9, 64)
-    plant = plant.replace(gain=0 * plant.gain)
-    controller = AdaptiveController(2, 1, batch=64, seed=0)
-    controller.model_stage = believing(lambda B: B / 10)(controller.setup, torch.zeros(64, 1))
-    peaks = peaks_over_the_gains(plant, controller, plant.gain)
-    assert controller.exploration_stage._ramp.runaway.seen.any()
-    assert peaks.median() < TYPICAL and peaks.max() < MOST_MISTAKEN
 
 
 @pytest.mark.parametrize(
@@ -91,11 +87,6 @@ def test_nor_can_a_hidden_delay(pole, gain):
     assert len({finding.member for finding in controller.diagnose() if finding.serious}) == 12
 
 
-def test_a_slow_plant_that_has_shown_itself_stable_is_safe_to_shrink_to():
-    slow = LinearSystem([[0.93]], [[1.0, 0.0]])  # with an action that never shows an effect
-    controller = run(slow, costs.Quadratic(1, 10), 90, batch=8)[0]
-    stable = controller.model()[0].flatten() < 1
-    assert stable.sum() >= 6 and not controller._trust_region.adrift[stable].any()
 
 
 def test_an_unstable_plant_that_needs_its_whole_actuator_is_not_lost():
@@ -157,8 +148,9 @@ def test_a_narrow_region_does_not_keep_a_relay_off_for_good():
     )
     for t, w in enumerate(0.05 * LinearSystem([[0.98]], [[0.6]]).sample_noise(260, batch=4)):
         if t == 100:
-            controller._trust_region.radius.clamp_(max=0.1)
-            controller._baseline.shift.zero_()
+            narrow = {"region.radius": 0.1, "plants.offset": 0.0}
+            narrow = {key: torch.full((4, 1, 1), value) for key, value in narrow.items()}
+            controller.load_state_dict(narrow, strict=False)
         u = (controller(x) > 0.5).double()
         x, before = 0.98 * x + 0.1 + 0.6 * u + w, x
         controller.update(before, u, x, lambda x, u: ((x - 21) ** 2 + 0.01 * u**2).sum(-1))
@@ -169,7 +161,7 @@ def test_nor_is_a_drift_while_the_region_was_closed():
     room = LinearSystem([[0.95]], [[0.5]], noise=GaussianNoise(0.02))
     cost = costs.Quadratic(1, 1e-4)
     controller, before = run(room, cost, 200, batch=4)
-    controller.safety_stage._close(torch.ones(4, dtype=torch.bool))
+    controller.load_state_dict({"region.rest": torch.full((4,), 32.0)}, strict=False)
     loaded = room.replace(noise=room.sample_noise(60, batch=4) + 0.2)
     after = simulate(loaded, controller, cost, 60, x0=before.states[-1], **QUIET)
     assert after.records.fell_back[0].all() and after.states[-10:].abs().max() < 0.2
@@ -207,21 +199,3 @@ def test_the_radius_is_logged(tmp_path):
     assert min(radius) > 4 and radius[100] > radius[min(radius)] > 0
 
 
-@pytest.mark.parametrize("ahead", [None, [quadratic]], ids=["following", "planning"])
-@pytest.mark.parametrize(("part", "ruin"), [("F", 1e30), ("M", torch.nan)])
-def test_an_overflow_inside_is_not_blamed_on_the_cost(ahead, part, ruin):
-    controller, noise = make("adaptive", batch=2), PLANT.sample_noise(160, batch=2)
-    twin = make("adaptive", batch=2)
-    x, _ = (play(each, noise[:60])[1] for each in (controller, twin))
-    getattr(controller.experts, part)[0] = ruin
-    seen = [x, x]
-    for w in noise[60:]:
-        for index, each in enumerate((controller, twin)):
-            u = each(seen[index])
-            before, seen[index] = seen[index], PLANT.step(seen[index], u, w)
-            assert not each.update(before, u, seen[index], quadratic, ahead=ahead).skipped.any()
-        assert seen[0].abs().max() < 30
-    assert [(each.code, each.member) for each in controller.diagnose()] == [("overflow", 0)]
-    torch.testing.assert_close(seen[0][1], seen[1][1], atol=1e-4, rtol=0)
-    torch.testing.assert_close(controller.gain, twin.gain, atol=0.4, rtol=0)
-    make("adaptive", batch=2).load_state_dict(controller.state_dict())  # which refuses any NaN

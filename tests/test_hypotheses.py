@@ -6,9 +6,7 @@ import torch
 from scipy import stats
 
 from torchalqc import AdaptiveController, LinearSystem, costs, simulate
-from torchalqc.controllers.adaptive.model import hypotheses
-from torchalqc.controllers.adaptive.model.replay import REPLAY, ReplayedMoments
-from torchalqc.controllers.adaptive.tuning import Tuning
+from torchalqc.controllers.adaptive import hypotheses
 from torchalqc.plants import GaussianNoise
 
 NOISE = 0.05
@@ -30,22 +28,6 @@ def test_a_large_load_bends_neither_the_model_nor_the_loop():
     assert (controller.model()[1] - 0.6).abs().max() < 0.15
 
 
-@pytest.mark.parametrize("half_life", [None, 300])
-def test_adding_a_load_to_the_past_equals_having_met_it(half_life):
-    setup = AdaptiveController(2, 1, half_life=half_life).setup
-    rows = torch.randn(1, REPLAY + 50, 6, generator=torch.Generator().manual_seed(0)).double()
-    rows[..., 3], rows[:, 0] = 1, torch.eye(6)[3]  # the first row is the origin of both
-    load = torch.tensor([[3.0, -2.0]], dtype=torch.float64)
-    rewritten, met = (ReplayedMoments(setup, load[:, :1]) for _ in range(2))
-    for t, row in enumerate(rows.unbind(1)):
-        rewritten.add(row)
-        met._any_empty = False
-        met.add(row + torch.nn.functional.pad(load, (4, 0)) * (t < rows.shape[1] - 5))
-    correction = torch.nn.functional.pad(load.unsqueeze(1), (0, 0, 3, 0))
-    rewritten.revise(torch.tensor([0]), correction, torch.tensor([5]), torch.ones(1).double())
-    torch.testing.assert_close(rewritten.products[:, -1], met.products[:, -1])
-    for name in ("replay", "recent"):
-        torch.testing.assert_close(getattr(rewritten, name), getattr(met, name))
 
 
 def explained(residuals, pushes=None, error=0.0):
@@ -55,19 +37,16 @@ def explained(residuals, pushes=None, error=0.0):
         seen=torch.ones_like(residuals),
         residuals=residuals.unsqueeze(1),
         effects=pushes[:, None, :, None],
-        spread=torch.tensor([3.0], dtype=torch.float64),
-        pushes=pushes.unsqueeze(1),
         fit_error=error**2 * pushes.unsqueeze(-1) * pushes.unsqueeze(-2),
         rows=torch.full_like(residuals[:, 0], 500),
     )
-    return errors, hypotheses.explain(errors, Tuning().decisive_change)
+    return errors, hypotheses.explain(errors, urgent=torch.zeros(len(residuals), dtype=torch.bool))
 
 
 def test_a_load_is_told_from_noise_and_from_a_kick(normal):
     noise, age = normal(300, 48), torch.arange(48)
-    errors, found = explained(noise + 20 * (age < 12))
+    found = explained(noise + 20 * (age < 12))[1]
     assert (found.loaded & (found.rounds == 12)).double().mean() > 0.95
-    assert (hypotheses.posterior(errors, found)[0][found.loaded] - 20).abs().max() < 1.2
     for harmless in (noise, noise + 30 * (age == 0), noise + 30 * (age % 9 == 2), 5 * noise):
         found = explained(harmless, 5 * normal(300, 48))[1]
         assert not (found.plant != hypotheses.SAME).any() and found.loaded.double().mean() < 0.02
@@ -77,16 +56,15 @@ def test_a_load_is_told_from_noise_and_from_a_kick(normal):
 def test_a_factor_on_an_action_is_told_from_a_load_and_from_the_fit_s_own_error(normal, factor):
     pushes, since = 8 * normal(100, 48), torch.arange(48) < 20
     residuals = normal(100, 48) + ((factor - 1) * pushes + 10) * since
-    errors, found = explained(residuals, pushes)
+    found = explained(residuals, pushes)[1]
     assert (found.plant == hypotheses.RESCALED).all() and not found.loaded.any()
-    assert (1 + hypotheses.posterior(errors, found)[1] - factor).abs().max() < 0.3
     always = normal(100, 48) + (factor - 1) * pushes
     assert (explained(always, pushes, error=3.0)[1].plant == hypotheses.SAME).all()
 
 
 def test_the_odds_of_every_onset_are_those_of_a_normal_distribution(normal):
     residuals = 0.5 * normal(1, 10) + 2.0
-    odds = hypotheses.log_odds(explained(residuals)[0])[0, hypotheses.SAME, 1]
+    odds = hypotheses.log_odds(explained(residuals)[0], torch.tensor([False]))[0, hypotheses.SAME, 1]
     variance, fading = hypotheses.LOADS[1]
     assert fading == np.inf
     for rounds in range(1, 11):
@@ -94,3 +72,13 @@ def test_the_odds_of_every_onset_are_those_of_a_normal_distribution(normal):
         loaded = stats.multivariate_normal(cov=np.eye(rounds) + variance).logpdf(r)
         expected = loaded - stats.norm.logpdf(r).sum() - hypotheses.LOAD
         assert odds[rounds - 1].item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("rounds", [2, 3, 6])
+@pytest.mark.parametrize("push", [-80.0, 20.0, 80.0])
+def test_a_load_under_a_steady_action_is_no_change_of_the_plant(normal, rounds, push):
+    """A quiet sensor makes the steady action's effect large beside the noise."""
+    age = torch.arange(48)
+    pushes = push + 0.1 * normal(16, 48) - 10 * (age < rounds)  # the loop has begun to answer
+    found = explained(normal(16, 48) + 50 * (age < rounds), pushes)[1]
+    assert (found.plant == hypotheses.SAME).all() and (found.rounds <= rounds + 1).all()

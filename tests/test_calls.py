@@ -1,11 +1,8 @@
-"""The new core's calls: what they promise, whatever has been learned."""
+"""The default's calls: what they promise, whatever has been learned."""
 
 import copy
 import io
-import os
 import pickle
-import subprocess
-import sys
 from contextlib import nullcontext
 
 import numpy as np
@@ -14,8 +11,8 @@ import torch
 from helpers import PLANT, HostReads, play, quadratic, same_state, snapshot
 from torch.testing import assert_close
 
-from torchalqc import costs, load_plant
-from torchalqc.controllers._core import AdaptiveController, logs
+from torchalqc import AdaptiveController, costs, load_plant
+from torchalqc.controllers.adaptive import logs
 from torchalqc.controllers.checkpoints import CheckpointError
 
 MOTOR = load_plant("dc_motor")
@@ -175,7 +172,7 @@ def test_a_checkpoint_that_does_not_fit_changes_nothing_and_none_replaces_limits
     for key, value in (("fit.noise", torch.full((1, 2, 2), torch.nan)), ("clock", None)):
         with pytest.raises(CheckpointError, match=key):
             controller.load_state_dict(saved | {key: value})
-    with pytest.raises(CheckpointError, match="dimensions"):
+    with pytest.raises(CheckpointError, match="history=4"):
         controller.load_state_dict(make(history=4).state_dict())
     assert same_state(before, snapshot(controller))
     torch.nn.ModuleList([controller]).load_state_dict({f"0.{k}": v for k, v in saved.items()})
@@ -425,9 +422,3 @@ def test_cuda_agrees_with_the_cpu(kind):
     assert_close(*found, atol=1e-3, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("value", "package"), [("", "adaptive"), ("new", "_core")])
-def test_the_environment_chooses_the_core(value, package):
-    script = "import torchalqc; print(torchalqc.AdaptiveController.__module__)"
-    environment = os.environ | {"TORCHALQC_CORE": value}
-    found = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert found.split(".")[2] == package

@@ -1,4 +1,4 @@
-"""The new core's pure functions, each beside an independent calculation."""
+"""The default's pure functions, each beside an independent calculation."""
 
 import numpy as np
 import pytest
@@ -9,11 +9,12 @@ import torch
 from torch.testing import assert_close
 
 from torchalqc._gradients import CostProbe
-from torchalqc.controllers._core import (
+from torchalqc.controllers.adaptive import (
     clouds,
     design,
     experts,
     given_gain,
+    kalman,
     model,
     plants,
     prior,
@@ -22,12 +23,12 @@ from torchalqc.controllers._core import (
     sparsity,
     state_space,
 )
-from torchalqc.controllers._core.context import Context
-from torchalqc.controllers._core.options import Options
-from torchalqc.controllers._core.sizes import Sizes
+from torchalqc.controllers.adaptive.context import Context
+from torchalqc.controllers.adaptive.options import default_options
+from torchalqc.controllers.adaptive.sizes import Sizes
 from torchalqc.nn import TrackingBFPL
 
-SIZES = Sizes(1, 1, dx=2, du=1, dc=0, memory=3, bins=(1, 1, 1, 4), expects_lags=False)
+SIZES = Sizes(1, 1, 2, 1, 0, memory=3, experts=4, bins=(1, 1, 1, 4), has_history=False, expects_lags=False)
 A, B = np.array([[0.9, 0.3], [-0.1, 0.7]]), np.array([[0.2], [1.0]])
 NOISE = np.array([[1.0, 0.3], [0.3, 0.5]])
 HESSIAN = np.array([[2.0, 0.4, 0.1], [0.4, 1.0, 0.0], [0.1, 0.0, 0.6]])
@@ -36,11 +37,6 @@ ONE = torch.zeros(1, dtype=torch.float64)
 
 def lead(array):
     return torch.tensor(np.array(array, dtype=float))[None]
-
-
-def options(low=-np.inf, high=np.inf, move_weight=0.0):
-    per_action = (lead([[each]]) for each in (low, high, 0, move_weight, np.inf, np.inf))
-    return Options(lead([[0, 0]]), *per_action, ONE, ONE + np.inf, ONE)
 
 
 def fit_of(coefficients):
@@ -55,11 +51,11 @@ KNOWN = fit_of(np.hstack([A - np.eye(2), B]).T)
 
 def designed(hessian=HESSIAN):
     """For the plant (A, B), with no doubt about it."""
-    certain = model.Uncertainty(lead(np.zeros((4, 4))), lead([1, 10, 0.1]))
+    certain = KNOWN._replace(scale=lead([1, 10, 0.1]))
     none = torch.zeros(1, 0, dtype=torch.float64)
     context = Context(torch.zeros(1, 3, 0, dtype=torch.float64), none, none)
-    objective = design.Objective(lead(hessian), lead([[1, 1, 1]]), context)
-    return design.design(SIZES, 0, KNOWN, certain, objective, options(), ONE)
+    objective = design.Objective(lead(hessian), lead([[1, 1, 1]]), context, ONE > 0)
+    return design.design(SIZES, 0, certain, objective, default_options(SIZES), ONE, guarded=False)
 
 
 def prior_covariance(order, hyper, units):
@@ -102,14 +98,15 @@ def test_the_fit_is_the_posterior_of_its_own_prior(normal):
     rows[..., -2:] += rows[..., 4:6]
     moments = model.add_rows(model.no_moments(SIZES, ONE), rows, ONE + 1)
     last = model.no_fit(SIZES, ONE)._replace(centre=moments.mean)
-    data = model.regression(SIZES, moments, last)._replace(unspanned=lead(np.zeros((2, 2))))
-    fit, uncertainty, _ = model.fit(SIZES, 4, data, last, sweeps=2, test=False)
+    data = model.regression(SIZES, moments, last, lead([np.inf] * 2))
+    data = data._replace(unspanned=lead(np.zeros((2, 2))))
+    fit, _ = model.fit(SIZES, 4, data, last, sweeps=2, test=False)
 
     X, Y = rows[0, :, :-2].numpy().copy(), rows[0, :, -2:].numpy()
     X[:, 1:4] -= X[:, 1:4].mean(0)
     covariance = prior_covariance(4, fit.prior[0].numpy(), data.units[0].numpy())
     inverse = np.linalg.inv(X.T @ X + np.linalg.inv(covariance))
-    assert_close(uncertainty.inverse_gram, lead(inverse))
+    assert_close(fit.inverse_gram, lead(inverse))
     assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y))
 
 
@@ -183,7 +180,7 @@ def test_an_expert_is_charged_what_its_policy_adds_and_plays_the_best(monkeypatc
     monkeypatch.setattr(experts, "DAMPING", 0.0)
     found, other = designed(), HESSIAN + np.diag([3.0, -0.5, 0.2])
     gain = found.gain[0, :, :2].numpy()
-    bank = experts.new_experts(SIZES, TrackingBFPL(4, seed=0, batch=1))
+    bank = experts.new_experts(SIZES, ONE, seed=0)
     bank = bank._replace(M=0.3 * normal(*bank.M.shape), hessians=lead([other] * 4))
     losses = experts.noise_losses(SIZES, bank, found, lead(other), lead(NOISE))
     added = [cost_of_policy(gain, M.numpy(), other) for M in bank.M[0]]
@@ -237,7 +234,9 @@ def read_hessian(cost, deviations, rounds):
     )
     draws = clouds.standard_clouds(SIZES)[:rounds].flatten(0, 1)
     offsets = (draws @ cloud.root).transpose(0, 1).unsqueeze(1)
-    reading = clouds.read(CostProbe(cost, (2, 1), aim.dtype, False).gradients, aim, aim, offsets)
+    probe = CostProbe(cost, (2, 1), aim.dtype, False)
+    reading = clouds.read(probe.gradients, [aim], aim, offsets)
+
     cloud = cloud._replace(stein=(draws.mT @ reading.gradients.view(-1, 3))[None])
     return clouds.mean_hessian(cloud, len(draws), reading.target[..., :3]), cloud.width[0, 0]
 
@@ -262,7 +261,7 @@ def test_the_scales_of_a_cost_in_any_units(power):
         return (x[..., 0] / 1e4 - 4).abs() ** power + (1e3 * u[..., 0]).abs() ** power
 
     probe, z = CostProbe(cost, (2, 1), torch.float64, False), torch.zeros(1, 1, 3).double()
-    found = scales.measure(SIZES, probe, options(), z, z[..., :2])
+    found = scales.measure(SIZES, probe, default_options(SIZES), z, z, z)
     assert found.stake.item() == pytest.approx(4**power, rel=0.2)
     assert found.length[0, 0, 2] == pytest.approx(1e-3 * found.stake.item() ** (1 / power))
     assert found.length[0, 0, 1] == np.inf
@@ -277,3 +276,22 @@ def test_the_pure_step_of_bfpl_is_the_selectors_own(normal):
         assert torch.equal(state["leader"], selector.update(losses))
         assert torch.equal(before["totals"], totals)
     assert state["switches"].any() and not lender.totals.any()
+
+
+def test_the_filter_conditions_the_joint_normal_of_all_the_readings(normal):
+    """One of two sensors is read for five rounds, from a known start."""
+    coefficients, covariance = 0.2 * normal(1, SIZES.features, 2), torch.zeros(1, 10, 10).double()
+    system = state_space.state_space(SIZES, 4, fit_of(coefficients[0]), torch.zeros(1, 0))
+    transition, entry = system.transition[0], system.noise @ torch.linalg.cholesky(lead(NOISE)[0])
+    state, paths = torch.zeros(SIZES.features, 10).double(), []
+    for t in range(5):
+        read = torch.tensor([[True, False]])
+        found = kalman.correct(SIZES, coefficients, lead(NOISE), covariance, lead([1, 0]), read)
+        covariance, state = found.covariance, transition @ state
+        state[:, 2 * t : 2 * t + 2] += entry
+        paths.append(state[:2].clone())
+
+    seen, hidden = torch.stack(paths)[:, 0], paths[-1][1]
+    weights = torch.linalg.solve(seen @ seen.T, seen @ hidden)
+    assert_close(covariance[0, 1, 1], hidden @ hidden - weights @ seen @ hidden)
+    assert_close(found.x_next[0, 1], weights[-1])

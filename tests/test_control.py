@@ -1,12 +1,11 @@
-"""How well the new core controls."""
+"""How well the default controls with the whole state, with context and on process loops."""
 
 import numpy as np
 import pytest
 import torch
 from helpers import PLANT, fixed_costs, quadratic
 
-from torchalqc import LinearSystem, costs, load_plant, simulate
-from torchalqc.controllers._core import AdaptiveController
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
 from torchalqc.plants import GaussianNoise
 
 MOTOR, TANKS = load_plant("dc_motor"), load_plant("three_tanks")
