@@ -149,7 +149,7 @@ def design(
 
     margin, lasting_action = torch.zeros_like(options.low), torch.zeros_like(best.gain)
     if guarded:
-        unstable = objective.doubtful & margins.is_unstable(system.transition, fit.scale[:, :size])
+        unstable = objective.doubtful & margins.is_unstable(sizes, fit)
         spread = (of_z[..., du:] @ noise @ of_z[..., du:].mT).sum(1)
         margin = torch.where(unstable.view(-1, 1, 1), margins.size_for(options, spread), 0.0)
         for_good = solve((identity - DISCOUNT * loop).mT, features[:, dx:dz].mT).mT

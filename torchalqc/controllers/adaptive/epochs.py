@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..._linalg import diagonal, eye_like, inner
-from . import context, estimators, experts, exploration, model, trust_region
+from . import context, estimators, experts, exploration, margins, model, trust_region
 from .design import Design, Objective, design
 from .model import Fit
 from .options import Options
@@ -42,8 +42,8 @@ def length(state: State) -> Tensor:
 
 
 def ends(sizes: Sizes, state: State) -> Tensor:
-    """As in the paper, an epoch also ends once the data on some action have doubled."""
-    doubled = (model.squared_moves(sizes, state.moments) > 2 * state.fit.moved).any(-1)
+    """As in the paper, an epoch also ends once the data on some signal have doubled."""
+    doubled = (model.excitation(sizes, state.moments) > 2 * state.fit.moved).any(-1)
     due = (state.clock % length(state) == 0) | doubled | (state.revised == state.clock)
     return due & (state.clock > WATCH) & (state.moments.rows >= WATCH)
 
@@ -65,7 +65,11 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
     judged = exploration.judge_effect(
         state.exploration, effect, state.moments.rows, state.options, probed
     )
-    return redesign(setup, state._replace(epochs=state.epochs + 1, fit=fit, exploration=judged))
+    if seen.pole.any():  # a fit is no evidence that the plant is unstable, but it can clear it
+        cleared = judged.certain & ~margins.is_unstable(sizes, fit)
+        seen = seen._replace(pole=seen.pole * ~cleared)
+    after = state._replace(epochs=state.epochs + 1, fit=fit, exploration=judged, runaway=seen)
+    return redesign(setup, after)
 
 
 def fitted(
@@ -77,18 +81,11 @@ def fitted(
     first = state.runaway.first[:, 0]
     noisiest = torch.where((first > 0) & young.unsqueeze(-1), NOISIEST * first, torch.inf)
     data = model.regression(sizes, moments, state.fit, noisiest)
-    begun = state.fit._replace(centre=moments.mean, moved=model.squared_moves(sizes, moments))
-    if setup.estimator is not None:
-        lags = sizes.lags if sizes.has_history else 0
-        data = model.up_to(sizes, lags, data)
-        found = estimators.estimated(setup.estimator, sizes, data)
-        return model.from_estimate(sizes, lags, data, begun, found), estimators.log_bayes_factor(
-            sizes, found
-        )
-
-    begun = (
-        model.with_best_order(sizes, data, begun) if order is None else begun._replace(order=order)
-    )
+    begun = state.fit._replace(centre=moments.mean, moved=model.excitation(sizes, moments))
+    if order is None:
+        begun = model.with_best_order(sizes, data, begun)
+    else:
+        begun = begun._replace(order=order)
     if (hurried := state.runaway.hurried(state.clock)).any():
         plain = begun._replace(order=torch.zeros_like(begun.order), prior=widened(begun.prior))
         begun = choose(hurried, plain, begun)
@@ -100,7 +97,13 @@ def fitted(
         lags, more = divmod(kind, 2)
         solve = partial(_fit_of_order, sizes, lags, sweeps + more)
         result = on_members(kinds == kind, solve, result, data, state.exploration.certain)
-    return result
+    if setup.estimator is None:
+        return result
+    # The probes are still judged by the regression, so that no estimator can make them grow.
+    lags = sizes.lags if sizes.has_history else 0
+    data = model.up_to(sizes, lags, data)
+    found = estimators.estimated(setup.estimator, sizes, data)
+    return model.from_estimate(sizes, lags, data, result[0], found), result[1]
 
 
 def _fit_of_order(
@@ -141,7 +144,7 @@ def redesign(setup: Setup, state: State) -> State:
         off_baseline = torch.cat([-options.gain, eye_like(options.gain.mT)], -1)
         seen = diagonal(off_baseline @ covariance @ off_baseline.mT).clamp(min=0).sqrt()
         size = (seen.unsqueeze(1) * ~state.offered.view(-1, 1, 1)).maximum(state.exploration.wave)
-        opened = trust_region.opened(region, size, state.aided, state.runaway.pole > 0)
+        opened = trust_region.opened(region, size, state.aided, state.runaway.hurried(state.clock))
         region = choose(state.steering, region, opened)
         usual = torch.where(state.steering, yardstick.usual, FORECASTS * found.price)
         yardstick = yardstick._replace(usual=usual)

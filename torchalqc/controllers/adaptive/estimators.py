@@ -74,13 +74,3 @@ def wald(estimate: Estimate, chosen: Tensor) -> Tensor:
     uncertainty = uncertainty + (diagonal(uncertainty) == 0).diag_embed()  # past the fit's order
     sums = (coefficients * solve(uncertainty, coefficients)).sum(1)
     return (sums / (diagonal(estimate.noise) + TINY)).nan_to_num(0)
-
-
-def log_bayes_factor(sizes: Sizes, estimate: Estimate) -> Tensor:
-    """For the actions having any effect, under Zellner's prior with its best scale."""
-    feature = torch.arange(estimate.coefficients.shape[1] - 1, device=estimate.noise.device)
-    signal = feature % sizes.signals
-    chosen = 1 + feature[(signal >= sizes.dx) & (signal < sizes.dz)]
-    count = len(chosen) * sizes.dx
-    ratio = (wald(estimate, chosen).sum(-1) / count).clamp(min=1)
-    return count / 2 * (ratio - 1 - ratio.log())

@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._linalg import TINY, diagonal, largest
+from .model import Fit
 from .options import Options
+from .sizes import Sizes
+from .state_space import state_space
 
 DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
 LARGEST = 0.2  # of the distance between them
@@ -28,7 +31,11 @@ class Margins(NamedTuple):
     to_target: Tensor  # (du, 2 dz): the price on the action that moves it by 1
 
 
-def is_unstable(transition: Tensor, scale: Tensor) -> Tensor:
+def is_unstable(sizes: Sizes, fit: Fit) -> Tensor:
+    order, no_context = int(fit.order.max()), fit.noise.new_zeros(len(fit.noise), sizes.dc)
+    transition = state_space(sizes, order, fit, no_context).transition
+    scale = fit.scale[:, : transition.shape[-1]]
+    scale = torch.where(scale > 0, scale, 1.0)  # past a learner's own order
     power = transition * scale.unsqueeze(1) / scale.unsqueeze(-1)
     for _ in range(SQUARINGS):
         power = power @ power

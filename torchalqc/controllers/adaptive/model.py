@@ -75,7 +75,7 @@ class Fit(NamedTuple):
         Tensor  # (1 + features + dx, dx): from a row to its real change less the predicted one
     )
     noise: Tensor  # (dx, dx): the covariance of e
-    moved: Tensor  # (du,): the sum of the squared moves that it has seen
+    moved: Tensor  # (dz,): the `excitation` of its data
     # V⁻¹: a prediction at φ, which is 1 and the features less the centre, errs by φᵀ V⁻¹ φ times that
     inverse_gram: Tensor
     scale: Tensor  # (features,): a typical size of each
@@ -116,14 +116,18 @@ def no_fit(sizes: Sizes, like: Tensor) -> Fit:
         to_error=like.new_zeros(learners, 1 + sizes.features + sizes.dx, sizes.dx),
         noise=like.new_zeros(learners, sizes.dx, sizes.dx),
         scale=like.new_zeros(learners, sizes.features),
-        moved=like.new_zeros(learners, sizes.du),
+        moved=like.new_zeros(learners, sizes.dz),
         inverse_gram=like.new_zeros(learners, 1 + sizes.features, 1 + sizes.features),
     )
 
 
-def squared_moves(sizes: Sizes, moments: Moments) -> Tensor:
+def excitation(sizes: Sizes, moments: Moments) -> Tensor:
+    """The sums of squares of each measurement about its mean, and of each action's moves. The first
+    count only for a model that expects levels."""
     first = 1 + sizes.signals + sizes.dx
-    return diagonal(moments.products)[:, first : first + sizes.du]
+    of_x = diagonal(moments.covariance)[:, : sizes.dx] * moments.rows.unsqueeze(-1)
+    of_moves = diagonal(moments.products)[:, first : first + sizes.du]
+    return torch.cat([of_x * (not sizes.expects_lags), of_moves], -1)
 
 
 def add_rows(moments: Moments, rows: Tensor, kept: Tensor) -> Moments:

@@ -89,6 +89,7 @@ def play(
         look.reading.target,
         values,
         error,
+        x_next - state.fit.centre[..., : setup.sizes.dx],
         change.reciprocal(),
         x - asked.x,
         asked.excess,
@@ -151,9 +152,9 @@ def _play_carefully(
     # A gain pulls back from a new setpoint, so the law has to answer that at once.
     moved = look.reading.target[..., sizes.dz :] - state.plants.aim
     jumped = aims.is_far(moved, JUMP * state.cloud.width) & usable
-    alarmed = (seen.error.abs() > timetable.surprise).any(-1) | jumped & state.options.has_gain[
-        :, None
-    ]
+    distance = (seen.sensors.estimate - state.fit.centre[..., : sizes.dx]).abs()
+    alarmed = ((seen.error.abs() > timetable.surprise) | (distance > timetable.reach)).any(-1)
+    alarmed = alarmed | jumped & state.options.has_gain.unsqueeze(-1)
     alarmed = (alarmed | (asked.excess[..., 0] > 1) & timetable.hasty) & usable
     blinded = (after.sensors.blind != state.sensors.blind).flatten(1).any(-1)
     early = (2 * alarmed.sum(-1) > sizes.copies) | blinded

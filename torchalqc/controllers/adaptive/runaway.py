@@ -14,8 +14,8 @@ from .rows import Rows
 ROUNDS = 6  # that the test looks at
 YOUNG = 64  # rounds, within which it is made
 MOST_SIGNALS = 12  # A larger plant could not be learned in time.
-POLE = 1.3  # by which a state must be seen to grow in a round. Slower ones leave time to learn.
-CHANCE = 0.004  # that noise fits so well
+POLE = 1.5  # by which a state must be seen to grow in a round. Slower ones leave time to learn.
+CHANCE = 0.002  # that noise fits so well
 SWOLLEN = 4.0  # times its first changes, which that state's latest must reach
 OUTRUN = 2.0  # times the growth of the probes, by which it must have grown in three rounds
 HASTE = 16  # rounds for which the plant is then hurried
@@ -54,8 +54,5 @@ def growth(rows: Rows, first: Tensor) -> Tensor:
     )
     least = (SWOLLEN**2 * first).maximum(OUTRUN**2 * pushed * squares[:, :, half:].amax(2))
     pole = (1 + cross / spread).abs()
-    return (
-        torch.where(evident & (squares[:, :, 0] > least) & (pole > POLE), pole, 0.0)
-        .amax(-1)
-        .amin(-1)
-    )
+    found = evident & (squares[:, :, 0] > least) & (pole > POLE)
+    return (pole * found).amax(-1).amin(-1)

@@ -35,7 +35,7 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test, surprised: Tensor)
         aided=state.aided,
         has_gain=state.options.has_gain,
         lagged=state.fit.order > 0,
-        pole=state.runaway.pole * state.runaway.hurried(state.clock),
+        pole=state.runaway.pole,
         age=torch.where(state.aided | (not sizes.expects_lags), torch.inf, state.clock),
         span=state.cloud.span[..., sizes.dx :],
     )

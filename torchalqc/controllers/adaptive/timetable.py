@@ -14,6 +14,8 @@ from .setup import Setup
 from .state import State
 
 SURPRISE = 4.5  # deviations of the noise, which chance passes in one round of 150,000
+# The share of all the data's squares that one x must add, beyond chance, to be far outside of them
+NEWS = 0.2
 EDGE = 1 - 1e-9  # so that an excess of exactly 1 is no alarm
 
 
@@ -26,6 +28,7 @@ class Timetable(NamedTuple):
     resting: bool  # some trust region is closed
     marks: Tensor  # (BLOCK, 2, learners · copies, dz): the yardstick's points
     surprise: Tensor  # (learners, 1, dx): an error past this ends the block
+    reach: Tensor  # (learners, 1, dx): so does an x that is further than this from the fit's centre
     hasty: Tensor  # (learners, 1): and so does an action that the radius holds back
     # Weights for all that a round tests, without and with a coming cost. It is an ordinary round if
     # each product is below LARGEST_INPUT.
@@ -44,12 +47,17 @@ class Timetable(NamedTuple):
         deviations = (SURPRISE**2 + 2 * math.log(sizes.copies * sizes.dx)) ** 0.5
         deviation = sensors.deviation(state.fit, state.moments)
         surprise = torch.where(deviation > 0, deviations * deviation, torch.inf)
+        seen = state.fit.moved[:, None, : sizes.dx] * state.steering.view(-1, 1, 1) / sizes.copies
+        rounds = state.moments.rows.view(-1, 1, 1) / sizes.copies
+        reach = (seen * (deviations**2 / (rounds + 1)).clamp(min=NEWS)).sqrt()
+        reach = torch.where(seen > 0, reach, torch.inf)
         hasty = state.region.borne_out.unsqueeze(-1) & state.law.playing[:, 0] & (sizes.copies == 1)
         points = COSTS - 1 + setup.clouds.shape[2] // sizes.copies
         one = setup.one[:, :1]
         alarms = [
             one.expand(-1, -1, sizes.signals + sizes.dx + 2 * sizes.dz + points),
             LARGEST_INPUT / surprise,
+            LARGEST_INPUT / reach,
             one.expand(-1, -1, sizes.dx),  # on the reciprocal of the change, for a repeat
             (one / TINY).expand(-1, -1, sizes.dx),  # on another x than was acted on
             one * hasty.unsqueeze(-1) * (LARGEST_INPUT * EDGE),
@@ -65,6 +73,7 @@ class Timetable(NamedTuple):
             resting=bool(resting),
             marks=state.yardstick.points.flatten(0, 1).permute(1, 2, 0, 3),
             surprise=surprise,
+            reach=reach,
             hasty=hasty,
             alarms=(usual, torch.cat([usual, far, one.expand(-1, -1, COSTS)], -1)),
         )

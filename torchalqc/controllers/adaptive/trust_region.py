@@ -29,13 +29,16 @@ HEADROOM = 2.0  # the radius grows to at most this many times what is used of it
 # Its growth in each round while the test cannot tell. A gain pulls back from a new setpoint, so
 # beside one there is further to go.
 CREEP, CREEP_WITH_A_GAIN = 1.03, 1.1
+CREEP_PLAIN=2.0
+STALL=True
 CEILING = 3.0  # times the radius that was earned, where creeping ends
 # An action whose effect is certain has earned the radius at which that is as large as the noise,
 # since less could never be tested. That is at most this many times the radius that it has.
 MOST_TESTABLE = 30.0
 # Through sensors an effect may still turn round, as in an inverse response. So with no feedback to
 # help, the first radius holds for so many rounds, and then grows at most as this power of time.
-YOUNG, AGEING = 1.0, 3.0
+R0=1
+YOUNG, AGEING = .1, 3.0
 SPANS = 2.0  # deviations of the action over the data: the most room after a change of the plant
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
@@ -157,20 +160,25 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     lowest, highest = (rows.asked - rows.given).flatten(1, 2).aminmax(dim=1, keepdim=True)
     used = highest.maximum(-lowest)
     at_edge = (used >= EDGE * region.radius).flatten(1).any(-1)
-    credit, swing = _credit(region, rounds, lowest, highest, verdict)
+    credit, swing, swung = _credit(region, rounds, lowest, highest, verdict)
     losing = (credit < 0) & (verdict.pole == 0)
 
+    # An action that stays at the ceiling tells nothing. It is halved, which is a clear experiment.
+    ceiling = torch.where(region.earned > 0, CEILING * region.earned, torch.inf)
+    stalled = (used >= EDGE * ceiling).flatten(1).any(-1) & ~confirmed & (verdict.pole == 0)
     radius = _wider(region, used, rounds, confirmed, verdict)
-    radius = torch.where(_wide(refuted), region.radius / 2, radius)
+    radius = torch.where(_wide(swung & ~confirmed & (verdict.pole == 0)), region.radius, radius)
+    radius = torch.where(_wide(refuted | stalled & STALL), region.radius / 2, radius)
     radius = torch.where(_wide(losing), region.radius.minimum(used) / 2, radius)
     closing = losing & (radius <= region.least).flatten(1).all(-1)
     radius = torch.where(_wide(verdict.changed), radius.minimum(SPANS * verdict.span), radius)
+    radius = radius.minimum(R0*region.least * _wide(verdict.age / YOUNG).clamp(min=1) ** AGEING)
     radius = radius.maximum(region.least)
 
     earned = torch.where(_wide(confirmed), radius.maximum(region.earned), region.earned)
     earned = torch.where(_wide(losing), earned.minimum(radius.maximum(region.testable)), earned)
     earned = torch.where(_wide(verdict.changed), earned.minimum(radius), earned)
-    told = _wide(confirmed | refuted | ~at_edge) | (test.unexplained > SHIFTED)
+    told = _wide(confirmed | refuted | stalled & STALL | ~at_edge) | (test.unexplained > SHIFTED)
     rest = REST * 2 ** region.closings.clamp(max=MOST_DOUBLINGS)
     return region._replace(
         radius=radius,
@@ -197,19 +205,20 @@ def _wider(
     hurried = verdict.pole > 0
     with_lags = torch.where(verdict.has_gain, GROWTH_WITH_A_GAIN, GROWTH_WITH_LAGS)
     growth = torch.where(hurried, URGENT, torch.where(verdict.lagged, with_lags, GROWTH))
-    creep = torch.where(verdict.has_gain, CREEP_WITH_A_GAIN, CREEP).maximum(verdict.pole)
+    creep = torch.where(verdict.has_gain, CREEP_WITH_A_GAIN, CREEP)
+    creep = torch.where(verdict.lagged | (region.earned == 0).flatten(1).all(-1), creep, CREEP_PLAIN).maximum(verdict.pole)
     grown = region.radius * _wide(torch.where(confirmed, growth, creep) ** rounds)
     bounded = _wide(~confirmed & ~hurried) & (region.earned > 0)
     grown = torch.where(bounded, grown.minimum(CEILING * region.earned), grown)
-    grown = grown.minimum(FIRST_RADIUS * region.least * _wide(verdict.age / YOUNG) ** AGEING)
+    grown = grown
     needed = used * _wide(torch.where(hurried, URGENT, HEADROOM))
     return needed.fmin(grown).maximum(region.radius)
 
 
 def _credit(
     region: Region, rounds: Tensor, lowest: Tensor, highest: Tensor, verdict: Verdict
-) -> tuple[Tensor, Tensor]:
-    """The credit and the swing, after a block with these extreme distances from the baseline."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The credit, the swing and whether that has turned, after a block with these extreme distances from the baseline."""
     failing = verdict.judged & (verdict.ratio > 1)
     up, down = highest.maximum(region.swing), -lowest.minimum(region.swing)
     swung = 2 * up.minimum(down) > up.maximum(down)  # half as far, the other way
@@ -217,6 +226,8 @@ def _credit(
     swing = torch.where(upward, up, -down) * _wide(failing)
 
     pace = torch.where(verdict.aided, verdict.ratio.clamp(max=FASTEST_SPENDING), 1.0)
-    pace = pace + SWING * swung.flatten(1).any(-1)
+    swung = swung.flatten(1).any(-1) & failing
+    pace = pace + SWING * swung * verdict.ratio.log().clamp(min=1)
     credit = region.credit + rounds * torch.where(failing, -pace, verdict.judged)
-    return credit.minimum(torch.where(verdict.changed, CHANGED_CREDIT, MOST_CREDIT)), swing
+    credit = credit.minimum(torch.where(verdict.changed, CHANGED_CREDIT, MOST_CREDIT))
+    return credit, swing, swung

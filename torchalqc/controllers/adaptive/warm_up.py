@@ -20,7 +20,7 @@ from .trees import choose
 FIRST_WIDTH = 0.5  # of the distance that costs the stake, so that the first clouds reach a far kink
 # The wave also grows as the stake does beside the noise, when a setpoint moves or the plant drifts.
 # That is by at most this in a round, and by this much in all.
-FASTEST_RISE, MOST_URGENT = 1.5, 1e8
+FASTEST_RISE, MOST_URGENT = 2.5, 1e8
 # If x's changes have shrunk to this share of their mean square, so early, a reading was wild.
 FALSE_START, FIRST_ROUNDS = 1e-4, 8
 
@@ -93,7 +93,7 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
         stir=stir(sizes, state, rows.regression),
         rise=(urgency / followed).clamp(min=1).minimum(FASTEST_RISE**rows.length),
         aided=state.aided.view(-1, 1, 1),
-        pole=state.runaway.pole.view(-1, 1, 1),
+        hurried=state.runaway.hurried(state.clock).view(-1, 1, 1),
         earned=state.region.earned,
     )
     size = wave.next_size(sizes, exploring.wave, found, state.options, now)
@@ -102,7 +102,7 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
     of_u = ACTION_WIDTH * width[..., dx:].minimum(state.options.high - state.options.low)
     width = torch.cat([width[..., :dx], of_u], -1)
     spread = state.moments.covariance[:, :dz, :dz] + width[:, 0].square().diag_embed()
-    region = trust_region.opened(state.region, size, state.aided, state.runaway.pole > 0)
+    region = trust_region.opened(state.region, size, state.aided, state.runaway.hurried(state.clock))
     widened = state.region._replace(radius=state.region.radius.maximum(region.radius))
     after = state._replace(
         cloud=choose(state.steering, state.cloud, state.cloud._replace(spread=spread)),

@@ -25,14 +25,15 @@ LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
 # The wave doubles in as many rounds as there are signals, since a larger fit needs more rows. With
 # no feedback on a measured state, it takes at most QUICKEST.
 QUICKEST = 3
+ANSWERED = 10.0  # times its earlier squared change, from which x is taken to be answering the wave
 LARGEST_GROWTH = 0.75  # doublings in one block, or its rows would outweigh all the earlier ones
 # With no limits and no cost on the action, nothing says how large a wave is too large, and an
 # actuator may be only asleep. So past the initial action it grows only as fast as time. If that
 # action is zero, it grows as this power of time from 1 on.
 BLIND_POWER = 4.0
-# On a plant that runs away, the wave grows by its pole to this power in a round, to so many times
-# what is affordable.
-LEAP, LARGEST_POLE, BOLD = 6.0, 2.0, 3.0
+# On a plant that runs away, the wave leaps by up to this in a round, to so many times what is
+# affordable.
+LEAP, BOLD = 4000.0, 3.0
 
 
 class Shape(NamedTuple):
@@ -55,7 +56,7 @@ class Situation(NamedTuple):
     stir: Tensor  # its squared change of x, over the earlier one
     rise: Tensor  # of the urgency
     aided: Tensor  # the baseline is a gain or a fallback
-    pole: Tensor  # of a plant that runs away, or 0
+    hurried: Tensor  # the plant has just run away
     earned: Tensor  # (1, du): the radius that an earlier model has earned, or 0
 
 
@@ -90,7 +91,8 @@ def next_size(
     pace = torch.where(now.aided | sizes.expects_lags, sizes.signals, min(sizes.signals, QUICKEST))
     _, _, stirred, shrinking = shape_for(sizes)
     calm = (1 - now.stir.log() / math.log(stirred)).clamp(-shrinking, 1)
-    grown = now.rise * wave * 2 ** (calm * (now.rounds / pace).clamp(max=LARGEST_GROWTH))
+    rise = torch.where(now.stir < ANSWERED, now.rise, 1.0)  # or the wave itself has raised the stake
+    grown = rise * wave * 2 ** (calm * (now.rounds / pace).clamp(max=LARGEST_GROWTH))
 
     known = options.initial_action.abs()
     blind = affordable.minimum(most).isinf() & (wave > torch.where(known > 0, known, 1.0))
@@ -100,8 +102,7 @@ def next_size(
     size = torch.where(wave > 0, grown, first_size(scales, options, affordable, now.aided))
     # An actuator that has stopped answering may come back as it was.
     size = torch.where(now.earned > 0, now.earned / 2, size).minimum(affordable)
-    leapt = wave * now.pole.clamp(max=LARGEST_POLE) ** (LEAP * now.rounds)
-    size = torch.where(now.pole > 0, leapt.minimum(BOLD * affordable), size)
+    size = torch.where(now.hurried, (LEAP * wave).minimum(BOLD * affordable), size)
     return torch.where(scales.stake > 0, size.minimum(most).minimum(options.probe_limits), 0.0)
 
 
