@@ -16,7 +16,7 @@ from ..._linalg import TINY, diagonal, eye_like, largest, solve, symmetric
 from . import hypotheses, model
 from .hypotheses import NEW, SAME
 from .model import Fit, Moments
-from .prior import lacks_levels
+from .prior import expecting_a_load, lacks_levels
 from .rows import Rows, gather
 from .sizes import BLOCK, Sizes
 from .state import State
@@ -26,6 +26,7 @@ LARGEST_ERROR = 8.0  # deviations of the noise. A row that errs by more is scale
 # The hypotheses are weighed if a measurement's errors have this mean square over the noise's, or
 # one of them is this many deviations.
 SURPRISING, OUTLYING = 2.5, 4.5
+SUSPECT=4
 MATURE = 80  # rounds, before which a fit is expected to be corrected
 # What is left of the data after a change: so many rows, which keep the fit defined, and a share
 # that keeps what is known of directions that the new data do not excite.
@@ -56,8 +57,9 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> tuple[S
     kept = 0.5 ** (rows.length.view(-1) / half_life)
     regression = rows.regression.flatten(1, 2)
     errors = torch.bmm(regression, fit.to_error) / (diagonal(fit.noise).sqrt().unsqueeze(1) + TINY)
-    size = largest(errors).unsqueeze(-1) * state.exploration.certain.view(-1, 1, 1)
-    capped = regression / (size / LARGEST_ERROR).clamp(min=1)
+    capped = regression
+    if (largest(errors) > LARGEST_ERROR).any():
+        capped = without_outliers(sizes, state, regression, largest(errors).unsqueeze(-1))
 
     outlying = errors.view_as(rows.regression[..., -sizes.dx :]).abs().amax((2, 3)) > OUTLYING
     mean_square = errors.square().sum(1).amax(-1) / rows.number.view(-1)
@@ -80,6 +82,27 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> tuple[S
     return on_members(revised, partial(revise, sizes), after, found, capped, kept), surprised
 
 
+def regressors(sizes: Sizes, fit: Fit, rows: Tensor) -> Tensor:
+    """1 and the features less the fit's centre, from `rows` that lead with (learners, ·)."""
+    centre = pad(fit.centre, (1, sizes.features - sizes.signals))
+    return rows[..., : -sizes.dx] - rows[..., :1] * centre
+
+
+def without_outliers(sizes: Sizes, state: State, rows: Tensor, size: Tensor) -> Tensor:
+    """Scale down the rows whose errors, of this `size`, the fit's own doubt cannot explain.
+
+    Such a row may be the start of a load, which would bend the whole fit. So once the hypotheses
+    are there to tell, it teaches only the noise.
+    """
+    fit, known = state.fit, regressors(sizes, state.fit, rows)
+    doubt = (torch.bmm(known, fit.inverse_gram) * known).sum(-1, keepdim=True)
+    mature = (state.clock >= MATURE).view(-1, 1, 1)
+    suspect = mature & (size > SUSPECT * (1 + doubt).sqrt()) & (size > LARGEST_ERROR)
+    only_noise = pad(torch.bmm(rows, fit.to_error), (sizes.width - sizes.dx, 0))
+    scaled = suspect | ~mature & state.exploration.certain.view(-1, 1, 1)
+    return torch.where(suspect, only_noise, rows) / (scaled * size / LARGEST_ERROR).clamp(min=1)
+
+
 def effects_of_actions(sizes: Sizes, fit: Fit) -> Tensor:
     """Each action's part of the coefficients: (learners, dx, features, du)."""
     signal = torch.arange(sizes.features, device=fit.noise.device).unsqueeze(-1) % sizes.signals
@@ -90,16 +113,15 @@ def effects_of_actions(sizes: Sizes, fit: Fit) -> Tensor:
 def weigh(sizes: Sizes, _none: Revision, state: State, stronger: Tensor) -> Revision:
     fit, fresh = state.fit, (state.clock - state.revised).clamp(max=BLOCK)
     rows = gather(sizes, state.block, fresh).regression[:, :SAMPLED]
-    centre = pad(fit.centre, (1, sizes.features - sizes.signals)).unsqueeze(1)
-    regressors = rows[..., : -sizes.dx] - rows[..., :1] * centre
+    known = regressors(sizes, fit, rows.flatten(1, 2)).unflatten(1, rows.shape[1:3])
     deviation = diagonal(fit.noise).sqrt()[:, None, :, None]
     directions = effects_of_actions(sizes, fit)
-    effects = regressors[..., 1:].unsqueeze(2) @ directions.unsqueeze(1)
+    effects = known[..., 1:].unsqueeze(2) @ directions.unsqueeze(1)
     errors = hypotheses.Errors(
         seen=rows[..., 0],
         residuals=(rows @ fit.to_error.unsqueeze(1)).mT / deviation,
         effects=effects / deviation.unsqueeze(-1),
-        fit_error=regressors @ fit.inverse_gram.unsqueeze(1) @ regressors.mT,
+        fit_error=known @ fit.inverse_gram.unsqueeze(1) @ known.mT,
         rows=state.moments.rows.unsqueeze(-1).expand(rows.shape[:2]),
     )
     errors = hypotheses.Errors(*(each.flatten(0, 1) for each in errors))
@@ -137,14 +159,14 @@ def revise(sizes: Sizes, state: State, found: Revision, block: Tensor, kept: Ten
     enough = torch.where(found.plant == NEW, max(KEPT_ROWS, 2 * sizes.signals), RESCALED_ROWS)
     share = torch.where(changed, (enough / moments.rows).clamp(KEPT_SHARE, 1), 1.0)
 
-    new = found.rounds.minimum(state.clock - state.block.start)
-    since = gather(sizes, state.block, torch.where(changed, found.rounds, new)).regression
+    since = gather(sizes, state.block, found.rounds).regression
     exploration = state.exploration._replace(
         certain=state.exploration.certain & ~changed,
         since=torch.where(changed, state.clock, state.exploration.since),
     )
     return state._replace(
         revised=state.clock,
+        fit=state.fit._replace(prior=expecting_a_load(state.fit.prior)),
         moments=model.add_rows(moments, since.flatten(1, 2), share),
         plants=state.plants._replace(load=torch.zeros_like(state.plants.load)),
         exploration=exploration,

@@ -15,7 +15,6 @@ from .setup import Setup
 from .sizes import BLOCK, WATCH, Sizes
 from .state import State
 from .trees import choose, on_members
-from .yardstick import FORECASTS
 
 BLOCKS_PER_DOUBLING = 8  # of the rounds played, until they are as long as they may be
 SHORTEST, LONGEST = 2, 256  # rounds in a block or an epoch, and in an epoch
@@ -25,6 +24,9 @@ YOUNG = 64  # rounds, in which a fit with lags takes a second step on its prior
 # In those rounds the noise's variance is at most this many times that of x's first changes. A plant
 # that drifts off would otherwise seem so noisy that no probe could show.
 NOISIEST = 25.0
+# Through sensors and with no gain, a move is priced at no less than this share of all that it costs.
+# That rules out a deadbeat design, which hunts as soon as the real plant is not quite linear.
+LEAST_MOVE_SHARE = 0.3
 
 
 def block_length(state: State) -> Tensor:
@@ -139,21 +141,18 @@ def redesign(setup: Setup, state: State) -> State:
     draws = exploration.draws(state.exploration.key, -state.clock, sizes.experts, sizes.dz)
     bonus = experts.bonuses(found, fit.noise, options.optimism, draws)
 
-    region, yardstick = state.region, state.yardstick
+    region = state.region
     if not state.steering.all():  # a first design may go a little further than the data have
         off_baseline = torch.cat([-options.gain, eye_like(options.gain.mT)], -1)
         seen = diagonal(off_baseline @ covariance @ off_baseline.mT).clamp(min=0).sqrt()
         size = (seen.unsqueeze(1) * ~state.offered.view(-1, 1, 1)).maximum(state.exploration.wave)
         opened = trust_region.opened(region, size, state.aided, state.runaway.hurried(state.clock))
         region = choose(state.steering, region, opened)
-        usual = torch.where(state.steering, yardstick.usual, FORECASTS * found.price)
-        yardstick = yardstick._replace(usual=usual)
     return state._replace(
         design=found,
         experts=state.experts._replace(bonus=bonus),
         exploration=state.exploration._replace(deviation=deviation),
         region=region,
-        yardstick=yardstick,
     )
 
 
@@ -161,6 +160,9 @@ def _better_design(
     setup: Setup, order: int, last: Design, fit: Fit, objective: Objective, options: Options
 ) -> Design:
     """The design for this fit, or the `last` one where that has failed."""
+    if setup.sizes.expects_lags:
+        least = LEAST_MOVE_SHARE * diagonal(last.stiffness).unsqueeze(1)
+        options = options._replace(move_weight=options.move_weight.maximum(least))
     new = design(setup.sizes, order, fit, objective, options, last.price, setup.guarded)
     sound = new.sound
     return new if sound.all() else choose(sound, new, last)

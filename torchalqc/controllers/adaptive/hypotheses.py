@@ -31,7 +31,7 @@ KICK, LOAD, NOISIER, RESCALING, RENEWAL = 5.0, 8.0, 9.0, 10.0, 12.0
 DECISIVE = 3.0  # the log odds that the likeliest needs over the others
 # A plant that has become stronger is unstable within rounds, so it is acted on at odds this much
 # lower, if the last few rounds show it and the actions' effect was plain, in deviations.
-URGENT = 4.0
+URGENT = 16.0
 # A change must have raised the errors' mean square to this, each counting for at most so much.
 # Smaller ones are left to the regression, since periodic noise can look like them.
 LEAST_ERROR, MOST_ERROR = 2.5, 25.0

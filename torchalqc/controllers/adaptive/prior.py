@@ -27,6 +27,7 @@ LEVEL_ODDS = 30.0  # the log odds against levels, where the user expects lags
 ABSENT = -25.0  # a log variance at which coefficients are as good as zero
 LEAST_DECAY = 1e-9  # of the newest lag's variance, which keeps the precision finite
 WIDE = 4.0  # a log variance at which levels are left to the data
+LOADED = 8.0  # and one at which the constant is
 LONGEST_STEP = 1.5  # in strides, beyond which a parabola says little
 
 
@@ -53,6 +54,12 @@ def of_levels(like: Tensor) -> Tensor:
 
 def widened(prior: Tensor) -> Tensor:
     return torch.where(of_levels(prior), prior.clamp(min=WIDE), prior)
+
+
+def expecting_a_load(prior: Tensor) -> Tensor:
+    """With the constant left to the data. The evidence would take many fits to get there."""
+    constant = torch.where(lacks_levels(prior), prior[:, :1], LOADED)
+    return torch.cat([constant, prior[:, 1:]], -1)
 
 
 def first_prior(sizes: Sizes, like: Tensor) -> Tensor:

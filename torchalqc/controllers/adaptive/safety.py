@@ -17,6 +17,7 @@ from .trust_region import Test, Verdict
 from .yardstick import Yardstick
 
 OFFSET_ROUNDS = 50.0  # in which the baseline's offset follows a steady action that serves
+SETTLING = 48  # rounds in which a loop takes up a load
 FEW_ROUNDS = 4.0  # A mean over no more than these is no steady action.
 
 
@@ -25,7 +26,9 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test, surprised: Tensor)
     sizes, playing = setup.sizes, state.law.playing.view(-1)
     centre = rows.mean_of_each(rows.signals[..., : sizes.dz])
     obeyed, changed = was_obeyed(setup, rows, centre), state.exploration.since == state.clock
-    ratio, cheaper, stick = yardstick.compare(state.yardstick, rows, playing)
+    forecast = state.design.price * (-state.clock / yardstick.MEAN_ROUNDS).exp()
+    ratio, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, forecast)
+    age = (state.moments.rows / sizes.copies).maximum(state.clock)  # a log counts too
     verdict = Verdict(
         ratio=ratio,
         playing=playing,
@@ -35,8 +38,9 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test, surprised: Tensor)
         aided=state.aided,
         has_gain=state.options.has_gain,
         lagged=state.fit.order > 0,
+        plain=(state.fit.order == 0) & (state.exploration.certain | (state.clock >= 80)),
         pole=state.runaway.pole,
-        age=torch.where(state.aided | (not sizes.expects_lags), torch.inf, state.clock),
+        age=torch.where(state.aided | (not sizes.expects_lags), torch.inf, age),
         span=state.cloud.span[..., sizes.dx :],
     )
     region = trust_region.judge(state.region, test, rows, verdict)
@@ -46,7 +50,8 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test, surprised: Tensor)
 
     # The centre cannot follow a loop that worsens, unless that is not the design's doing. A proven
     # design is taken to be meeting a load.
-    excused = ~obeyed | changed | (region.credit > trust_region.PROVEN)
+    loaded = (state.revised > state.exploration.since) & (state.clock < state.revised + SETTLING)
+    excused = ~obeyed | changed | loaded | (region.credit > trust_region.PROVEN)
     stick = yardstick.centred(stick, centre, (cheaper | excused).view(-1, 1, 1))
     stick = on_members(~playing & obeyed, partial(resampled, sizes), stick, state)
     offset = followed_offset(sizes, state, rows, verdict.judged & (ratio <= 1) & region.borne_out)

@@ -30,15 +30,13 @@ HEADROOM = 2.0  # the radius grows to at most this many times what is used of it
 # beside one there is further to go.
 CREEP, CREEP_WITH_A_GAIN = 1.03, 1.1
 CREEP_PLAIN=2.0
-STALL=True
 CEILING = 3.0  # times the radius that was earned, where creeping ends
 # An action whose effect is certain has earned the radius at which that is as large as the noise,
 # since less could never be tested. That is at most this many times the radius that it has.
 MOST_TESTABLE = 30.0
 # Through sensors an effect may still turn round, as in an inverse response. So with no feedback to
-# help, the first radius holds for so many rounds, and then grows at most as this power of time.
-R0=1
-YOUNG, AGEING = .1, 3.0
+# help, the radius is at most 2^((age / YOUNG)²) times the first moves.
+YOUNG = 70.0
 SPANS = 2.0  # deviations of the action over the data: the most room after a change of the plant
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
@@ -92,6 +90,7 @@ class Verdict(NamedTuple):
     aided: Tensor  # the baseline is a gain or a fallback
     has_gain: Tensor
     lagged: Tensor  # the fit has lags
+    plain: Tensor
     pole: Tensor  # of a plant that has just run away, or 0
     age: Tensor  # rounds played, if only sensors and no feedback are known. Otherwise infinite.
     span: Tensor  # (1, du): the deviation of the action over the data
@@ -152,6 +151,7 @@ def ratio_test(region: Region, fit: Fit, of_actions: Tensor, rows: Rows) -> Test
 def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     """The region after these `rows`."""
     rounds = rows.length.view(-1)
+    global DBG; DBG=(test,verdict)
     ratio, error = test.ratio.view(-1), test.error.view(-1)
     confirmed = (ratio > WEAKEST + CLEARLY * error) & (ratio < STRONGEST) & verdict.playing
     refuted = (ratio < WEAKEST - CLEARLY * error) & ~verdict.surprised & (verdict.pole == 0)
@@ -164,21 +164,23 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     losing = (credit < 0) & (verdict.pole == 0)
 
     # An action that stays at the ceiling tells nothing. It is halved, which is a clear experiment.
-    ceiling = torch.where(region.earned > 0, CEILING * region.earned, torch.inf)
+    ceiling = CEILING * region.earned.maximum(FIRST_RADIUS * region.least)
+    ceiling = torch.where((region.earned > 0) | _wide(verdict.plain), ceiling, torch.inf)
     stalled = (used >= EDGE * ceiling).flatten(1).any(-1) & ~confirmed & (verdict.pole == 0)
-    radius = _wider(region, used, rounds, confirmed, verdict)
-    radius = torch.where(_wide(swung & ~confirmed & (verdict.pole == 0)), region.radius, radius)
-    radius = torch.where(_wide(refuted | stalled & STALL), region.radius / 2, radius)
+    radius = _wider(region, used, rounds, confirmed, ceiling, verdict)
+    doubted = swung & ~confirmed & (verdict.pole == 0)
+    radius = torch.where(_wide(doubted), region.radius, radius)
+    radius = torch.where(_wide(refuted | stalled), region.radius / 2, radius)
     radius = torch.where(_wide(losing), region.radius.minimum(used) / 2, radius)
     closing = losing & (radius <= region.least).flatten(1).all(-1)
     radius = torch.where(_wide(verdict.changed), radius.minimum(SPANS * verdict.span), radius)
-    radius = radius.minimum(R0*region.least * _wide(verdict.age / YOUNG).clamp(min=1) ** AGEING)
+    radius = radius.minimum((region.least * 2 ** _wide(verdict.age / YOUNG).square()).nan_to_num(0,torch.inf))
     radius = radius.maximum(region.least)
 
     earned = torch.where(_wide(confirmed), radius.maximum(region.earned), region.earned)
     earned = torch.where(_wide(losing), earned.minimum(radius.maximum(region.testable)), earned)
     earned = torch.where(_wide(verdict.changed), earned.minimum(radius), earned)
-    told = _wide(confirmed | refuted | stalled & STALL | ~at_edge) | (test.unexplained > SHIFTED)
+    told = _wide(confirmed | refuted | stalled | ~at_edge) | (test.unexplained > SHIFTED)
     rest = REST * 2 ** region.closings.clamp(max=MOST_DOUBLINGS)
     return region._replace(
         radius=radius,
@@ -199,18 +201,17 @@ def _wide(values: Tensor) -> Tensor:
 
 
 def _wider(
-    region: Region, used: Tensor, rounds: Tensor, confirmed: Tensor, verdict: Verdict
+    region: Region, used: Tensor, rounds: Tensor, confirmed: Tensor, ceiling: Tensor, verdict: Verdict
 ) -> Tensor:
     """The radius after a block that has not gone against the design."""
     hurried = verdict.pole > 0
     with_lags = torch.where(verdict.has_gain, GROWTH_WITH_A_GAIN, GROWTH_WITH_LAGS)
     growth = torch.where(hurried, URGENT, torch.where(verdict.lagged, with_lags, GROWTH))
     creep = torch.where(verdict.has_gain, CREEP_WITH_A_GAIN, CREEP)
-    creep = torch.where(verdict.lagged | (region.earned == 0).flatten(1).all(-1), creep, CREEP_PLAIN).maximum(verdict.pole)
+    leaps = verdict.plain
+    creep = torch.where(leaps, CREEP_PLAIN, creep).maximum(verdict.pole)
     grown = region.radius * _wide(torch.where(confirmed, growth, creep) ** rounds)
-    bounded = _wide(~confirmed & ~hurried) & (region.earned > 0)
-    grown = torch.where(bounded, grown.minimum(CEILING * region.earned), grown)
-    grown = grown
+    grown = torch.where(_wide(~confirmed & ~hurried), grown.minimum(ceiling), grown)
     needed = used * _wide(torch.where(hurried, URGENT, HEADROOM))
     return needed.fmin(grown).maximum(region.radius)
 

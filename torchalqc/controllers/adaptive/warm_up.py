@@ -28,7 +28,7 @@ FALSE_START, FIRST_ROUNDS = 1e-4, 8
 def watch(sizes: Sizes, state: State) -> State:
     """Look out for a measured state that runs away with no feedback."""
     clock, seen = state.clock, state.runaway
-    watched = (clock <= runaway.YOUNG) & ~state.aided & ~state.exploration.certain
+    watched = (clock <= runaway.YOUNG) & ~state.aided & ~state.steering
     if sizes.has_history or sizes.signals > runaway.MOST_SIGNALS or not watched.any():
         return state
     early = (watched & (clock <= WATCH)).view(-1, 1, 1)

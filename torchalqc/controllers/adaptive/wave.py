@@ -23,8 +23,9 @@ FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.12, 0.25, 0.09
 AIDED = 0.15  # of that share of the distance, beside a gain or a fallback, where there is no hurry
 LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
 # The wave doubles in as many rounds as there are signals, since a larger fit needs more rows. With
-# no feedback on a measured state, it takes at most QUICKEST.
-QUICKEST = 3
+# no feedback on a measured state, it takes at most QUICKEST. Beside a fallback and behind
+# lags it takes at least UNHURRIED, or it would outgrow an answer that is still on its way.
+QUICKEST, UNHURRIED = 3, 12
 ANSWERED = 10.0  # times its earlier squared change, from which x is taken to be answering the wave
 LARGEST_GROWTH = 0.75  # doublings in one block, or its rows would outweigh all the earlier ones
 # With no limits and no cost on the action, nothing says how large a wave is too large, and an
@@ -88,7 +89,10 @@ def next_size(
     price = scales.length[..., sizes.dx :] ** -2 + moves / scales.stake
     affordable, most = (share / price).sqrt(), (options.high - options.low) / 2
 
-    pace = torch.where(now.aided | sizes.expects_lags, sizes.signals, min(sizes.signals, QUICKEST))
+    if sizes.expects_lags:
+        pace = torch.where(now.aided, max(sizes.signals, UNHURRIED), sizes.signals)
+    else:
+        pace = torch.where(now.aided, sizes.signals, min(sizes.signals, QUICKEST))
     _, _, stirred, shrinking = shape_for(sizes)
     calm = (1 - now.stir.log() / math.log(stirred)).clamp(-shrinking, 1)
     rise = torch.where(now.stir < ANSWERED, now.rise, 1.0)  # or the wave itself has raised the stake

@@ -19,8 +19,8 @@ MARGIN, SCATTER = 0.2, 0.4
 # The yardstick is at least this share of its own mean over so many rounds. A loss that is small
 # beside what the loop pays for its setpoints is not worth giving up control for.
 LEAST_SHARE, MEAN_ROUNDS = 0.5, 500.0
-# A plant that starts at rest has not yet strayed as far as it will. So that mean starts at this
-# many times what the first design expects the noise to cost.
+# A plant that starts at rest has not yet strayed as far as it will. So at first this many times
+# what the design expects the noise to cost is added to that mean.
 FORECASTS = 2.5
 DEAR_ROUNDS = 200.0  # over which `diagnose` looks for a cost that is too high
 
@@ -54,14 +54,15 @@ def no_yardstick(sizes: Sizes, like: Tensor) -> Yardstick:
     return Yardstick(points, zeros.long(), zeros, zeros, zeros + 1)
 
 
-def compare(yardstick: Yardstick, rows: Rows, playing: Tensor) -> Comparison:
-    """For a block in which the design was `playing`, or else the baseline."""
+def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, forecast: Tensor) -> Comparison:
+    """For a block in which the design was `playing`, or else the baseline. `forecast` is the
+    design's own, and fades as the run goes on."""
     above = rows.costs - rows.costs.amin(-1, keepdim=True)
     paid, theirs, _, _ = rows.mean(above)[:, 0].unbind(-1)
     variance = rows.mean(above[..., 1:2].square()).view(-1) / (theirs.square() + TINY) - 1
     length = rows.length.view(-1)
     scatter = yardstick.scatter.lerp(variance.clamp(0, 4).sqrt(), length / BLOCK * playing)
-    allowed = theirs.maximum(LEAST_SHARE * yardstick.usual) * (1 + MARGIN + SCATTER * scatter)
+    allowed = theirs.maximum(LEAST_SHARE * (yardstick.usual + FORECASTS * forecast)) * (1 + MARGIN + SCATTER * scatter)
     ratio = paid / (allowed + TINY)
     after = yardstick._replace(
         resting=(yardstick.resting + length.long()) * ~playing,
