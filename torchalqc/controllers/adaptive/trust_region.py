@@ -37,6 +37,7 @@ MOST_TESTABLE = 30.0
 # Through sensors an effect may still turn round, as in an inverse response. So with no feedback to
 # help, the radius is at most 2^((age / YOUNG)²) times the first moves.
 YOUNG = 70.0
+LOGP=1
 SPANS = 2.0  # deviations of the action over the data: the most room after a change of the plant
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
@@ -154,7 +155,7 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     global DBG; DBG=(test,verdict)
     ratio, error = test.ratio.view(-1), test.error.view(-1)
     confirmed = (ratio > WEAKEST + CLEARLY * error) & (ratio < STRONGEST) & verdict.playing
-    refuted = (ratio < WEAKEST - CLEARLY * error) & ~verdict.surprised & (verdict.pole == 0)
+    refuted = (ratio < WEAKEST - CLEARLY * error) & (verdict.pole == 0)
     confirmed, refuted = confirmed & ~verdict.changed, refuted | verdict.changed
 
     lowest, highest = (rows.asked - rows.given).flatten(1, 2).aminmax(dim=1, keepdim=True)
@@ -226,7 +227,7 @@ def _credit(
     upward = torch.where(swung & (region.swing != 0), region.swing < 0, up > down)
     swing = torch.where(upward, up, -down) * _wide(failing)
 
-    pace = torch.where(verdict.aided, verdict.ratio.clamp(max=FASTEST_SPENDING), 1.0)
+    pace = torch.where(verdict.aided, verdict.ratio.clamp(max=FASTEST_SPENDING), 1+LOGP*verdict.ratio.log())
     swung = swung.flatten(1).any(-1) & failing
     pace = pace + SWING * swung * verdict.ratio.log().clamp(min=1)
     credit = region.credit + rounds * torch.where(failing, -pace, verdict.judged)
