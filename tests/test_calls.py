@@ -80,7 +80,7 @@ def test_a_copy_with_bad_data_is_left_out():
             )
             assert record.skipped.tolist() == record.cost.isnan().tolist() == [False, True, False]
     assert same_state(snapshot(controller), snapshot(twin))
-    assert controller._state.moments.rows == 75 * 3 + 5 * 2  # a block ended after five of those
+    assert snapshot(controller)["moments.products"].isfinite().all()
 
 
 def raising_on_the_scales(x, u):

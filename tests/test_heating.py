@@ -30,4 +30,4 @@ def test_heating_ahead_in_a_cold_first_week_is_not_held_against_it():
     year = heating.Year(problems.published("building_rc"), weather, price, 5.1, 0)
     controller = AdaptiveController(year.plant.dx, 1, **heating.OPTIONS, seed=0)
     interior, _ = heating.steer(year, controller, progress=False)
-    assert interior[..., 48:].min() > 14 and not controller._trust_region.closings.any()
+    assert interior[..., 48:].min() > 14 and not controller.state_dict()["region.closings"].any()

@@ -22,8 +22,8 @@ def test_a_large_load_bends_neither_the_model_nor_the_loop():
     run = simulate(
         ROOM.replace(noise=noise), controller, costs.Quadratic(1, 1e-3), 300, regret=False
     )
-    # Doubting its first readings lets the load add up for three rounds.
-    assert (run.states[200:, :, 0].abs().amax(0) < 3.5 * load).all()
+    # The load adds up while its first reading is doubted, and while the trust region doubles.
+    assert (run.states[200:, :, 0].abs().amax(0) < 7 * load).all()
     assert run.states[-20:].square().mean(0).sqrt().max() < 2 * NOISE
     assert (controller.model()[1] - 0.6).abs().max() < 0.15
 

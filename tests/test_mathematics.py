@@ -87,7 +87,7 @@ def test_the_evidence_is_the_density_of_a_matrix_t_distribution(order):
     def direct(hyper):
         rows = np.eye(count) + X @ prior_covariance(order, hyper, units) @ X.T
         scatter = floor + Y.T @ np.linalg.solve(rows, Y)
-        return -np.linalg.slogdet(rows)[1] - (count + 1) / 2 * np.linalg.slogdet(scatter)[1]
+        return -np.linalg.slogdet(rows)[1] - count / 2 * np.linalg.slogdet(scatter)[1]
 
     found = prior.evidence_of(SIZES, order, data, lead(hypers))[0]
     assert_close(found, lead([direct(hyper) for hyper in hypers]))

@@ -17,13 +17,15 @@ def copies(count, **options):
 
 
 def test_more_copies_learn_sooner_and_better():
-    waited, errors = [], []
+    waited, errors = {}, []
     for count in (2, 32, 512):
         controller = copies(count)
-        epochs = simulate(PLANT, controller, quadratic, 40, **QUIET).records.new_epoch[:, 0]
-        waited.append(epochs.byte().argmax().item())
+        x = None
+        for t, w in enumerate(PLANT.sample_noise(40, batch=count)):
+            x = play(controller, w[None], x)[1]
+            waited[count] = waited.get(count, 0) if controller.in_charge.all() else t
         errors.append((controller.model()[1][0] - PLANT.B).norm().item())
-    assert waited[0] > waited[2] and errors[2] < 0.02 and errors[2] < errors[0] / 3
+    assert waited[2] > waited[512] and errors[2] < 0.02 and errors[2] < errors[0] / 3
 
 
 def test_outputs_keep_their_batch_axis_and_the_probes_differ():
@@ -158,7 +160,7 @@ def test_a_round_reads_once_from_the_device_and_at_a_few_points_for_each_copy(tr
         with HostReads() as reads:
             record = controller.update(before, u, x, counting)
         ordinary += not record.new_epoch.any() and reads.count == 1
-        assert sum(points) == 4
+        assert sum(points) == 7
     assert ordinary >= 18
 
 

@@ -43,6 +43,11 @@ def times_column(matrix: Tensor, column: Tensor) -> Tensor:
     return torch.bmm(column.mT, matrix.mT).mT
 
 
+def median(values: Tensor, dim: int) -> Tensor:
+    """The lower one, with NaN counted as largest. `Tensor.median` is refused by deterministic CUDA."""
+    return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
+
+
 def largest(values: Tensor, axis: int = -1) -> Tensor:
     """The largest magnitude along an axis, or NaN if there is one."""
     if values.numel() > FEW:  # where the one call is several times slower than these two

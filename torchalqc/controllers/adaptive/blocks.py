@@ -15,7 +15,9 @@ from .setup import Setup
 from .sizes import BLOCK
 from .state import State
 from .trees import on_members
-from .trust_region import ratio_test
+from .ratio_test import ratio_test
+
+NEAR = 0.01  # of an action's deviation, within which it is at a limit. A plan ends just inside.
 
 
 def end(setup: Setup, state: State, due: Tensor, cost: CostProbe, foreseen: bool) -> State:
@@ -39,9 +41,9 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
         plants=state.plants._replace(load=load, pinned=pinned(setup, state, rows)),
         sensors=sensors.after_block(sizes, state.sensors, rows),
     )
-    test = ratio_test(state.region, state.fit, setup.of_actions, rows)
-    state, surprised = changes.take_in(sizes, state, rows, test.stronger)
-    state = safety.judge(setup, state, rows, test, surprised)
+    test = ratio_test(state.fit, setup.of_actions, rows, state.region.reference, state.region.at_edge)
+    state = changes.take_in(sizes, state, rows, test.stronger)
+    state = safety.judge(setup, state, rows, test)
     span = diagonal(state.moments.covariance)[:, None, : sizes.dz].clamp(min=0).sqrt()
     state = warm_up.watch(sizes, state._replace(cloud=state.cloud._replace(span=span)))
     state, stale = follow_cost(setup, state, rows, foreseen)
@@ -52,7 +54,8 @@ def pinned(setup: Setup, state: State, rows: Rows) -> Tensor:
     """For how long each action has been at a limit, in whole blocks."""
     u, options = rows.signals[..., setup.sizes.dx : setup.sizes.dz], state.options
     inside = (u - options.low.unsqueeze(2)).minimum(options.high.unsqueeze(2) - u)
-    stayed = (inside * rows.counted <= setup.rounding * u.abs()).all(2)
+    near = setup.rounding * u.abs() + NEAR * state.cloud.span[:, None, :, setup.sizes.dx :]
+    stayed = (inside * rows.counted <= near).all(2)
     return (state.plants.pinned + rows.length) * stayed
 
 

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import TINY, diagonal, eye_like, largest, solve, symmetric
+from ..._linalg import TINY, diagonal, eye_like, largest, median, solve, symmetric
 from . import hypotheses, model
-from .hypotheses import NEW, SAME
+from .hypotheses import NEW, RESCALED, SAME
 from .model import Fit, Moments
 from .prior import expecting_a_load, lacks_levels
 from .rows import Rows, gather
@@ -26,7 +26,8 @@ LARGEST_ERROR = 8.0  # deviations of the noise. A row that errs by more is scale
 # The hypotheses are weighed if a measurement's errors have this mean square over the noise's, or
 # one of them is this many deviations.
 SURPRISING, OUTLYING = 2.5, 4.5
-SUSPECT=4
+SUSPECT = 4.0  # deviations of the noise and the fit's own error, which such a row must pass too
+DOUBTS = 3  # of the trust region, from which what looks like a load is taken for a changed effect
 MATURE = 80  # rounds, before which a fit is expected to be corrected
 # What is left of the data after a change: so many rows, which keep the fit defined, and a share
 # that keeps what is known of directions that the new data do not excite.
@@ -45,11 +46,8 @@ class Revision(NamedTuple):
     plant: Tensor  # SAME if only the load has changed, or RESCALED, or NEW
 
 
-def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> tuple[State, Tensor]:
-    """Also returns whose errors were so surprising that the hypotheses have been weighed.
-
-    `stronger` marks those whose actions seem to do more than the fit says.
-    """
+def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
+    """`stronger` marks the learners whose actions seem to do more than the fit says."""
     fit = state.fit
     # While an actuator that has stopped answering is waited for, its silence is soon forgotten.
     waiting = ~state.exploration.shown & (state.exploration.since > 0)
@@ -71,7 +69,7 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> tuple[S
     if idle.any():
         moments, surprised = choose(idle, state.moments, moments), surprised & ~idle
     if not surprised.any():
-        return state._replace(moments=moments), surprised
+        return state._replace(moments=moments)
 
     none = torch.zeros_like(state.clock)
     found = Revision(none, none)
@@ -79,7 +77,7 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> tuple[S
     revised = found.rounds > 0
     after = state._replace(moments=choose(revised, state.moments, moments))
     capped = capped.view_as(rows.regression)
-    return on_members(revised, partial(revise, sizes), after, found, capped, kept), surprised
+    return on_members(revised, partial(revise, sizes), after, found, capped, kept)
 
 
 def regressors(sizes: Sizes, fit: Fit, rows: Tensor) -> Tensor:
@@ -127,11 +125,13 @@ def weigh(sizes: Sizes, _none: Revision, state: State, stronger: Tensor) -> Revi
     errors = hypotheses.Errors(*(each.flatten(0, 1) for each in errors))
     found = hypotheses.explain(errors, stronger.repeat_interleave(rows.shape[1]))
     loaded, plant, rounds = (each.view(rows.shape[:2]) for each in found)
-    plant = plant.sort(1).values[:, (rows.shape[1] - 1) // 2]
+    plant = median(plant, 1)[:, 0]
     # A model with no levels takes a load up by itself, and a fleet's loads are each copy's own.
     loaded = loaded[:, 0] & ~lacks_levels(fit.prior)[:, 0] & (sizes.copies == 1)
     # With no effect to go by, an actuator that wakes looks like a load.
     plant = torch.where(loaded & ~state.exploration.shown, NEW, plant)
+    # Nor is it a load if the ratio test keeps failing. One load can make it fail only at its onset.
+    plant = torch.where(loaded & (state.region.doubts >= DOUBTS), RESCALED, plant)
     return Revision(rounds.amin(1) * (loaded | (plant != SAME)), plant)
 
 

@@ -5,10 +5,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._linalg import largest
-from ..base import round_inward
 from ..learner import LARGEST_INPUT
 from . import blocks
-from .plants import Past, within_reach
+from .plants import Past
 from .sensors import cleared
 from .setup import Setup
 from .state import State
@@ -33,7 +32,7 @@ def begin(setup: Setup, state: State, chosen: Tensor, action: Tensor | None) -> 
     # The baseline plays the action where the plant has lately been. Before any round that is not
     # known, so a gain keeps the offset that it was given.
     lately = plants.aim[..., : sizes.dx]
-    unseen = (options.has_gain & (state.clock == 0)).view(-1, 1, 1)
+    unseen = (options.has_gain & (state.clock == 0)).view(-1, 1, 1) & (options.initial_action != 0)
     offset = torch.where(unseen, plants.offset, action - lately @ options.gain.mT)
     in_force = pad(action, around_action)
     past = past._replace(signals=in_force, known=pad(torch.ones_like(action), around_action))
@@ -52,12 +51,11 @@ def offer(setup: Setup, state: State, fallback: Tensor, restarting: bool) -> Sta
         return state._replace(plants=plants)
     past, sizes = plants.past, setup.sizes
     chosen = offered & (past.known[..., :1] == 0) & (plants.low < plants.high)
-    low, high = round_inward(*within_reach(state.options, fallback), setup.dtype)
     resumed = chosen & (state.clock > 0).view(-1, 1, 1)  # or `initial_action` is in force
     in_force = torch.where(chosen, pad(fallback, (sizes.dx, sizes.dc)), past.signals)
     plants = plants._replace(
         past=past._replace(signals=in_force),
-        low=torch.where(resumed, low, plants.low),
-        high=torch.where(resumed, high, plants.high),
+        low=torch.where(resumed, fallback, plants.low),
+        high=torch.where(resumed, fallback, plants.high),
     )
     return state._replace(plants=plants)

@@ -9,13 +9,14 @@ from torch import Tensor
 
 from ..._checks import real_tensor
 from ..._gradients import CostFunction, CostProbe, call_cost
-from . import planner
+from . import aims, planner
 from .design import REACH
 from .rounds import Outcome
 from .setup import Setup
 from .trees import choose
 
 MAX_AHEAD = 10_000
+FAR = 30.0
 
 
 class Preview(NamedTuple):
@@ -60,15 +61,21 @@ def planned(
 ) -> tuple[Outcome, Tensor | None]:
     """The round's `outcome` with a plan for the next action, and each plant's cost about that.
 
-    A cost that lasts gets a plan only on the way to a new setpoint, and only while a limit or a
+    A cost that lasts gets a plan only on the way to a far setpoint, and only while a limit or a
     steep part of the cost makes the plan differ from the law.
     """
     state, sizes = outcome.state, setup.sizes
     always = preview is not None and preview.tells_more
-    if not (always or outcome.timetable.planning or outcome.jumped is not None):
+    travelling = outcome.jumped
+    if outcome.ended and preview is not None:  # as after an interlock
+        distance = state.sensors.estimate - state.plants.aim[..., : sizes.dx]
+        far = aims.is_far(distance, FAR * state.cloud.width[..., : sizes.dx])
+        far = far & (state.block.start == state.clock).unsqueeze(-1)
+        travelling = far if travelling is None else far | travelling
+    if not (always or outcome.timetable.planning or travelling is not None):
         return outcome, None
     chosen = state.plan.active & state.plan.matters
-    chosen = (chosen if outcome.jumped is None else chosen | outcome.jumped) | always
+    chosen = (chosen if travelling is None else chosen | travelling) | always
     chosen = chosen & state.law.playing[:, 0] & (preview is not None)
     chosen = chosen if outcome.usable is None else chosen & outcome.usable
 

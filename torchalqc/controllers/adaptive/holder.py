@@ -162,6 +162,7 @@ class Holder(WholeOrNothing):
                     f"up to format {saving.FORMAT}: upgrade torchalqc to load a newer one"
                 )
             if version < saving.FORMAT:
+                importer.require_default(saved)
                 saving.require_fit(layout := importer.layout_of(saved), self._layout)
                 return layout, importer.state_of(saved, layout), importer.keys_of(saved)
             saving.require_fit(layout := Layout.of({**header, **saved}), self._layout)
@@ -217,7 +218,9 @@ class Holder(WholeOrNothing):
         names = [name for name in self._given if only_logs or name in PROTECTIVE]
         own = {name: getattr(self._state.options, name).cpu() for name in names}
         state = state._replace(options=state.options._replace(**own))
+        limit = state.options.probe_limits
+        probes = tuple(each.clamp(-limit, limit) for each in state.plants.probes)
         if not only_logs:
-            return state
+            return state._replace(plants=state.plants._replace(probes=probes))
         state = state._replace(plants=new_plants(sizes, state.options))
         return blocks.with_law(new_setup(sizes, state.options, self.dtype), state)

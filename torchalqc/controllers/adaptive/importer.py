@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from ..._linalg import TINY, diagonal, eye_like, solve, symmetric
 from ..base import UNLIMITED
-from ..checkpoints import require_numbers
+from ..checkpoints import CheckpointError, require_numbers
 from . import blocks, clouds, epochs, model, trust_region
 from .options import RATES, Options, default_options
 from .plants import Past, lagged_changes, no_past
@@ -70,6 +70,12 @@ class Rows(NamedTuple):
 def keys_of(saved: Saved) -> set[str]:
     """Those that belong to the controller."""
     return {key for key in saved if key in _HEADER or key.startswith(_PARTS)}
+
+
+def require_default(saved: Saved) -> None:
+    """The other controllers have the same header."""
+    if not any(key.startswith(("model_stage.", "experience.")) for key in saved):
+        raise CheckpointError("the checkpoint is not a whole AdaptiveController: it has no model")
 
 
 def layout_of(saved: Saved) -> Layout:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._linalg import median
 from .sizes import Sizes
 
 COSTS = 4  # values of the cost in a note: see `Rows.costs`
@@ -60,10 +61,10 @@ def without_strays(sizes: Sizes, rows: Rows) -> Rows:
     """With zeros for the copies that are far from all the others."""
     if sizes.copies < FEWEST_COPIES:
         return rows
-    x, middle = rows.signals[..., : sizes.dx], (sizes.copies - 1) // 2
-    centre = rows.mean_of_each(x).sort(1).values[:, middle, None, None]
+    x = rows.signals[..., : sizes.dx]
+    centre = median(rows.mean_of_each(x), 1).unsqueeze(1)
     distance = (x - rows.counted * centre).abs().amax(2)
-    usual = distance.sort(1).values[:, middle, None]
+    usual = median(distance, 1)
     kept = ((distance <= STRAY * usual) | (usual == 0)).all(-1)[..., None, None]
     if kept.all():
         return rows

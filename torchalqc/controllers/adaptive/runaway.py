@@ -32,9 +32,10 @@ class Runaway(NamedTuple):
         return (self.pole > 0) & (clock < self.since + HASTE)
 
 
-def growth(rows: Rows, first: Tensor) -> Tensor:
+def growth(rows: Rows, first: Tensor, alone: Tensor) -> Tensor:
     """For each learner, the largest |λ| of a state that clearly follows x' = λ x + constant and
-    outgrows the probes, or 0. In a fleet every copy must show one."""
+    outgrows the probes, or 0. In a fleet every copy must show one. Where the baseline has
+    played `alone`, with no probes, slow growth counts too."""
     dx = first.shape[-1]
     taught, change = rows.regression[..., :1], rows.regression[..., -dx:]
     count = taught.sum(2, keepdim=True).clamp(min=1)
@@ -52,7 +53,9 @@ def growth(rows: Rows, first: Tensor) -> Tensor:
     pushed = (pushes[:, :, : half - 1].amax(2) / (pushes[:, :, half:-1].amax(2) + TINY)).clamp(
         min=1
     )
-    least = (SWOLLEN**2 * first).maximum(OUTRUN**2 * pushed * squares[:, :, half:].amax(2))
+    alone = alone.view(-1, 1, 1)
+    outrun = torch.where(alone, 1.0, OUTRUN**2)
+    least = (SWOLLEN**2 * first).maximum(outrun * pushed * squares[:, :, half:].amax(2))
     pole = (1 + cross / spread).abs()
-    found = evident & (squares[:, :, 0] > least) & (pole > POLE)
+    found = evident & (squares[:, :, 0] > least) & (pole > torch.where(alone, 1.0, POLE))
     return (pole * found).amax(-1).amin(-1)

@@ -8,40 +8,48 @@ from torch import Tensor
 from ..._linalg import diagonal
 from . import trust_region, yardstick
 from .model import Fit
+from .ratio_test import Test
 from .rows import Rows, gather
 from .setup import Setup
 from .sizes import BLOCK, Sizes
 from .state import State
 from .trees import on_members
-from .trust_region import Test, Verdict
+from .trust_region import Verdict
 from .yardstick import Yardstick
 
 OFFSET_ROUNDS = 50.0  # in which the baseline's offset follows a steady action that serves
+LATELY = 0.5  # the fading count of closings, from which there has been one lately
+SERVE=0
+PROVEN = 128.0  # rounds of credit. With more, a cost that has stopped rising is put down to a load.
+STAYED = 16  # rounds, after which an action is taken to rest at a limit
 SETTLING = 48  # rounds in which a loop takes up a load
 FEW_ROUNDS = 4.0  # A mean over no more than these is no steady action.
 
 
-def judge(setup: Setup, state: State, rows: Rows, test: Test, surprised: Tensor) -> State:
-    """`surprised` marks the learners for whom the hypotheses of a change have been weighed."""
+def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     sizes, playing = setup.sizes, state.law.playing.view(-1)
     centre = rows.mean_of_each(rows.signals[..., : sizes.dz])
     obeyed, changed = was_obeyed(setup, rows, centre), state.exploration.since == state.clock
     forecast = state.design.price * (-state.clock / yardstick.MEAN_ROUNDS).exp()
-    ratio, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, forecast)
+    excess, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, forecast)
+    # An action at a limit stays there on the word of a fit that is not in doubt. Its cost cannot
+    # be avoided.
+    pinned = (state.plants.pinned >= STAYED).flatten(1).all(-1)
+    helpless = pinned & (state.region.doubts == 0) & playing
     age = (state.moments.rows / sizes.copies).maximum(state.clock)  # a log counts too
     verdict = Verdict(
-        ratio=ratio,
+        excess=excess,
         playing=playing,
-        judged=playing & obeyed,
-        surprised=surprised,
+        judged=playing & obeyed & ~helpless,
+        pinned=pinned & playing & obeyed,
         changed=changed,
         aided=state.aided,
         has_gain=state.options.has_gain,
         lagged=state.fit.order > 0,
-        plain=(state.fit.order == 0) & (state.exploration.certain | (state.clock >= 80)),
         pole=state.runaway.pole,
         age=torch.where(state.aided | (not sizes.expects_lags), torch.inf, age),
         span=state.cloud.span[..., sizes.dx :],
+        wave=state.exploration.wave * ~state.exploration.certain.view(-1, 1, 1),
     )
     region = trust_region.judge(state.region, test, rows, verdict)
     first = state.exploration.certain.view(-1, 1, 1) & (region.testable == 0)
@@ -51,10 +59,13 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test, surprised: Tensor)
     # The centre cannot follow a loop that worsens, unless that is not the design's doing. A proven
     # design is taken to be meeting a load.
     loaded = (state.revised > state.exploration.since) & (state.clock < state.revised + SETTLING)
-    excused = ~obeyed | changed | loaded | (region.credit > trust_region.PROVEN)
+    upset = (changed | loaded) & (region.closings < LATELY)
+    excused = ~obeyed | helpless | upset | (region.credit > PROVEN)
     stick = yardstick.centred(stick, centre, (cheaper | excused).view(-1, 1, 1))
-    stick = on_members(~playing & obeyed, partial(resampled, sizes), stick, state)
-    offset = followed_offset(sizes, state, rows, verdict.judged & (ratio <= 1) & region.borne_out)
+    recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
+    stick = on_members(recovered & obeyed, partial(resampled, sizes), stick, state)
+    serves = verdict.judged & (excess <= 1) & region.borne_out & (region.doubts <= SERVE)
+    offset = followed_offset(sizes, state, rows, serves)
     return state._replace(
         plants=state.plants._replace(offset=offset), region=region, yardstick=stick
     )
@@ -86,6 +97,7 @@ def followed_offset(sizes: Sizes, state: State, rows: Rows, serves: Tensor) -> T
     apart = rows.asked - rows.given
     mean = rows.mean_of_each(apart)
     steady = 2 * mean.square() > rows.mean_of_each(apart.square()) * (1 + FEW_ROUNDS / rows.length)
+    steady = steady | ~state.options.has_gain.view(-1, 1, 1) & (rows.length >= BLOCK // 2)
     share = (serves.view(-1, 1, 1) & steady) * (rows.length / OFFSET_ROUNDS)
     x = rows.signals[:, :, 0, : sizes.dx]
     by_fallback = rows.given[:, :, 0] - x @ state.options.gain.mT

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._gradients import CostProbe
-from ..._linalg import TINY
+from ..._linalg import TINY, median
 from .options import Options
 from .sizes import Sizes
 
@@ -32,11 +32,12 @@ def measure(
     noise has this `variance`.
 
     The stake is what those deviations cost, plus the furthest that the cost falls along any axis.
+    In a fleet each is that of the median copy, so that a faulty one does not count.
     """
     ladder = 2.0 ** torch.arange(-OCTAVES, OCTAVES + 1, dtype=z.dtype, device=z.device)
     both_ways = torch.cat([ladder, -ladder]).view(-1, 1, 1)
     unit = torch.where(deviation > 0, deviation, 1.0)
-    here = cost.values(z.flatten(0, 1).unsqueeze(0)).view(z.shape[:-1])
+    here = cost.values(z.flatten(0, 1).expand(2, -1, -1))[0].view(z.shape[:-1])  # no network takes one
     low = pad(options.low, (sizes.dx, 0), value=-torch.inf)
     high = pad(options.high, (sizes.dx, 0), value=torch.inf)
 
@@ -46,18 +47,18 @@ def measure(
         points[..., axis] += both_ways * unit[..., axis]
         change = cost.values(points.flatten(1, 2)).view(points.shape[:-1]) - here
         change = change.nan_to_num(torch.inf, torch.inf, torch.inf).unflatten(0, (2, -1))
-        changes.append(change.abs().amax(0).median(-1, keepdim=True).values)
+        changes.append(median(change.abs().amax(0), -1))
         allowed = (points[..., axis] >= low[..., axis]) & (points[..., axis] <= high[..., axis])
         lowest, rung = torch.where(allowed.view_as(change), change, 0.0).amin(0).min(0)
         # A cost that falls without end has no scale of its own.
-        falls.append(torch.where(rung < 2 * OCTAVES, -lowest, 0.0).mean(-1, keepdim=True))
+        falls.append(median(torch.where(rung < 2 * OCTAVES, -lowest, 0.0), -1))
     change = torch.stack(changes, -1).cummax(0).values  # (rungs, learners, 1, dz)
 
     wide = change[OCTAVES + WIDE].nan_to_num(posinf=0) * (deviation > 0) / 4**WIDE
     noise = wide.sum(-1, keepdim=True)
     unrest = (wide * (variance / deviation.square().clamp(min=TINY))).sum(-1, keepdim=True)
     stake = noise + torch.stack(falls, -1).amax(-1, keepdim=True).clamp(min=0)
-    noticeable = ROUNDING * torch.finfo(cost.dtype).eps * here.abs().mean(-1).view(-1, 1, 1)
+    noticeable = ROUNDING * torch.finfo(cost.dtype).eps * median(here.abs(), -1).view(-1, 1, 1)
     stake = torch.where(stake > noticeable, stake, 0.0)
 
     # Between two rungs the cost is taken to be a power of the distance.

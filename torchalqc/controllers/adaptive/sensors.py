@@ -157,7 +157,7 @@ def screen(
     # A jump by a full turn may be an angle that wraps, which no linear model follows.
     turns = innovation.abs().unsqueeze(-1) / innovation.new_tensor(FULL_TURNS)
     wrapped = wild & ((turns - 1).abs() < NEARLY_A_TURN).any(-1)
-    believing = torch.where(borne_out, BELIEVING, (was.believing - 1).clamp(min=0))
+    believing = (was.believing - 1).maximum(BELIEVING * borne_out)
     sensors = was._replace(
         reading=torch.where(absent, was.reading, x_next),
         estimate=torch.where(replaced, x + change, x_next),

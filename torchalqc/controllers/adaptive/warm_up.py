@@ -6,11 +6,11 @@ from torch.nn.functional import pad
 
 from ..._gradients import CostProbe
 from ..._linalg import TINY
-from . import runaway, scales, trust_region, wave
+from . import margins, runaway, scales, trust_region, wave
 from .clouds import ACTION_WIDTH
 from .model import no_moments
 from .plants import baseline
-from .rows import gather
+from .rows import gather, without_strays
 from .scales import Scales
 from .setup import Setup
 from .sizes import WATCH, Sizes
@@ -22,22 +22,30 @@ FIRST_WIDTH = 0.5  # of the distance that costs the stake, so that the first clo
 # That is by at most this in a round, and by this much in all.
 FASTEST_RISE, MOST_URGENT = 2.5, 1e8
 # If x's changes have shrunk to this share of their mean square, so early, a reading was wild.
-FALSE_START, FIRST_ROUNDS = 1e-4, 8
+FALSE_START, FIRST_ROUNDS = 3e-3, 8
 
 
 def watch(sizes: Sizes, state: State) -> State:
-    """Look out for a measured state that runs away with no feedback."""
+    """Look out for a measured state that runs away while a baseline with no feedback plays."""
     clock, seen = state.clock, state.runaway
-    watched = (clock <= runaway.YOUNG) & ~state.aided & ~state.steering
+    alone = (state.region.rest > 0) & (state.yardstick.resting >= runaway.ROUNDS)
+    watched = ((clock <= runaway.YOUNG) & ~state.steering | alone) & ~state.aided & (seen.pole == 0)
     if sizes.has_history or sizes.signals > runaway.MOST_SIGNALS or not watched.any():
         return state
     early = (watched & (clock <= WATCH)).view(-1, 1, 1)
     first = torch.where(early, state.moments.mean_squares[..., -sizes.dx :], seen.first)
     rows = gather(sizes, state.block, torch.full_like(clock, runaway.ROUNDS))
-    pole = runaway.growth(rows, first)
-    new = watched & (clock >= runaway.ROUNDS) & (pole > 0) & (seen.pole == 0)
-    found = choose(new, runaway.Runaway(first, pole, clock), seen._replace(first=first))
-    return state._replace(runaway=found)
+    pole = runaway.growth(rows, first, alone)
+    new = watched & (clock >= runaway.ROUNDS) & (pole > 0)
+    if (new & alone).any():
+        new = new & (~alone | margins.is_unstable(sizes, state.fit))
+    # Its next readings will be far from any prediction, and are to be believed.
+    believing = torch.where(new.view(-1, 1, 1), runaway.HASTE, state.sensors.believing)
+    return state._replace(
+        runaway=choose(new, runaway.Runaway(first, pole, clock), seen._replace(first=first)),
+        region=state.region._replace(rest=state.region.rest * ~new),
+        sensors=state.sensors._replace(believing=believing),
+    )
 
 
 def differences(sizes: Sizes, like: Tensor) -> Tensor:
@@ -84,7 +92,7 @@ def stir(sizes: Sizes, state: State, regression: Tensor) -> Tensor:
 def resize(setup: Setup, state: State, found: Scales) -> State:
     """The next wave. A design that is not yet certain gets as much room as that would have taken."""
     sizes, dx, dz, exploring = setup.sizes, setup.sizes.dx, setup.sizes.dz, state.exploration
-    rows = gather(sizes, state.block, state.clock - state.block.start)
+    rows = without_strays(sizes, gather(sizes, state.block, state.clock - state.block.start))
     urgency = (found.stake / (found.unrest + TINY)).clamp(1, MOST_URGENT)
     followed = torch.where(exploring.urgency > 0, exploring.urgency, urgency)
     now = wave.Situation(

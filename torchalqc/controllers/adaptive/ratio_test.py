@@ -1,0 +1,65 @@
+"""The effect that a block's actions had, over what the fit predicted before it had seen them."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._linalg import TINY, diagonal
+from .model import Fit
+from .rows import Rows
+
+WEAKEST, STRONGEST = 0.3, 2.0  # the ratios between which the fit is borne out
+CLEARLY = 3.0  # standard errors by which a ratio must be past a bound
+STRONGER = 1.25  # a ratio that is clearly above this hints that the plant has changed
+FEWEST_ROUNDS = 4  # in a block that can give that hint
+
+
+class Test(NamedTuple):
+    """Each leads with (learners,)."""
+
+    ratio: Tensor  # (): the actions' real effect over their predicted one
+    error: Tensor  # (): the standard error of that
+    rounds: Tensor  # ()
+    unexplained: Tensor  # (1, 1): the mean squared error that no ratio explains, over the noise
+    mean: Tensor  # (copies, width): of the block's rows
+    reference: Tensor  # (copies, width): from which they were counted
+
+    @property
+    def confirmed(self) -> Tensor:
+        return (self.ratio > WEAKEST + CLEARLY * self.error) & (self.ratio < STRONGEST)
+
+    @property
+    def refuted(self) -> Tensor:
+        return self.ratio < WEAKEST - CLEARLY * self.error
+
+    @property
+    def stronger(self) -> Tensor:
+        return (self.ratio > STRONGER + CLEARLY * self.error) & (self.rounds >= FEWEST_ROUNDS)
+
+
+def ratio_test(fit: Fit, of_actions: Tensor, rows: Rows, last: Tensor, at_edge: Tensor) -> Test:
+    """`of_actions` is a column that marks the entries of a row that are about actions.
+
+    A load shifts all of a plant's rows alike, so they count from their mean. An action that is held
+    `at_edge` hardly varies within a block, so then they count from the mean of the `last` block
+    that told something, and each widening is an experiment.
+    """
+    taught = rows.regression[..., :1]
+    mean = rows.regression.sum(2) / taught.sum(2).clamp(min=1)
+    still = at_edge.view(-1, 1, 1) | (rows.length == 1)
+    reference = torch.where((last[..., :1] > 0) & still, last, mean)
+    moved = torch.addcmul(rows.regression, taught, reference.unsqueeze(2), value=-1).flatten(1, 2)
+
+    to_error = fit.to_error / (diagonal(fit.noise) + TINY).sqrt().unsqueeze(1)
+    predicted, missed = -torch.bmm(moved, to_error * of_actions), torch.bmm(moved, to_error)
+    squares = predicted.square()
+    power = squares.sum((1, 2), keepdim=True) + TINY
+    excess = (predicted * missed).sum((1, 2), keepdim=True) / power
+    # A step in the load leaves large errors that no ratio explains, and then the test says little.
+    left = (missed - excess * predicted).square()
+    unexplained = left.mean((1, 2), keepdim=True)
+    where_it_counts = (squares * left).sum((1, 2), keepdim=True) / power
+    error = (unexplained.maximum(where_it_counts).clamp(min=1) / power).sqrt()
+    ratio, rounds = 1 + excess.view(-1), rows.length.view(-1)
+    return Test(ratio, error.view(-1), rounds, unexplained, mean, reference)
