@@ -1,7 +1,6 @@
 """Measure the default, and fail if a row is worse than in benchmarks/scorecard.json."""
 
 import argparse
-import os
 import secrets
 import sys
 import time
@@ -45,8 +44,6 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     options = parser.parse_args(arguments)
     if not 0 <= options.fresh <= LARGEST_SEED:
         parser.error(f"--fresh must be from 0 to {LARGEST_SEED}, got {options.fresh}")
-    if options.write and os.environ.get("TORCHALQC_CORE") == "new":
-        parser.error("--write stores the default's figures, so unset TORCHALQC_CORE")
     return options
 
 

@@ -48,7 +48,7 @@ class Revision(NamedTuple):
 
 def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     """`stronger` marks the learners whose actions seem to do more than the fit says."""
-    fit = state.fit
+    fit, stronger = state.fit, stronger & (state.clock >= state.exploration.since + MATURE)
     # While an actuator that has stopped answering is waited for, its silence is soon forgotten.
     waiting = ~state.exploration.shown & (state.exploration.since > 0)
     half_life = torch.where(waiting, WAITING_HALF_LIFE, state.options.half_life)

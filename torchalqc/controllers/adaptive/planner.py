@@ -29,6 +29,7 @@ from .state import State
 from .state_space import state_space
 
 WORTH = 10.0  # rounds of the noise's cost, that a plan must differ from the law by to be kept up
+AT_LIMIT = 0.01  # of the way from a limit to the law's action, within which a plan rests on it
 SETTLING = 8  # rounds, from which the plan keeps an unstable plant's margins from the limits
 
 
@@ -139,6 +140,11 @@ def improve(
 
     v = found.moves.view_as(plan.moves)
     worth = (v @ design.stiffness.unsqueeze(1) * v).sum((2, 3)) > WORTH * design.price.unsqueeze(-1)
-    probes = (plants.probes[0] + v[:, :, 0], *plants.probes[1:])
+    # Where the law would pass a limit and the plan rests on it, the clip is enough. An action that
+    # was aimed at the limit would leave it on every other noise.
+    by_law = problem.free[:, 0, dx:].view_as(plants.low)
+    clipped = by_law.clamp(options.low, options.high)
+    resting = (by_law + v[:, :, 0] - clipped).abs() < AT_LIMIT * (by_law - clipped).abs()
+    probes = (plants.probes[0] + v[:, :, 0] * ~resting, *plants.probes[1:])
     plan = Plan(v + move.unsqueeze(2), found.damping.view_as(plan.damping), chosen, worth)
     return state._replace(plants=plants._replace(probes=probes), plan=plan), paid

@@ -19,7 +19,6 @@ from .yardstick import Yardstick
 
 OFFSET_ROUNDS = 50.0  # in which the baseline's offset follows a steady action that serves
 LATELY = 0.5  # the fading count of closings, from which there has been one lately
-SERVE=0
 PROVEN = 128.0  # rounds of credit. With more, a cost that has stopped rising is put down to a load.
 STAYED = 16  # rounds, after which an action is taken to rest at a limit
 SETTLING = 48  # rounds in which a loop takes up a load
@@ -64,7 +63,7 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     stick = yardstick.centred(stick, centre, (cheaper | excused).view(-1, 1, 1))
     recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
     stick = on_members(recovered & obeyed, partial(resampled, sizes), stick, state)
-    serves = verdict.judged & (excess <= 1) & region.borne_out & (region.doubts <= SERVE)
+    serves = verdict.judged & (excess <= 1) & region.borne_out & (region.doubts == 0)
     offset = followed_offset(sizes, state, rows, serves)
     return state._replace(
         plants=state.plants._replace(offset=offset), region=region, yardstick=stick

@@ -29,7 +29,7 @@ CEILING = 3.0  # times the radius that was earned, where creeping ends
 MOST_TESTABLE = 30.0
 # Through sensors an effect may still turn round, as in an inverse response. So with no feedback to
 # help, the radius is at most 2^((age / YOUNG)²) times the first moves.
-YOUNG = 70.0
+YOUNG = 80.0
 SPANS = 2.0  # deviations of the action over the data: the most room after a change of the plant
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it

@@ -13,6 +13,7 @@ from .scales import Scales
 from .sizes import BLOCK, WATCH, Sizes
 
 LONGEST_HOLD = 64.0  # rounds in a half period
+SWEEP = 32  # rounds, after which the wave for a measured state that has changed is quick again
 DETUNING = 0.7  # each action's wave is quicker than the last one's by this, so that they differ
 WAVE_SHARE = 0.1  # of the stake, that the wave may cost
 PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothing can be learned
@@ -124,6 +125,8 @@ def square_wave(
     """
     steps = torch.arange(BLOCK, dtype=baseline.dtype, device=clock.device).unsqueeze(-1)
     rounds = ((clock - exploration.since).view(-1, 1, 1, 1) - WATCH).clamp(min=0) + steps
+    if not sizes.expects_lags:  # an actuator that wakes during a long hold looks like a load
+        rounds = torch.where(exploration.since.view(-1, 1, 1, 1) > 0, rounds % SWEEP, rounds)
     first_hold, slowing, _, _ = shape_for(sizes)
     slowest = (LONGEST_HOLD - first_hold) / (slowing - 1)  # the round from which it slows no more
     early = torch.log(half_period(sizes, rounds) / first_hold) / math.log(slowing)
