@@ -89,15 +89,16 @@ def regressors(sizes: Sizes, fit: Fit, rows: Tensor) -> Tensor:
 def without_outliers(sizes: Sizes, state: State, rows: Tensor, size: Tensor) -> Tensor:
     """Scale down the rows whose errors, of this `size`, the fit's own doubt cannot explain.
 
-    Such a row may be the start of a load, which would bend the whole fit. So once the hypotheses
+    Such a row may be the start of a load, which would bend a fit with levels. So once the hypotheses
     are there to tell, it teaches only the noise.
     """
     fit, known = state.fit, regressors(sizes, state.fit, rows)
     doubt = (torch.bmm(known, fit.inverse_gram) * known).sum(-1, keepdim=True)
-    mature = (state.clock >= MATURE).view(-1, 1, 1)
-    suspect = mature & (size > SUSPECT * (1 + doubt).sqrt()) & (size > LARGEST_ERROR)
+    wary = (state.clock >= MATURE) & state.exploration.shown & ~lacks_levels(fit.prior)[:, 0]
+    wary = wary.view(-1, 1, 1)
+    suspect = wary & (size > SUSPECT * (1 + doubt).sqrt()) & (size > LARGEST_ERROR)
     only_noise = pad(torch.bmm(rows, fit.to_error), (sizes.width - sizes.dx, 0))
-    scaled = suspect | ~mature & state.exploration.certain.view(-1, 1, 1)
+    scaled = suspect | ~wary & state.exploration.certain.view(-1, 1, 1)
     return torch.where(suspect, only_noise, rows) / (scaled * size / LARGEST_ERROR).clamp(min=1)
 
 

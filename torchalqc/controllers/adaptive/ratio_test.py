@@ -12,7 +12,8 @@ from .rows import Rows
 WEAKEST, STRONGEST = 0.3, 2.0  # the ratios between which the fit is borne out
 CLEARLY = 3.0  # standard errors by which a ratio must be past a bound
 STRONGER = 1.25  # a ratio that is clearly above this hints that the plant has changed
-FEWEST_ROUNDS = 4  # in a block that can give that hint
+# That hint needs so many rounds in a block, and so small an error. A new load gives a larger one.
+FEWEST_ROUNDS, PRECISE = 4, 0.2
 
 
 class Test(NamedTuple):
@@ -26,8 +27,12 @@ class Test(NamedTuple):
     reference: Tensor  # (copies, width): from which they were counted
 
     @property
+    def effective(self) -> Tensor:
+        return self.ratio > WEAKEST + CLEARLY * self.error
+
+    @property
     def confirmed(self) -> Tensor:
-        return (self.ratio > WEAKEST + CLEARLY * self.error) & (self.ratio < STRONGEST)
+        return self.effective & (self.ratio < STRONGEST)
 
     @property
     def refuted(self) -> Tensor:
@@ -35,7 +40,8 @@ class Test(NamedTuple):
 
     @property
     def stronger(self) -> Tensor:
-        return (self.ratio > STRONGER + CLEARLY * self.error) & (self.rounds >= FEWEST_ROUNDS)
+        precise = (self.rounds >= FEWEST_ROUNDS) & (self.error < PRECISE)
+        return precise & (self.ratio > STRONGER + CLEARLY * self.error)
 
 
 def ratio_test(fit: Fit, of_actions: Tensor, rows: Rows, last: Tensor, at_edge: Tensor) -> Test:

@@ -30,6 +30,7 @@ MOST_TESTABLE = 30.0
 # Through sensors an effect may still turn round, as in an inverse response. So with no feedback to
 # help, the radius is at most 2^((age / YOUNG)²) times the first moves.
 YOUNG = 80.0
+KEEP=1
 SPANS = 2.0  # deviations of the action over the data: the most room after a change of the plant
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
 EDGE = 0.99  # of the radius, from which an action is held by it
@@ -124,12 +125,15 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     stalled = held & ~confirmed & stable
     halved = refuted | stalled | losing
     wider = _wider(region, used, rounds, confirmed, ceiling, verdict)
+    wider = wider.maximum(region.earned * _wide(test.effective & verdict.playing))
     radius = torch.where(_wide(swung & ~confirmed & stable), region.radius, wider)
-    radius = torch.where(_wide(halved), region.radius.minimum(used) / 2, radius)
+    # Behind lags the onset of a load can refute a fit several times, and room is slow to regain.
+    in_use = torch.where(_wide((verdict.lagged | (region.doubts == 0)) & ~stalled & ~losing), torch.inf, used)
+    radius = torch.where(_wide(halved), region.radius.minimum(in_use) / 2, radius)
     closing = losing & (radius <= region.least).flatten(1).all(-1)
 
     after_a_change = (region.radius / 2).minimum(SPANS * verdict.span)
-    radius = torch.where(_wide(verdict.changed), after_a_change, radius)
+    radius = torch.where(_wide(verdict.changed & (test.ratio < KEEP)), after_a_change, radius)
     radius = radius.fmin(region.least * 2 ** _wide(verdict.age / YOUNG).square())
     radius = radius.maximum(region.least * _wide(torch.where(refuted | stalled, NARROWEST, 1.0)))
 

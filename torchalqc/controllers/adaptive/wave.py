@@ -104,9 +104,10 @@ def next_size(
     patient = wave * (1 + now.rounds / now.age) ** torch.where(known > 0, 1.0, BLIND_POWER)
     grown = torch.where(blind, grown.minimum(patient), grown)
 
-    size = torch.where(wave > 0, grown, first_size(scales, options, affordable, now.aided))
+    first = first_size(scales, options, affordable, now.aided)
+    size = torch.where(wave > 0, grown, first)
     # An actuator that has stopped answering may come back as it was.
-    size = torch.where(now.earned > 0, now.earned / 2, size).minimum(affordable)
+    size = torch.where(now.earned > 0, first.maximum(now.earned / 2), size).minimum(affordable)
     size = torch.where(now.hurried, (LEAP * wave).minimum(BOLD * affordable), size)
     return torch.where(scales.stake > 0, size.minimum(most).minimum(options.probe_limits), 0.0)
 
