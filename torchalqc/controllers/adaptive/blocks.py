@@ -53,9 +53,9 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
 def pinned(setup: Setup, state: State, rows: Rows) -> Tensor:
     """For how long each action has been at a limit, in whole blocks."""
     u, options = rows.signals[..., setup.sizes.dx : setup.sizes.dz], state.options
-    inside = (u - options.low.unsqueeze(2)).minimum(options.high.unsqueeze(2) - u)
     near = setup.rounding * u.abs() + NEAR * state.cloud.span[:, None, :, setup.sizes.dx :]
-    stayed = (inside * rows.counted <= near).all(2)
+    distances = torch.stack([u - options.low.unsqueeze(2), options.high.unsqueeze(2) - u])
+    stayed = (distances * rows.counted <= near).all(3).any(0) & state.steering.view(-1, 1, 1)
     return (state.plants.pinned + rows.length) * stayed
 
 

@@ -32,8 +32,9 @@ MATURE = 80  # rounds, before which a fit is expected to be corrected
 # What is left of the data after a change: so many rows, which keep the fit defined, and a share
 # that keeps what is known of directions that the new data do not excite.
 KEPT_ROWS, KEPT_SHARE = 16, 0.005
-PINNED = 100  # rounds at a limit, which is longer than most setpoints take
 RESCALED_ROWS = 128  # the same where only the size of an effect has changed
+# Rounds after which an action rests at a limit, and has done so for longer than most setpoints take
+STAYED, PINNED = 16, 100
 LEFT = 0.01  # rows that still speak of a coefficient that has changed, so that it stays defined
 WAITING_HALF_LIFE = 64.0  # rounds
 SAMPLED = 5  # copies on which the hypotheses are weighed. Most of them must agree.
@@ -64,8 +65,11 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     surprised = (mean_square > SURPRISING) | (2 * outlying.sum(-1) > sizes.copies)
     surprised = (surprised | stronger) & (state.clock >= MATURE)
     moments = model.add_rows(state.moments, capped, kept)
-    # An action that has long been at a limit teaches nothing, and a load would pass for its effect.
-    idle = (state.plants.pinned >= PINNED).flatten(1).all(-1)
+    # An action at a limit teaches little once it has been there for long, or while the cost rises
+    # in spite of it. A load would pass for its effect.
+    paid = rows.costs[..., 0].sum(1)
+    rising = paid[:, 0] > paid.take_along_dim(rows.length.view(-1, 1).long() - 1, 1)[:, 0]
+    idle = state.plants.pinned.flatten(1).amin(-1) >= torch.where(rising, STAYED, PINNED)
     if idle.any():
         moments, surprised = choose(idle, state.moments, moments), surprised & ~idle
     if not surprised.any():

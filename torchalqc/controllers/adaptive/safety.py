@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ..._linalg import diagonal
 from . import trust_region, yardstick
+from .changes import STAYED
 from .model import Fit
 from .ratio_test import Test
 from .rows import Rows, gather
@@ -20,7 +21,6 @@ from .yardstick import Yardstick
 OFFSET_ROUNDS = 50.0  # in which the baseline's offset follows a steady action that serves
 LATELY = 0.5  # the fading count of closings, from which there has been one lately
 PROVEN = 128.0  # rounds of credit. With more, a cost that has stopped rising is put down to a load.
-STAYED = 16  # rounds, after which an action is taken to rest at a limit
 SETTLING = 48  # rounds in which a loop takes up a load
 FEW_ROUNDS = 4.0  # A mean over no more than these is no steady action.
 

@@ -30,9 +30,9 @@ MOST_TESTABLE = 30.0
 # Through sensors an effect may still turn round, as in an inverse response. So with no feedback to
 # help, the radius is at most 2^((age / YOUNG)²) times the first moves.
 YOUNG = 80.0
-KEEP=1
 SPANS = 2.0  # deviations of the action over the data: the most room after a change of the plant
 SHIFTED = 2.0  # times the noise: errors so large mean that the load has moved since the reference
+LONG = 16  # rounds. A block so long that goes well, with room to spare, also clears all doubts.
 EDGE = 0.99  # of the radius, from which an action is held by it
 
 # A new load raises the cost for a while too. So rounds that go well earn credit, in rounds, and the
@@ -132,14 +132,17 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     radius = torch.where(_wide(halved), region.radius.minimum(in_use) / 2, radius)
     closing = losing & (radius <= region.least).flatten(1).all(-1)
 
+    # Actions that have become stronger need their room, since the baseline is then far off too.
     after_a_change = (region.radius / 2).minimum(SPANS * verdict.span)
-    radius = torch.where(_wide(verdict.changed & (test.ratio < KEEP)), after_a_change, radius)
+    radius = torch.where(_wide(verdict.changed & (test.ratio < 1)), after_a_change, radius)
     radius = radius.fmin(region.least * 2 ** _wide(verdict.age / YOUNG).square())
     radius = radius.maximum(region.least * _wide(torch.where(refuted | stalled, NARROWEST, 1.0)))
 
     earned = torch.where(_wide(confirmed), radius.maximum(region.earned), region.earned)
     earned = torch.where(_wide(losing), earned.minimum(radius.maximum(region.testable)), earned)
     told = _wide(confirmed | halved | verdict.changed | ~at_edge) | (test.unexplained > SHIFTED)
+    served = verdict.judged & (verdict.excess <= 1) & (rounds >= LONG) & ~verdict.pinned
+    cleared = confirmed | served & ~at_edge & ~refuted
     rest = REST * 2 ** region.closings.clamp(max=MOST_DOUBLINGS)
     return region._replace(
         radius=radius,
@@ -148,7 +151,7 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
         reference=torch.where(told, test.mean, test.reference),
         credit=torch.where(closing, FIRST_CREDIT, credit.clamp(min=0)),
         rest=torch.where(closing, rest, (region.rest - rounds).clamp(min=0)),
-        doubts=torch.where(verdict.changed, 1.0, (region.doubts + refuted) * ~confirmed),
+        doubts=torch.where(verdict.changed, 1.0, (region.doubts + refuted) * ~cleared),
         closings=region.closings * 0.5 ** (rounds / CLOSING_HALF_LIFE) + closing,
         at_edge=at_edge | stalled,
         borne_out=(confirmed | ~at_edge) & ~halved & ~verdict.changed,

@@ -47,7 +47,7 @@ class Shape(NamedTuple):
 
 # A measured state shows an effect in its next change, and a quick wave hardly moves it. A sensor
 # behind lags needs a slower wave, and a clearer answer.
-QUICK_WAVE, SLOW_WAVE = Shape(1.0, 1.2, 3.0, 2.0), Shape(6.5, 1.3, 4.0, 0.5)
+QUICK_WAVE, SLOW_WAVE = Shape(1.0, 1.2, 2.5, 2.0), Shape(6.5, 1.3, 4.0, 0.5)
 
 
 class Situation(NamedTuple):
@@ -107,7 +107,8 @@ def next_size(
     first = first_size(scales, options, affordable, now.aided)
     size = torch.where(wave > 0, grown, first)
     # An actuator that has stopped answering may come back as it was.
-    size = torch.where(now.earned > 0, first.maximum(now.earned / 2), size).minimum(affordable)
+    again = (now.earned / 2).maximum(torch.where(most.isfinite(), first, 0.0))
+    size = torch.where(now.earned > 0, again, size).minimum(affordable)
     size = torch.where(now.hurried, (LEAP * wave).minimum(BOLD * affordable), size)
     return torch.where(scales.stake > 0, size.minimum(most).minimum(options.probe_limits), 0.0)
 
