@@ -126,8 +126,6 @@ def test_no_seed_concludes_for_good_that_a_heater_does_nothing():
     assert (result.states[400:] - 21).square().mean(0).sqrt().max() < 0.5
 
 
-
-
 @pytest.mark.slow
 def test_does_no_harm_where_there_is_nothing_to_gain():
     A = [np.diag([2.0, 1.5]), np.diag([0.9, 0.98]), np.diag([0.999, 0.995]), np.diag([0.9, 0.5])]

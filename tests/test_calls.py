@@ -420,5 +420,3 @@ def test_cuda_agrees_with_the_cpu(kind):
         play(make(kind, device=each), noise_for(kind)[:40])[0].cpu() for each in ("cuda", "cpu")
     ]
     assert_close(*found, atol=1e-3, rtol=1e-3)
-
-

@@ -45,10 +45,6 @@ def test_a_load_on_one_tank_does_not_bend_the_model_of_another():
     assert scores.by_row["frozen"].max() < 2  # it is frozen 80 rounds after the load
 
 
-
-
-
-
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.slow
 def test_a_slow_sensor_is_no_fault(model):
@@ -119,8 +115,6 @@ def test_a_lost_velocity_is_estimated_from_the_position(history):
     costs = paid(PLANT, controller, 500, see)
     assert (costs[300:].mean(0) < 5 * costs[200:300].mean()).all()
     assert {finding.code for finding in controller.diagnose()} == {"missing_sensor"}
-
-
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from helpers import PLANT, make, play
 from scorecard import faults
 
 
-
 @pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 @pytest.mark.parametrize("name", ["three_tanks", "building"])
 @pytest.mark.slow
@@ -17,8 +16,6 @@ def test_a_stable_plant_stays_bounded_with_no_limits_to_hold_it(name):
     told = {finding.member for finding in controller.diagnose() if finding.code == "dead_time"}
     assert np.median(peak) < 30 and peak.max() < 1e4
     assert np.median(paid) < 1.2 and len(told) == 16
-
-
 
 
 @pytest.mark.filterwarnings("error")

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import torch
 from helpers import same_state, snapshot
-
 from test_trust_region import believing
 
 from torchalqc import AdaptiveController, costs

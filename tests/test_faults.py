@@ -174,8 +174,6 @@ def test_an_unstable_plant_is_stabilised_without_a_gain(A, B):
     assert (paid < 3 * best).all()
 
 
-
-
 def test_a_weight_is_checked_up_to_the_rounding_of_its_dtype():
     skewed = torch.tensor([[2.0, 1.0 + 2**-15], [1.0, 2.1]], dtype=torch.float64)
     assert costs.Quadratic(skewed.float(), 0)(torch.ones(2), torch.ones(1)) == pytest.approx(

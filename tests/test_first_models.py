@@ -38,8 +38,6 @@ def lag(loops):
     return step
 
 
-
-
 @pytest.mark.slow
 def test_a_far_setpoint_is_soon_reached_although_the_probes_were_tiny():
     run = play(lag(8), np.full(8, 2), 30, 150, history=8, initial_action=50)

@@ -39,10 +39,6 @@ def steps(*levels, hold=150):
 LAG = loop([1], [10, 1], 2)
 
 
-
-
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
@@ -201,7 +197,7 @@ def test_bad_options(options, cause):
 
 def test_a_checkpoint_of_another_history_is_refused_and_never_lifts_the_rate_limits():
     saved = AdaptiveController(1, 1, history=4, initial_action=3).state_dict()
-    with pytest.raises(ValueError, match='has history=4, and this controller has history=.auto.'):
+    with pytest.raises(ValueError, match="has history=4, and this controller has history=.auto."):
         AdaptiveController(1, 1, history="auto").load_state_dict(saved)
     limited = AdaptiveController(1, 1, history=4, rate_limits=0.5)
     limited.load_state_dict(saved)

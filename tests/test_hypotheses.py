@@ -28,8 +28,6 @@ def test_a_large_load_bends_neither_the_model_nor_the_loop():
     assert (controller.model()[1] - 0.6).abs().max() < 0.15
 
 
-
-
 def explained(residuals, pushes=None, error=0.0):
     """For one measurement whose prediction is an action's `pushes`, newest round first."""
     pushes = torch.zeros_like(residuals) if pushes is None else pushes.expand_as(residuals)
@@ -64,7 +62,9 @@ def test_a_factor_on_an_action_is_told_from_a_load_and_from_the_fit_s_own_error(
 
 def test_the_odds_of_every_onset_are_those_of_a_normal_distribution(normal):
     residuals = 0.5 * normal(1, 10) + 2.0
-    odds = hypotheses.log_odds(explained(residuals)[0], torch.tensor([False]))[0, hypotheses.SAME, 1]
+    odds = hypotheses.log_odds(explained(residuals)[0], torch.tensor([False]))[
+        0, hypotheses.SAME, 1
+    ]
     variance, fading = hypotheses.LOADS[1]
     assert fading == np.inf
     for rounds in range(1, 11):

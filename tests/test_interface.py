@@ -230,8 +230,6 @@ def test_a_bad_log_is_refused_whole():
     assert same_state(before, controller.state_dict())
 
 
-
-
 def test_the_users_threads_are_set_aside_and_given_back():
     def cost(x, u):
         within.add(torch.get_num_threads())

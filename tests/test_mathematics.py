@@ -28,7 +28,9 @@ from torchalqc.controllers.adaptive.options import default_options
 from torchalqc.controllers.adaptive.sizes import Sizes
 from torchalqc.nn import TrackingBFPL
 
-SIZES = Sizes(1, 1, 2, 1, 0, memory=3, experts=4, bins=(1, 1, 1, 4), has_history=False, expects_lags=False)
+SIZES = Sizes(
+    1, 1, 2, 1, 0, memory=3, experts=4, bins=(1, 1, 1, 4), has_history=False, expects_lags=False
+)
 A, B = np.array([[0.9, 0.3], [-0.1, 0.7]]), np.array([[0.2], [1.0]])
 NOISE = np.array([[1.0, 0.3], [0.3, 0.5]])
 HESSIAN = np.array([[2.0, 0.4, 0.1], [0.4, 1.0, 0.0], [0.1, 0.0, 0.6]])

@@ -219,7 +219,3 @@ def test_a_gain_with_no_offset_is_about_zero_and_the_action_in_force():
     controller.reset(action=7)
     controller.update(0.0, controller(0.0), 2.0, costs.Quadratic(1, 0))
     assert float(controller(2.0)) == pytest.approx(6)
-
-
-
-

@@ -2,7 +2,18 @@
 
 import pytest
 import torch
-from helpers import HostReads, PLANT, curves, example, fixed_costs, make, play, quadratic, same_state, snapshot
+from helpers import (
+    PLANT,
+    HostReads,
+    curves,
+    example,
+    fixed_costs,
+    make,
+    play,
+    quadratic,
+    same_state,
+    snapshot,
+)
 
 from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, simulate
 from torchalqc.plants import GaussianNoise
@@ -36,8 +47,6 @@ def test_outputs_keep_their_batch_axis_and_the_probes_differ():
     shapes = [each.shape for each in (*record, controller.in_charge)]
     assert shapes == [(5,)] * 7 and controller.gain.shape == (5, 1, 2)
     assert controller.model()[0].shape == (5, 2, 2) and controller.settings()["shared"]
-
-
 
 
 @pytest.mark.parametrize("fault", ["NaN", "stuck far away", "diverges", "noise", "a NaN cost"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import PLANT, curves, fixed_costs, make, play, quadratic, run
+from helpers import PLANT, curves, fixed_costs, make, quadratic, run
 from scorecard import problems
 
 from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
@@ -18,13 +18,13 @@ MOST_MISTAKEN = 100  # with no gain, a start that is mistaken for growth gets ve
 MOST_UNAIDED = 200  # with no gain, a hidden delay can pass for an unstable pole for a few rounds
 
 
-
-
 def believing(factor):
     """An estimator that reports `factor` times the action's effect, however much it has seen."""
 
     def estimator(moments):
-        ridge = 1e-6 * moments.gram.diagonal(0, 1, 2).diag_embed() + 1e-12 * torch.eye(moments.gram.shape[1])
+        ridge = 1e-6 * moments.gram.diagonal(0, 1, 2).diag_embed() + 1e-12 * torch.eye(
+            moments.gram.shape[1]
+        )
         uncertainty = (moments.gram + ridge).inverse()
         coefficients = uncertainty @ moments.cross
         noise = (moments.squares - moments.cross.mT @ coefficients) / moments.rows.view(-1, 1, 1)
@@ -71,8 +71,6 @@ def test_a_wrong_model_cannot_take_the_state_far(radius, share, factor):
     assert {member for member, peak in enumerate(peaks) if peak > 3} <= told
 
 
-
-
 @pytest.mark.parametrize(
     ("pole", "gain"),
     [(0.95, 0), (0.95, -0.15), (1.05, -0.15)],
@@ -85,8 +83,6 @@ def test_nor_can_a_hidden_delay(pole, gain):
     peaks = peaks_over_the_gains(plant, controller, plant.gain)
     assert peaks.median() < TYPICAL and peaks.max() < (MOST if gain else MOST_UNAIDED)
     assert len({finding.member for finding in controller.diagnose() if finding.serious}) == 12
-
-
 
 
 def test_an_unstable_plant_that_needs_its_whole_actuator_is_not_lost():
@@ -197,5 +193,3 @@ def test_the_radius_is_logged(tmp_path):
     simulate(PLANT, controller, quadratic, 100, logdir=tmp_path, **QUIET)
     radius = curves(tmp_path)["trust_radius/0"]
     assert min(radius) > 4 and radius[100] > radius[min(radius)] > 0
-
-

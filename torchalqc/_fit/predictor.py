@@ -24,7 +24,9 @@ class Predictor(NamedTuple):
     def of(cls, controller: AdaptiveController) -> "Predictor":
         sizes, fit = controller._fit()
         rates = 1 / fit.noise.new_tensor(sizes.bins).repeat_interleave(sizes.signals)
-        error_root = root(fit.inverse_gram[:, 1:, 1:]).mT * diagonal(fit.noise).sqrt().view(-1, 1, 1)
+        error_root = root(fit.inverse_gram[:, 1:, 1:]).mT * diagonal(fit.noise).sqrt().view(
+            -1, 1, 1
+        )
         return cls(rates, fit.coefficients[0].T, -fit.to_error[0, 0], error_root)
 
     @property

@@ -247,9 +247,7 @@ class Learner(Restorable):
             return Record(*(field.clone() for field in record))
         return Record(*(torch.select_copy(field, 0, 0) for field in record))
 
-    def _settle(
-        self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]
-    ) -> Record:
+    def _settle(self, inputs: dict[str, Tensor], assess: Callable[[Tensor], Assessment]) -> Record:
         """The round itself. Its record keeps the batch axis, even for a lone learner."""
         row = torch.cat(list(inputs.values()), -1)
         usable = largest(row) < LARGEST_INPUT

@@ -10,12 +10,12 @@ from ..._linalg import diagonal
 from . import changes, clouds, epochs, experts, exploration, law, safety, sensors, warm_up, wave
 from .following import follow_cost
 from .plants import baseline
+from .ratio_test import ratio_test
 from .rows import Rows, gather, without_strays
 from .setup import Setup
 from .sizes import BLOCK
 from .state import State
 from .trees import on_members
-from .ratio_test import ratio_test
 
 NEAR = 0.01  # of an action's deviation, within which it is at a limit. A plan ends just inside.
 
@@ -41,7 +41,9 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
         plants=state.plants._replace(load=load, pinned=pinned(setup, state, rows)),
         sensors=sensors.after_block(sizes, state.sensors, rows),
     )
-    test = ratio_test(state.fit, setup.of_actions, rows, state.region.reference, state.region.at_edge)
+    test = ratio_test(
+        state.fit, setup.of_actions, rows, state.region.reference, state.region.at_edge
+    )
     state = changes.take_in(sizes, state, rows, test.stronger)
     state = safety.judge(setup, state, rows, test)
     span = diagonal(state.moments.covariance)[:, None, : sizes.dz].clamp(min=0).sqrt()

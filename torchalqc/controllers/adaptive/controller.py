@@ -416,7 +416,6 @@ class AdaptiveController(Monitored):
             progress: Show a bar. With None it appears once the log has taken two seconds.
         """
         self._require_context(context)
-        sizes = self._sizes
         pooled = self._layout.shared
         batch = self.batch if self.batched else None
         if pooled and real_tensor("u", u).ndim < 3:  # the log of one copy

@@ -24,7 +24,7 @@ from .state_space import state_space
 REACH = 64  # rounds of the truncated state map
 # λ over the cost of a round's noise, for a model with lags. Without them it is 1, but their errors
 # are much the same from one round to the next, and so add up.
-CAUTION = 2.0
+CAUTION = 3.0
 # That cost over the cost of the noise in its first round alone: a first guess, and a bound
 FIRST_PRICE, LARGEST_PRICE = 10.0, 200.0
 LEAST_PRICE = 1e-9  # of the cost over the cloud, so that a cost which ignores x has a design too

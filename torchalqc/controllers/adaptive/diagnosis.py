@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..._linalg import TINY, diagonal, eye_like, matrix_powers, solve
 from ..._warnings import ControlWarning, DivergenceWarning, warn
-from .changes import PINNED
+from .changes import DOUBTS, PINNED
 from .estimators import wald
 from .findings import KINDS, Finding, Journal, describe
 from .rows import Rows, gather
@@ -23,13 +23,14 @@ CODES = list(KINDS)
 # Rounds without any effect: while much is at stake, while nothing is, and before the first model
 SEARCHED, IDLE, WAITED = 64, 500, 400
 EVIDENT = 16.0  # the χ² from which an action's effect has shown
+LAGS_EVIDENT = 60.0  # and from which that of its many lags has
 STRANDED = 30.0  # times what the noise costs, by which the cost could fall if x were elsewhere
 STUCK = 5  # repeats, from a sensor that was not slow
 SPIKES = 2.5  # wild readings lately. One or two may be kicks.
 OVERRIDDEN = 3  # rounds in a row, since one or two may be a slow actuator catching up
 CLOSINGS = 2.5  # of the trust region lately. One or two may be a changed plant or a poor sample.
 DEAR = 0.6  # the share of recent rounds that cost more than the yardstick allows
-HIDDEN = 0.25  # the share of an action's response that no matrix A explains
+HIDDEN = 0.3  # the share of an action's response that no matrix A explains
 RESPONSE = 32  # rounds of that response
 CLIMB, FEWEST_RISES = (
     1e6,
@@ -103,13 +104,16 @@ def _of_the_loop(
     slack = setup.rounding * u.abs() + state.region.least.unsqueeze(2) / 100
     overridden = ((u - rows.asked).abs() > slack).long().cumprod(2).sum(2).double()
     learning = ~wide(state.steering)
-    useless = learning & (idle >= WAITED) | (idle.minimum(stranded) >= SEARCHED)
+    searched = SEARCHED * (1 + sizes.expects_lags)  # behind lags an effect is slow to show
+    useless = learning & (idle >= WAITED) | (idle.minimum(stranded) >= searched)
+    useless = useless | wide(state.region.doubts >= DOUBTS)
+    upset_for = (clock - wide(state.revised)) * wide(state.region.doubts >= DOUBTS)
     closings, offered = wide(state.region.closings), wide(state.offered)
     worse = (closings > CLOSINGS) | (wide(state.yardstick.dear) > DEAR)
     climbed = journal.trend[..., -1:]
     return _of_lags(sizes, state) | {
         "learning": Sign(learning, clock, False),
-        "no_effect": Sign(useless | (idle >= IDLE), idle, useless),
+        "no_effect": Sign(useless | (idle >= IDLE), idle.maximum(upset_for), useless),
         "pinned": Sign(state.plants.pinned >= PINNED, state.plants.pinned, stranded >= 0),
         "plant_changed": event(state.exploration.since),
         "unstable": Sign(climbed > CLIMB, climbed),
@@ -168,7 +172,7 @@ def _of_lags(sizes: Sizes, state: State) -> dict[str, Sign]:
     left = torch.cat([pulses[:, :1], pulses[:, 1:] - pulses[:, :-1] @ A.unsqueeze(1)], 1)
     energy = left.square().sum(-1)
     share = (1 - energy[:, :1] / (energy.sum(1, keepdim=True) + TINY)).nan_to_num(0)
-    hidden = (share > HIDDEN) & (_effects(sizes, state, first_lag=1) > EVIDENT)
+    hidden = (share > HIDDEN) & (_effects(sizes, state, first_lag=1) > LAGS_EVIDENT)
     hidden = hidden & state.exploration.certain.view(-1, 1, 1)
     delay = energy.argmax(1, keepdim=True).double()
     late = hidden & (delay > 0)
@@ -197,6 +201,7 @@ def is_due(state: State, upset: Tensor) -> Tensor:
     """For each learner whose block has just ended, perhaps early on an `upset`."""
     interval = torch.where(upset, SOONEST // 2, (state.clock // 8).clamp(SOONEST, LATEST))
     changed = state.exploration.since > state.journal.reviewed
+    changed = changed | (state.region.doubts == DOUBTS)
     return (state.clock - state.journal.reviewed >= interval) | changed
 
 

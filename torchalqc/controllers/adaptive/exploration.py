@@ -13,7 +13,7 @@ from .options import Options
 # The log Bayes factor for the actions' effect, from which the design may steer. A wave that starts
 # at a limit needs more: it is one-sided, so a drift can pass for its effect, and a model of the
 # wrong sign would leave the action at the limit, where it learns nothing.
-CONVINCING, CONVINCING_AT_LIMIT = 3.0, 8.0
+CONVINCING, CONVINCING_AT_LIMIT = 2.0, 8.0
 # Chance may pass that. So the test goes on until it is CERTAIN, and if it turns DOUBTFUL meanwhile,
 # the wave comes back.
 DOUBTFUL, CERTAIN = 1.0, 15.0

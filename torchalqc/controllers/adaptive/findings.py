@@ -53,7 +53,7 @@ KINDS = {
     ),
     "no_effect": Kind(
         "action {channel} has no visible effect",
-        "none has shown above the noise in {value:.0f} rounds of probing",
+        "none has shown above the noise in {value:.0f} rounds of trying",
         "Check that the actuator is on and connected, and that update is given the action as "
         'applied. If its effect comes late, pass history="auto"',
         0,

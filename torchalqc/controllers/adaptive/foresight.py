@@ -16,7 +16,7 @@ from .setup import Setup
 from .trees import choose
 
 MAX_AHEAD = 10_000
-FAR = 30.0
+FAR = 30.0  # widths of the cloud, from which x is on its way to the aim and not just noisy
 
 
 class Preview(NamedTuple):

@@ -45,12 +45,13 @@ class Monitored(Holder):
         layout, sizes, options = self._layout, self._sizes, self._state.options
         half_life = setting(options.half_life, torch.inf)
         always = {
-            "dx": sizes.dx, "du": sizes.du, "context_dim": sizes.dc, "memory": sizes.memory,
-
-                "batch": self.batch,
-                "seed": layout.seed,
-                "horizon": int(options.horizon[0]) or None
-            ,
+            "dx": sizes.dx,
+            "du": sizes.du,
+            "context_dim": sizes.dc,
+            "memory": sizes.memory,
+            "batch": self.batch,
+            "seed": layout.seed,
+            "horizon": int(options.horizon[0]) or None,
             "half_life": half_life and float(f"{half_life:.9g}"),
             "optimism": setting(options.optimism),
         }

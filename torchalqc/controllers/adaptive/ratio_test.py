@@ -39,6 +39,10 @@ class Test(NamedTuple):
         return self.ratio < WEAKEST - CLEARLY * self.error
 
     @property
+    def suspect(self) -> Tensor:
+        return self.ratio < WEAKEST - self.error
+
+    @property
     def stronger(self) -> Tensor:
         precise = (self.rounds >= FEWEST_ROUNDS) & (self.error < PRECISE)
         return precise & (self.ratio > STRONGER + CLEARLY * self.error)

@@ -56,7 +56,9 @@ class Region(NamedTuple):
     reference: Tensor  # (copies, width): the mean row that the next block may count from, or 0
     credit: Tensor  # (), as are the rest
     rest: Tensor  # rounds for which it stays closed
-    doubts: Tensor  # 0 once the fit is borne out. A new fit starts at 1, and each refutation adds 1.
+    doubts: (
+        Tensor  # 0 once the fit is borne out. A new fit starts at 1, and each refutation adds 1.
+    )
     closings: Tensor  # a fading count
     at_edge: Tensor  # the radius held an action back in the last block
     borne_out: Tensor  # or was not needed, so the next block ends as soon as it is
@@ -109,7 +111,6 @@ def with_testable(region: Region, chosen: Tensor, effect: Tensor) -> Region:
 def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     """The region after these `rows`. That of a plant which has run away never narrows."""
     rounds, stable = rows.length.view(-1), verdict.pole == 0
-    global DBG; DBG=(test,verdict)
     confirmed = test.confirmed & verdict.playing & ~verdict.changed
     refuted = test.refuted & stable & ~verdict.changed
 
@@ -128,7 +129,9 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     wider = wider.maximum(region.earned * _wide(test.effective & verdict.playing))
     radius = torch.where(_wide(swung & ~confirmed & stable), region.radius, wider)
     # Behind lags the onset of a load can refute a fit several times, and room is slow to regain.
-    in_use = torch.where(_wide((verdict.lagged | (region.doubts == 0)) & ~stalled & ~losing), torch.inf, used)
+    in_use = torch.where(
+        _wide((verdict.lagged | (region.doubts == 0)) & ~stalled & ~losing), torch.inf, used
+    )
     radius = torch.where(_wide(halved), region.radius.minimum(in_use) / 2, radius)
     closing = losing & (radius <= region.least).flatten(1).all(-1)
 
@@ -141,6 +144,8 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     earned = torch.where(_wide(confirmed), radius.maximum(region.earned), region.earned)
     earned = torch.where(_wide(losing), earned.minimum(radius.maximum(region.testable)), earned)
     told = _wide(confirmed | halved | verdict.changed | ~at_edge) | (test.unexplained > SHIFTED)
+    # A test that was made on purpose adds a doubt on less evidence.
+    doubted = refuted | test.suspect & region.at_edge & (region.doubts > 0) & stable
     served = verdict.judged & (verdict.excess <= 1) & (rounds >= LONG) & ~verdict.pinned
     cleared = confirmed | served & ~at_edge & ~refuted
     rest = REST * 2 ** region.closings.clamp(max=MOST_DOUBLINGS)
@@ -151,7 +156,7 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
         reference=torch.where(told, test.mean, test.reference),
         credit=torch.where(closing, FIRST_CREDIT, credit.clamp(min=0)),
         rest=torch.where(closing, rest, (region.rest - rounds).clamp(min=0)),
-        doubts=torch.where(verdict.changed, 1.0, (region.doubts + refuted) * ~cleared),
+        doubts=torch.where(verdict.changed, 1.0, (region.doubts + doubted) * ~cleared),
         closings=region.closings * 0.5 ** (rounds / CLOSING_HALF_LIFE) + closing,
         at_edge=at_edge | stalled,
         borne_out=(confirmed | ~at_edge) & ~halved & ~verdict.changed,

@@ -110,7 +110,9 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
     of_u = ACTION_WIDTH * width[..., dx:].minimum(state.options.high - state.options.low)
     width = torch.cat([width[..., :dx], of_u], -1)
     spread = state.moments.covariance[:, :dz, :dz] + width[:, 0].square().diag_embed()
-    region = trust_region.opened(state.region, size, state.aided, state.runaway.hurried(state.clock))
+    region = trust_region.opened(
+        state.region, size, state.aided, state.runaway.hurried(state.clock)
+    )
     in_good_standing = ((state.region.doubts <= 1) & (state.region.credit > 0)).view(-1, 1, 1)
     radius = state.region.radius.maximum(region.radius * in_good_standing)
     widened = state.region._replace(radius=radius)

@@ -62,7 +62,9 @@ def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, forecast: Tensor)
     variance = rows.mean(above[..., 1:2].square()).view(-1) / (theirs.square() + TINY) - 1
     length = rows.length.view(-1)
     scatter = yardstick.scatter.lerp(variance.clamp(0, 4).sqrt(), length / BLOCK * playing)
-    allowed = theirs.maximum(LEAST_SHARE * (yardstick.usual + FORECASTS * forecast)) * (1 + MARGIN + SCATTER * scatter)
+    allowed = theirs.maximum(LEAST_SHARE * (yardstick.usual + FORECASTS * forecast)) * (
+        1 + MARGIN + SCATTER * scatter
+    )
     ratio = paid / (allowed + TINY)
     after = yardstick._replace(
         resting=(yardstick.resting + length.long()) * ~playing,
