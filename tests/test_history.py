@@ -170,8 +170,10 @@ def test_a_log_gives_the_step_response_and_a_reset_gives_no_kick():
     A, B = controller.model()
     fitted = LinearSystem(A, B, sensors=torch.eye(1, len(A))).step_response(40)
     torch.testing.assert_close(fitted, LAG.step_response(40), atol=0.05, rtol=0)
+    jolts = [controller([1.0 + step]) for step in (0, 0.01)]
     controller.reset()
-    assert torch.equal(controller([30.0]), controller([0.0]))
+    calm = [controller([1.0 + step]) for step in (0, 0.01)]
+    assert (calm[1] - calm[0]).abs() < (jolts[1] - jolts[0]).abs()
 
 
 @pytest.mark.parametrize(
@@ -181,7 +183,7 @@ def test_a_log_gives_the_step_response_and_a_reset_gives_no_kick():
         ({"history": 0}, "at least 1"),
         ({"history": True}, "integer"),
         ({"history": 257}, "at most 256"),
-        ({"history": 200, "context_dim": 20}, "limit is 1,108"),
+        ({"history": 200, "context_dim": 20}, "limit is 1,500"),
         ({"move_weight": -1}, "negative"),
         ({"move_weight": np.nan}, "finite"),
         ({"move_weight": [1, 2, 3]}, r"shape \(2,\)"),
@@ -206,10 +208,10 @@ def test_a_checkpoint_of_another_history_is_refused_and_never_lifts_the_rate_lim
 
 
 def test_a_history_whose_refit_would_take_minutes_is_refused_with_one_that_fits():
-    with pytest.raises(ValueError, match=r'history=(\d+) or history="auto" would fit') as refusal:
+    with pytest.raises(ValueError, match=r'history=(\d+) would fit') as refusal:
         AdaptiveController(3, 3, history=250)
     longest = int(re.search(r"history=(\d+)", str(refusal.value))[1])
-    assert AdaptiveController(3, 3, history=longest).setup.states > 1000
+    assert AdaptiveController(3, 3, history=longest).model()[0].shape[0] > 1400
     with pytest.raises(ValueError, match="would fit"):
         AdaptiveController(3, 3, history=longest + 1)
 

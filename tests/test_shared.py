@@ -201,6 +201,27 @@ def test_the_example_lowers_a_network_s_cost_and_logs_regret_and_switches(tmp_pa
     assert {"0_overview/regret", "0_overview/switches"} <= curves(tmp_path).keys()
 
 
+@pytest.mark.filterwarnings("ignore:dead_time")
+def test_copies_find_a_dead_time_with_no_history():
+    late = LinearSystem([[0.9]], [[0.5]], noise=GaussianNoise(0.05), dead_time=3)
+    controller = AdaptiveController(1, 1, batch=16, shared=True, seed=0)
+    result = simulate(late, controller, costs.Tracking(costs.Quadratic(1, 0), [1]), 200, **QUIET)
+    assert (result.measurements[100:] - 1).square().mean(0).sqrt().max() < 0.15
+    assert [(each.code, each.member) for each in controller.diagnose()] == [("dead_time", None)]
+
+
+def test_copies_take_over_from_their_fallbacks():
+    controller, x = AdaptiveController(2, 1, batch=16, shared=True, seed=0), torch.zeros(16, 2)
+    paid = []
+    for t, w in enumerate(PLANT.sample_noise(150, batch=16)):
+        theirs = x.double() @ PLANT.gain.T
+        u = controller(x, fallback=theirs)
+        assert t > 1 or torch.equal(u, theirs.float())
+        before, x = x, PLANT.step(x, u, w)
+        paid.append(controller.update(before, u, x, quadratic).cost)
+    assert controller.in_charge.all() and torch.stack(paid)[50:].mean() < 1.12 * BEST
+
+
 @pytest.mark.filterwarnings("ignore:plant_changed")
 @pytest.mark.parametrize("seed", [0, 2])
 def test_a_change_that_all_the_copies_meet_is_learned(seed):

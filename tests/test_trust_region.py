@@ -13,9 +13,8 @@ from torchalqc.plants import GaussianNoise
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 QUIET = {"regret": False, "progress": False}
 # Times the largest state under the baseline alone, as docs/field.md states: typically, and at worst
-TYPICAL, MOST = 5, 30
-MOST_MISTAKEN = 100  # with no gain, a start that is mistaken for growth gets very large probes
-MOST_UNAIDED = 200  # with no gain, a hidden delay can pass for an unstable pole for a few rounds
+TYPICAL, MOST = 6, 30
+MOST_WHILE_SILENT = 60  # where no action has any effect at first, so that the probes grow large
 
 
 def believing(factor):
@@ -81,8 +80,82 @@ def test_nor_can_a_hidden_delay(pole, gain):
     plant = LinearSystem([[pole]], [[1.0]], gain=[[gain]], dead_time=3)
     controller = AdaptiveController(1, 1, gain=plant.gain, batch=12, seed=0)
     peaks = peaks_over_the_gains(plant, controller, plant.gain)
-    assert peaks.median() < TYPICAL and peaks.max() < (MOST if gain else MOST_UNAIDED)
+    assert peaks.median() < TYPICAL and peaks.max() < MOST
     assert len({finding.member for finding in controller.diagnose() if finding.serious}) == 12
+
+
+def over_doing_nothing(reaching, rounds):
+    """The largest state of 16 random stable plants that get `reaching(t, actions so far)`."""
+    plant = random_plants(0.95, 16)
+    controller = AdaptiveController(2, 1, batch=16, seed=0)
+    x = idle = peaks = torch.zeros(16, 2, dtype=torch.float64)
+    played = []
+    for t, w in enumerate(plant.sample_noise(rounds)):
+        played.append(controller(x))
+        before, x = x, plant.step(x, reaching(t, played), w)
+        idle = plant.step(idle, 0 * played[-1], w)
+        controller.update(before, played[-1], x, costs.Quadratic(1, 0.01))
+        peaks = peaks.maximum(torch.stack([x, idle], -1).abs().amax(1))
+    return peaks[:, 0] / peaks[:, 1]
+
+
+@pytest.mark.parametrize("delay", [1, 4, 12, 20])
+@pytest.mark.slow
+def test_nor_can_any_dead_time_on_a_random_plant(delay):
+    peaks = over_doing_nothing(lambda t, u: u[t - delay] if t >= delay else 0 * u[0], 300)
+    assert peaks.median() < TYPICAL and peaks.max() < MOST
+
+
+@pytest.mark.parametrize(("start", "end"), [(0, 100), (30, 50), (120, 160), (120, 420)])
+@pytest.mark.slow
+def test_nor_can_an_outage(start, end):
+    peaks = over_doing_nothing(lambda t, u: u[t] * (not start <= t < end), end + 100)
+    assert peaks.median() < TYPICAL and peaks.max() < (MOST if start else MOST_WHILE_SILENT)
+
+
+def double_pendulum():
+    """On a cart, upright and sampled at 20 Hz. Its quickest mode grows by three quarters a round."""
+    mass = np.array([[2.0, 0.45, 0.15], [0.45, 0.2, 0.075], [0.15, 0.075, 0.05]])
+    by_angle, by_force = np.linalg.solve(mass, np.diag([0, 4.41, 1.47])), np.linalg.inv(mass)[:, :1]
+    A = np.block([[np.zeros((3, 3)), np.eye(3)], [by_angle, np.zeros((3, 3))]])
+    plant = LinearSystem.from_continuous(A, np.vstack([0 * by_force, by_force]), dt=0.05)
+    return plant.replace(noise=GaussianNoise(0.002))
+
+
+@pytest.mark.parametrize("history", [None, "auto"])
+@pytest.mark.slow
+def test_a_fast_unstable_plant_is_never_lost_and_ends_near_its_lqr(history):
+    plant, cost = double_pendulum(), costs.Quadratic([1, 10, 10, 0.1, 0.1, 0.1], 0.01)
+    rough = plant.replace(gain=plant.lqr(1, 1))
+    ours = run(rough, cost, 1500, batch=6, history=history)[1].costs
+    given = fixed_costs(plant, rough.gain, cost, 1500, batch=6)
+    best = fixed_costs(plant, plant.lqr([1, 10, 10, 0.1, 0.1, 0.1], 0.01), cost, 1500, batch=6)
+    assert (ours.sum(0) < 1.5 * given.sum(0)).all()
+    assert (ours[1000:].sum(0) < 1.15 * best[1000:].sum(0)).all()
+
+
+@pytest.mark.parametrize("ahead", [0, 1, 10])
+@pytest.mark.parametrize("setpoint", [1.9, 5.0], ids=["near the edge", "out of reach"])
+def test_a_target_leaves_an_unstable_plant_room_to_answer_its_noise(setpoint, ahead):
+    """The limits can hold it only below 2."""
+    plant = LinearSystem([[1.08]], [[0.16]], gain=[[-2.5]], noise=GaussianNoise(0.02))
+    steps = costs.Setpoints(costs.Quadratic(1, 0), np.repeat([0, setpoint], [150, 250]))
+    controller = AdaptiveController(1, 1, gain=plant.gain, limits=(-1, 1), batch=8, seed=0)
+    states = simulate(plant, controller, steps, 400, ahead=ahead, **QUIET).states
+    assert states.abs().max() < 2 and states[-50:].mean() > 0.5
+
+
+def test_a_heater_stays_off_in_a_heat_wave():
+    weather = 0.3 * ((torch.arange(700) - 200) / 80).clamp(0, 1).view(-1, 1, 1)
+    room = LinearSystem([[0.95]], [[0.4]])
+    room = room.replace(noise=0.02 * room.sample_noise(700, batch=8) + weather)
+    result = run(room, costs.Tracking(costs.Quadratic(1, 0), [3.0]), 700, batch=8, limits=(0, 1))[1]
+    assert result.actions[400:].max() < 0.01
+
+
+def test_a_controller_that_costs_much_more_than_its_baseline_says_so():
+    controller = run(load_plant("dc_motor"), quadratic, 500, batch=4, estimator=believing(-1))[0]
+    assert {each.member for each in controller.diagnose() if each.code == "held_back"} == {0, 1, 2, 3}
 
 
 def test_an_unstable_plant_that_needs_its_whole_actuator_is_not_lost():

@@ -33,8 +33,9 @@ MATURE = 80  # rounds, before which a fit is expected to be corrected
 # that keeps what is known of directions that the new data do not excite.
 KEPT_ROWS, KEPT_SHARE = 16, 0.005
 RESCALED_ROWS = 128  # the same where only the size of an effect has changed
-# Rounds after which an action rests at a limit, and has done so for longer than most setpoints take
-STAYED, PINNED = 16, 100
+# Rounds after which an action rests at a limit, the trust region has failed to move it, and it has
+# been there for longer than most setpoints take
+STAYED, STUCK, PINNED = 16, 40, 100
 LEFT = 0.01  # rows that still speak of a coefficient that has changed, so that it stays defined
 WAITING_HALF_LIFE = 64.0  # rounds
 SAMPLED = 5  # copies on which the hypotheses are weighed. Most of them must agree.
@@ -72,11 +73,13 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     idle = state.plants.pinned.flatten(1).amin(-1) >= torch.where(rising, STAYED, PINNED)
     if idle.any():
         moments, surprised = choose(idle, state.moments, moments), surprised & ~idle
-    if not surprised.any():
+    # A doubtful fit that keeps the action at a limit, where the baseline is too, can never be tested.
+    stuck = (state.plants.pinned.flatten(1).amin(-1) >= STUCK) & (state.region.doubts > 0)
+    stuck = stuck & ~state.exploration.certain
+    if not (surprised | stuck).any():
         return state._replace(moments=moments)
 
-    none = torch.zeros_like(state.clock)
-    found = Revision(none, none)
+    found = Revision(stuck.long(), NEW * stuck)
     found = on_members(surprised, partial(weigh, sizes), found, state, stronger)
     revised = found.rounds > 0
     after = state._replace(moments=choose(revised, state.moments, moments))

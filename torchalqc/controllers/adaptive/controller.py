@@ -29,7 +29,7 @@ from .monitored import Monitored
 from .options import checked_options, checked_rates, fields_of, for_each_action
 from .saving import Layout
 from .setup import new_setup
-from .sizes import MAX_MEMORY, Sizes, lag_bins
+from .sizes import MAX_MEMORY, Sizes, lag_bins, require_a_quick_refit
 from .state import State, new_state
 
 T = TypeVar("T")
@@ -182,6 +182,7 @@ class AdaptiveController(Monitored):
             has_history=history is not None,
             expects_lags=False,
         )
+        require_a_quick_refit(sizes)
         remedy = "lower batch, history or the dimensions"
         require_room("the controller", numbers_held(sizes), remedy)
         learners, seed = None if shared else batch, resolve_seed(seed)
@@ -209,7 +210,7 @@ class AdaptiveController(Monitored):
         state, dx, signals = self._state, self.dx, self._sizes.signals
         # x is a level, and also a part of the newest change.
         designed = state.design.gain[..., :dx] + state.design.gain[..., signals : signals + dx]
-        gain = torch.where(state.law.playing, designed, state.options.gain)
+        gain = torch.where(state.law.free.mT, designed, state.options.gain)
         return self._for_members(gain).to(self.dtype)
 
     @property
@@ -287,7 +288,8 @@ class AdaptiveController(Monitored):
                     inputs[name] = value.to(inputs[name]).reshape(inputs[name].shape)
             # Autograd cannot keep tensors that were made in inference mode.
             law, plants = tree_map(torch.clone, (state.law, state.plants))
-            decision = act(self._setup, law, plants, *self._screened(inputs), offered)
+            x, context = self._screened(inputs)
+            decision = act(self._setup, law, plants, x, context, offered)
         return decision.action.view(shape).to(self.dtype, copy=True)
 
     def _screened(self, inputs: dict[str, Tensor]) -> Sequence[Tensor]:
@@ -489,7 +491,8 @@ class AdaptiveController(Monitored):
 
 def _built(selector: Any, experts: int, batch: int | None) -> nn.Module:
     wanted = "a function (n_experts, batch) that returns a module with active and update(losses)"
-    found = selector(experts, batch) if callable(selector) else None
+    is_function = callable(selector) and not isinstance(selector, nn.Module)
+    found = selector(experts, batch) if is_function else None
     if not isinstance(found, nn.Module) or not (
         hasattr(found, "active") and hasattr(found, "update")
     ):

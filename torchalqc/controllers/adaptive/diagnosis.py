@@ -23,7 +23,6 @@ CODES = list(KINDS)
 # Rounds without any effect: while much is at stake, while nothing is, and before the first model
 SEARCHED, IDLE, WAITED = 64, 500, 400
 EVIDENT = 16.0  # the χ² from which an action's effect has shown
-LAGS_EVIDENT = 60.0  # and from which that of its many lags has
 STRANDED = 30.0  # times what the noise costs, by which the cost could fall if x were elsewhere
 STUCK = 5  # repeats, from a sensor that was not slow
 SPIKES = 2.5  # wild readings lately. One or two may be kicks.
@@ -106,8 +105,10 @@ def _of_the_loop(
     learning = ~wide(state.steering)
     searched = SEARCHED * (1 + sizes.expects_lags)  # behind lags an effect is slow to show
     useless = learning & (idle >= WAITED) | (idle.minimum(stranded) >= searched)
-    useless = useless | wide(state.region.doubts >= DOUBTS)
-    upset_for = (clock - wide(state.revised)) * wide(state.region.doubts >= DOUBTS)
+    # Behind lags the onset of a load can fail a few tests by itself.
+    refuted = wide(state.region.doubts >= DOUBTS * (1 + (state.fit.order > 0)))
+    useless = useless | refuted
+    upset_for = (clock - wide(state.revised)) * refuted
     closings, offered = wide(state.region.closings), wide(state.offered)
     worse = (closings > CLOSINGS) | (wide(state.yardstick.dear) > DEAR)
     climbed = journal.trend[..., -1:]
@@ -172,7 +173,7 @@ def _of_lags(sizes: Sizes, state: State) -> dict[str, Sign]:
     left = torch.cat([pulses[:, :1], pulses[:, 1:] - pulses[:, :-1] @ A.unsqueeze(1)], 1)
     energy = left.square().sum(-1)
     share = (1 - energy[:, :1] / (energy.sum(1, keepdim=True) + TINY)).nan_to_num(0)
-    hidden = (share > HIDDEN) & (_effects(sizes, state, first_lag=1) > LAGS_EVIDENT)
+    hidden = (share > HIDDEN) & (_effects(sizes, state, first_lag=1) > EVIDENT + 2 * fit.order.view(-1, 1, 1))
     hidden = hidden & state.exploration.certain.view(-1, 1, 1)
     delay = energy.argmax(1, keepdim=True).double()
     late = hidden & (delay > 0)

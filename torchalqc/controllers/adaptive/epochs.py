@@ -65,7 +65,7 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
         state = state._replace(overflowed=torch.where(sound, state.overflowed, clock))
     probed = seen.hurried(clock) & (clock >= seen.since + sizes.du) & (clock > sizes.signals + 1)
     judged = exploration.judge_effect(
-        state.exploration, effect, state.moments.rows, state.options, probed
+        sizes, state.exploration, effect, state.moments.rows, state.options, probed
     )
     if seen.pole.any():  # a fit is no evidence that the plant is unstable, but it can clear it
         cleared = judged.certain & ~margins.is_unstable(sizes, fit)

@@ -204,7 +204,8 @@ def charge(
 def chosen_by(selector: Any, experts: Experts, due: Tensor) -> Experts:
     """With the leaders that the user's `selector` picks. Those not `due` tell it of equal losses."""
     with torch.inference_mode(False), torch.no_grad():
-        selector.update(torch.where(due.unsqueeze(-1), experts.scaled, 0.0))
+        losses = torch.where(due.unsqueeze(-1), experts.scaled, 0.0)
+        selector.update(losses if torch.as_tensor(selector.active).ndim else losses[0])
         active = torch.as_tensor(selector.active, device=due.device).reshape(-1)
     count = experts.scaled.shape[-1]
     if active.shape != due.shape or active.is_floating_point() or (active % count != active).any():

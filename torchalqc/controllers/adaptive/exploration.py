@@ -9,11 +9,13 @@ from ..._linalg import diagonal
 from ...nn.streams import normal_at
 from .design import Design
 from .options import Options
+from .sizes import Sizes
 
 # The log Bayes factor for the actions' effect, from which the design may steer. A wave that starts
 # at a limit needs more: it is one-sided, so a drift can pass for its effect, and a model of the
 # wrong sign would leave the action at the limit, where it learns nothing.
-CONVINCING, CONVINCING_AT_LIMIT = 2.0, 8.0
+# Behind lags the evidence is slow to come, and the radius is slow to grow, so less will do.
+CONVINCING, CONVINCING_AT_LIMIT, CONVINCING_WITH_LAGS = 3.0, 8.0, 2.0
 # Chance may pass that. So the test goes on until it is CERTAIN, and if it turns DOUBTFUL meanwhile,
 # the wave comes back.
 DOUBTFUL, CERTAIN = 1.0, 15.0
@@ -34,6 +36,7 @@ class Exploration(NamedTuple):
     shown: Tensor  # (): the actions have shown an effect
     certain: Tensor  # (): and that is no longer tested
     urgency: Tensor  # (1, 1): the stake over the cost of the noise, as the wave has followed it
+    usual: Tensor  # (3, dx): the mean squares of the differences of x, as the wave has followed them
     wave: Tensor  # (1, du): the size of the square wave, or of its last one
     deviation: Tensor  # (1, du): of the random probes
 
@@ -44,12 +47,13 @@ def draws(key: Tensor, clock: Tensor, *shape: int) -> Tensor:
 
 
 def judge_effect(
-    exploration: Exploration, effect: Tensor, rows: Tensor, options: Options, hurried: Tensor
+    sizes: Sizes, exploration: Exploration, effect: Tensor, rows: Tensor, options: Options, hurried: Tensor
 ) -> Exploration:
     """After a fit of so many `rows`, whose log Bayes factor for the actions is `effect`. A learner
     that is `hurried` cannot wait for that."""
     at_limit = options.starts_at_limit.flatten(1).any(-1)
-    needed = torch.where(at_limit, CONVINCING_AT_LIMIT, CONVINCING)
+    usual = CONVINCING_WITH_LAGS if sizes.expects_lags else CONVINCING
+    needed = torch.where(at_limit, CONVINCING_AT_LIMIT, usual)
     needed = torch.where(exploration.shown, DOUBTFUL, needed)
     shown = exploration.certain | hurried | (effect > needed) & (rows >= FEWEST_ROWS)
     return exploration._replace(

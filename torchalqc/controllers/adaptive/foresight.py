@@ -76,6 +76,7 @@ def planned(
         return outcome, None
     chosen = state.plan.active & state.plan.matters
     chosen = (chosen if travelling is None else chosen | travelling) | always
+    chosen = chosen & (always | (state.law.margins.size == 0).all(-1))  # which the law keeps best
     chosen = chosen & state.law.playing[:, 0] & (preview is not None)
     chosen = chosen if outcome.usable is None else chosen & outcome.usable
 

@@ -109,6 +109,7 @@ def state_of(saved: Saved, layout: Layout) -> State:
     if layout.shared:  # whose rows are those of all the copies
         clock = old["clock"].long().view(1)
     state = state._replace(clock=clock, block=state.block._replace(start=clock, end=clock + WATCH))
+    state = state._replace(yardstick=state.yardstick._replace(resting=clock))
     state = _with_data(setup, state, old)
     state = _with_past(setup, _with_model(setup, state, old), old)
     return _with_policy(setup, state, old)

@@ -74,7 +74,7 @@ def act(
     deviation = (learned + plants.probes[0]).clamp(plants.low, plants.high) - given
     tightness = law.tightness
     if setup.strained:
-        tightness = tightness / margins.headroom(law.margins, given)
+        tightness = tightness / margins.headroom(law.margins, given.detach())
     excess = largest(deviation * tightness).clamp(min=1).unsqueeze(-1)
     action = torch.addcdiv(given, deviation, excess).clamp(plants.low, plants.high)
     return Decision(x, action, given, excess)
@@ -185,7 +185,13 @@ def _completed(
     # A gain's pull back from a new setpoint is no strain on the limits.
     pull = torch.baddbmm(steady, plants.target, kept.to_steady)
     pull = pull - baseline(options, plants, plants.aim[..., :dx])
+    # Far from the data the steady action is uncertain too, by what undoes the fit's error there.
+    away = pad((plants.aim - fit.centre[..., :dz])[..., :dx], (1, sizes.features - dx))
+    doubt = (torch.bmm(away, fit.inverse_gram) * away).sum(-1, keepdim=True).amax(1, keepdim=True)
+    to_undo = design.settling[:, dx:, sizes.du :]
+    error = (doubt * diagonal(to_undo @ fit.noise @ to_undo.mT).unsqueeze(1)).sqrt()
     return kept._replace(
+        size=margins.widened(options, kept.size, error),
         low=options.low - pull.clamp(min=0),
         high=options.high - pull.clamp(max=0),
         steady=steady,

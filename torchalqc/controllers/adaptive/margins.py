@@ -51,6 +51,12 @@ def size_for(options: Options, spread: Tensor) -> Tensor:
     return (DEVIATIONS * deviation).minimum(LARGEST * (options.high - options.low))
 
 
+def widened(options: Options, size: Tensor, error: Tensor) -> Tensor:
+    """For a steady action that has this standard `error`."""
+    wider = (size + DEVIATIONS * error).minimum(LARGEST * (options.high - options.low))
+    return torch.where(size > 0, wider, 0.0)
+
+
 def within(margins: Margins, low: Tensor, high: Tensor, target: Tensor) -> Tensor:
     """The `target`, with a price on any steady action that is too near a limit."""
     steady = torch.baddbmm(margins.steady, target, margins.to_steady)

@@ -30,7 +30,7 @@ from .state_space import state_space
 
 WORTH = 10.0  # rounds of the noise's cost, that a plan must differ from the law by to be kept up
 AT_LIMIT = 0.01  # of the way from a limit to the law's action, within which a plan rests on it
-SETTLING = 8  # rounds, from which the plan keeps an unstable plant's margins from the limits
+SETTLING = 2  # rounds, from which the plan keeps an unstable plant's margins from the limits
 
 
 class Paths(NamedTuple):

@@ -96,8 +96,8 @@ def play(
     ]
     if look.step is not None:
         tested += [look.step, look.values]
-    tested = torch.cat(tested, -1) * timetable.alarms[look.step is not None]
-    if not largest(tested.view(-1)).item() < LARGEST_INPUT:
+    alarms = torch.cat(tested, -1) * timetable.alarms[look.step is not None]
+    if not largest(alarms.view(-1)).item() < LARGEST_INPUT:
         return _play_carefully(setup, state, timetable, data, costs, look)
 
     read = Screened(state.sensors.having_read(x_next, change), past, row, error)

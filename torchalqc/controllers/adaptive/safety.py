@@ -29,8 +29,7 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     sizes, playing = setup.sizes, state.law.playing.view(-1)
     centre = rows.mean_of_each(rows.signals[..., : sizes.dz])
     obeyed, changed = was_obeyed(setup, rows, centre), state.exploration.since == state.clock
-    forecast = state.design.price * (-state.clock / yardstick.MEAN_ROUNDS).exp()
-    excess, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, forecast)
+    excess, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, state.design.price)
     # An action at a limit stays there on the word of a fit that is not in doubt. Its cost cannot
     # be avoided.
     pinned = (state.plants.pinned >= STAYED).flatten(1).all(-1)

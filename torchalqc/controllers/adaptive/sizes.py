@@ -13,6 +13,7 @@ SLOW_BINS = (4, 12, 36)  # rounds in the averages that follow them, for lags of 
 # cube of that, so a plant with many signals gets fewer lags.
 SPARE_FEATURES, AUTOMATIC_FEATURES = 60, 200
 FEWEST_LAGS = 2
+MOST_FEATURES = 1500  # with a `history`, at which a refit takes several seconds
 
 
 class Sizes(NamedTuple):
@@ -61,6 +62,16 @@ class Sizes(NamedTuple):
     def features_at(self, order: int) -> int:
         """How many there are in a model that uses only the first `order` lags."""
         return (1 + order) * self.signals
+
+
+def require_a_quick_refit(sizes: Sizes) -> None:
+    if sizes.has_history and sizes.features > MOST_FEATURES:
+        longest = MOST_FEATURES // sizes.signals - 1
+        advice = f"history={longest} would fit" if longest > 0 else "use fewer signals"
+        raise ValueError(
+            f"history would make a model of {sizes.features:,} features, and the limit is "
+            f"{MOST_FEATURES:,}, since a refit's time goes as the cube of that: {advice}"
+        )
 
 
 def lag_bins(history: Any, signals: int) -> tuple[int, ...]:

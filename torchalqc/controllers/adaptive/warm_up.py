@@ -10,7 +10,7 @@ from . import margins, runaway, scales, trust_region, wave
 from .clouds import ACTION_WIDTH
 from .model import no_moments
 from .plants import baseline
-from .rows import gather, without_strays
+from .rows import Rows, gather, without_strays
 from .scales import Scales
 from .setup import Setup
 from .sizes import WATCH, Sizes
@@ -21,8 +21,10 @@ FIRST_WIDTH = 0.5  # of the distance that costs the stake, so that the first clo
 # The wave also grows as the stake does beside the noise, when a setpoint moves or the plant drifts.
 # That is by at most this in a round, and by this much in all.
 FASTEST_RISE, MOST_URGENT = 2.5, 1e8
+# The usual size of x's changes is known after so many rounds, and then takes so many to double.
+SETTLED, DOUBLING = 16, 128.0
 # If x's changes have shrunk to this share of their mean square, so early, a reading was wild.
-FALSE_START, FIRST_ROUNDS = 3e-3, 8
+FALSE_START, FIRST_ROUNDS = 1e-3, 8
 
 
 def watch(sizes: Sizes, state: State) -> State:
@@ -78,15 +80,21 @@ def measure(setup: Setup, state: State, cost: CostProbe) -> Scales:
     return scales.measure(sizes, cost, options, torch.cat([x, u], -1), deviation, noise)
 
 
-def stir(sizes: Sizes, state: State, regression: Tensor) -> Tensor:
-    """The mean square of x's differences in a block's rows, over that before: (learners, 1, 1)."""
-    to_differences = differences(sizes, regression)
-    taught = regression[..., 0].sum((1, 2)).view(-1, 1, 1)
-    now = (regression @ to_differences).square().sum((1, 2)).unflatten(-1, (-1, sizes.dx))
+def stir(sizes: Sizes, state: State, rows: Rows) -> tuple[Tensor, Tensor]:
+    """The mean square of x's differences in a block, over the usual one, and the usual one itself.
+    Both have the shape (learners, differences, dx).
+
+    That may rise only slowly, or a wave that grew slowly would come to set it, and never stop.
+    """
+    to_differences = differences(sizes, rows.regression)
+    taught = rows.regression[..., 0].sum((1, 2)).view(-1, 1, 1)
+    now = (rows.regression @ to_differences).square().sum((1, 2)).unflatten(-1, (-1, sizes.dx))
     before = (_sums_of_squares(sizes, state, to_differences) - now).clamp(min=0)
     before = before / (state.moments.rows.view(-1, 1, 1) - taught).clamp(min=1)
-    ratios = (now / taught.clamp(min=1) / (before + TINY)).mean(-1, keepdim=True)
-    return torch.where(taught > 0, ratios.amin(1, keepdim=True), 1.0)
+    last = state.exploration.usual
+    known = (state.clock > SETTLED).view(-1, 1, 1) & (last > 0)
+    usual = torch.where(known, before.minimum(last * 2 ** (rows.length / DOUBLING)), before)
+    return torch.where(taught > 0, (now / taught.clamp(min=1) + TINY) / (usual + TINY), 1.0), usual
 
 
 def resize(setup: Setup, state: State, found: Scales) -> State:
@@ -95,10 +103,11 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
     rows = without_strays(sizes, gather(sizes, state.block, state.clock - state.block.start))
     urgency = (found.stake / (found.unrest + TINY)).clamp(1, MOST_URGENT)
     followed = torch.where(exploring.urgency > 0, exploring.urgency, urgency)
+    stirred, usual = stir(sizes, state, rows)
     now = wave.Situation(
         age=(state.clock - exploring.since).clamp(min=1).double().view(-1, 1, 1),
         rounds=rows.length,
-        stir=stir(sizes, state, rows.regression),
+        stir=stirred.mean(-1, keepdim=True).amin(1, keepdim=True),
         rise=(urgency / followed).clamp(min=1).minimum(FASTEST_RISE**rows.length),
         aided=state.aided.view(-1, 1, 1),
         hurried=state.runaway.hurried(state.clock).view(-1, 1, 1),
@@ -118,13 +127,12 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
     widened = state.region._replace(radius=radius)
     after = state._replace(
         cloud=choose(state.steering, state.cloud, state.cloud._replace(spread=spread)),
-        exploration=exploring._replace(wave=size, urgency=followed * now.rise),
+        exploration=exploring._replace(wave=size, urgency=followed * now.rise, usual=usual),
         region=choose(state.steering, widened, region),
     )
     # The very first readings have nothing to be gated against.
-    spoilt = (
-        (now.stir.view(-1) < FALSE_START) & (state.clock > WATCH) & (state.clock <= FIRST_ROUNDS)
-    )
+    spoilt = (stirred[:, 0] < FALSE_START).any(-1) & (state.clock <= FIRST_ROUNDS)
+    spoilt = spoilt & (state.clock > WATCH) & (state.runaway.pole == 0)
     spoilt = spoilt & (state.moments.rows <= sizes.copies * state.clock)
     return choose(spoilt, _started_over(sizes, after), after) if spoilt.any() else after
 

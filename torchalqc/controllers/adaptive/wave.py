@@ -111,7 +111,7 @@ def next_size(
     # An actuator that has stopped answering may come back as it was.
     again = (now.earned / 2).maximum(torch.where(most.isfinite(), first, 0.0))
     size = torch.where(now.earned > 0, again, size).minimum(affordable)
-    size = torch.where(now.hurried, (LEAP * wave).minimum(BOLD * affordable), size)
+    size = torch.where(now.hurried, (LEAP * wave.maximum(first)).minimum(BOLD * affordable), size)
     return torch.where(scales.stake > 0, size.minimum(most).minimum(options.probe_limits), 0.0)
 
 

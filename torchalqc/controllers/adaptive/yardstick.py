@@ -19,8 +19,8 @@ MARGIN, SCATTER = 0.2, 0.4
 # The yardstick is at least this share of its own mean over so many rounds. A loss that is small
 # beside what the loop pays for its setpoints is not worth giving up control for.
 LEAST_SHARE, MEAN_ROUNDS = 0.5, 500.0
-# A plant that starts at rest has not yet strayed as far as it will. So at first this many times
-# what the design expects the noise to cost is added to that mean.
+# A few rounds do not show how far a slow plant strays. So this many times what the design expects
+# the noise to cost is added to that mean.
 FORECASTS = 2.5
 DEAR_ROUNDS = 200.0  # over which `diagnose` looks for a cost that is too high
 
@@ -31,6 +31,7 @@ class Yardstick(NamedTuple):
     points: Tensor  # (copies, BLOCK, 2, dz): for each round, a point of the baseline's, and centre
     resting: Tensor  # (): rounds in a row that the baseline has played
     usual: Tensor  # (): its mean cost, above the least that was read
+    forecast: Tensor  # (): the least that the designs have lately expected the noise to cost
     dear: Tensor  # (): the share of recent rounds that cost more than it allows
     scatter: Tensor  # (): the deviation of its single rounds, over their mean
 
@@ -51,17 +52,20 @@ class Comparison(NamedTuple):
 def no_yardstick(sizes: Sizes, like: Tensor) -> Yardstick:
     zeros = like.new_zeros(sizes.learners)
     points = like.new_zeros(()).expand(sizes.learners, sizes.copies, BLOCK, 2, sizes.dz)
-    return Yardstick(points, zeros.long(), zeros, zeros, zeros + 1)
+    return Yardstick(points, zeros.long(), zeros, zeros, zeros, zeros + 1)
 
 
-def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, forecast: Tensor) -> Comparison:
-    """For a block in which the design was `playing`, or else the baseline. `forecast` is the
-    design's own, and fades as the run goes on."""
+def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) -> Comparison:
+    """For a block in which the design was `playing`, or else the baseline. `price` is what
+    the design expects the noise to cost."""
     above = rows.costs - rows.costs.amin(-1, keepdim=True)
     paid, theirs, _, _ = rows.mean(above)[:, 0].unbind(-1)
     variance = rows.mean(above[..., 1:2].square()).view(-1) / (theirs.square() + TINY) - 1
     length = rows.length.view(-1)
     scatter = yardstick.scatter.lerp(variance.clamp(0, 4).sqrt(), length / BLOCK * playing)
+    # A model that is wrong takes its own errors for noise, so its forecast may rise only slowly.
+    forecast = price.minimum(yardstick.forecast * 2 ** (length / MEAN_ROUNDS))
+    forecast = torch.where(yardstick.forecast > 0, forecast, price)
     allowed = theirs.maximum(LEAST_SHARE * (yardstick.usual + FORECASTS * forecast)) * (
         1 + MARGIN + SCATTER * scatter
     )
@@ -70,6 +74,7 @@ def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, forecast: Tensor)
         resting=(yardstick.resting + length.long()) * ~playing,
         usual=yardstick.usual.lerp(theirs, length / MEAN_ROUNDS * playing),
         dear=yardstick.dear.lerp((ratio > 1).double() * playing, length / DEAR_ROUNDS),
+        forecast=forecast,
         scatter=scatter,
     )
     return Comparison(ratio, paid <= theirs, after)
