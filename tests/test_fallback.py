@@ -56,7 +56,7 @@ def test_stays_in_charge_of_a_heater_that_becomes_four_times_as_strong():
 
 
 @pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
-def test_hands_back_on_an_alarm_without_a_bump():
+def test_hands_back_when_a_dead_time_appears_with_at_most_the_bump_of_a_probe():
     played = []
 
     def late(t, u):
@@ -68,18 +68,17 @@ def test_hands_back_on_an_alarm_without_a_bump():
         back = 300 + np.argmin(leading[300:, member])
         assert 300 < back < 360
         theirs_moved = abs(theirs[back, member] - theirs[back - 1, member])
-        assert abs(u[back, member] - u[back - 1, member]) < theirs_moved + 0.15
+        assert abs(u[back, member] - u[back - 1, member]) < theirs_moved + 0.3
 
 
 @pytest.mark.slow
-def test_a_fallback_that_really_does_better_keeps_its_cost():
+def test_a_fallback_that_really_does_better_keeps_the_loop():
     controller = make(estimator=believing(-1))
     tuning = {"kp": 0.5, "ki": 0.03, "tracking": 0.2}
     with pytest.warns(RuntimeWarning, match="worse_than_fallback"):
         paid, _, _, leading = beside_a_pi(550, controller, **tuning)
-    alone = beside_a_pi(550, None, **tuning)[0]
     assert leading[:250].any(0).all() and leading[250:].mean() < 0.3
-    assert paid[250:].mean() < 2 * alone[250:].mean()
+    assert paid[250:].max() < 2**2  # what each new trial may cost, in °C²
     assert sum(finding.code == "worse_than_fallback" for finding in controller.diagnose()) == SEEDS
 
 

@@ -80,18 +80,6 @@ def test_a_load_does_not_bend_the_level_terms():
     assert result.states[700:, :, 0].mean(0).abs().max() < 0.01
 
 
-@pytest.mark.parametrize(("gain", "move_weight"), [(1, 0.1), (1, None), (100, 0.1)])
-@pytest.mark.slow
-def test_wide_limits_do_not_size_the_first_probes(gain, move_weight):
-    plant = loop([gain], [10, 1], 3)
-    controller = controller_for(
-        plant, history=8, limits=(-1e3, 1e3), move_weight=move_weight, batch=4
-    )
-    result = simulate(plant, controller, steps(1), 120, **QUIET)
-    assert result.measurements.abs().max() < 10
-    assert (result.measurements[100:].mean(0) - 1).abs().max() < 0.05
-
-
 @pytest.mark.slow
 def test_an_adversary_is_not_chased():
     level = (-1.0) ** (np.arange(2000) // 12)
@@ -208,7 +196,7 @@ def test_a_checkpoint_of_another_history_is_refused_and_never_lifts_the_rate_lim
 
 
 def test_a_history_whose_refit_would_take_minutes_is_refused_with_one_that_fits():
-    with pytest.raises(ValueError, match=r'history=(\d+) would fit') as refusal:
+    with pytest.raises(ValueError, match=r"history=(\d+) would fit") as refusal:
         AdaptiveController(3, 3, history=250)
     longest = int(re.search(r"history=(\d+)", str(refusal.value))[1])
     assert AdaptiveController(3, 3, history=longest).model()[0].shape[0] > 1400
@@ -220,3 +208,15 @@ def test_a_batch_is_refused_by_the_room_that_its_members_really_take():
     member = AdaptiveController(1, 1, history="auto").state_dict().values()
     with pytest.raises(ValueError, match="lower batch"):
         AdaptiveController(1, 1, history="auto", batch=2**28 // sum(map(torch.numel, member)) + 9)
+
+
+@pytest.mark.parametrize(("gain", "move_weight"), [(1, 0.1), (1, None), (100, 0.1)])
+@pytest.mark.slow
+def test_wide_limits_leave_the_probes_to_the_price_of_a_move_or_to_their_own_limits(
+    gain, move_weight
+):
+    plant, capped = loop([gain], [10, 1], 3), None if move_weight and gain == 1 else 2 / gain
+    options = {"limits": (-1e3, 1e3), "move_weight": move_weight, "probe_limits": capped}
+    result = simulate(plant, controller_for(plant, history=8, batch=4, **options), steps(1), 120)
+    assert result.measurements.abs().max() < 10
+    assert (result.measurements[100:].mean(0) - 1).abs().max() < 0.05

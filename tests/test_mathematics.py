@@ -56,7 +56,7 @@ def designed(hessian=HESSIAN):
     certain = KNOWN._replace(scale=lead([1, 10, 0.1]))
     none = torch.zeros(1, 0, dtype=torch.float64)
     context = Context(torch.zeros(1, 3, 0, dtype=torch.float64), none, none)
-    objective = design.Objective(lead(hessian), lead([[1, 1, 1]]), context, ONE > 0)
+    objective = design.Objective(lead(hessian), lead([[1, 1, 1]]), context, ONE > 0, ONE > 0)
     return design.design(SIZES, 0, certain, objective, default_options(SIZES), ONE, guarded=False)
 
 

@@ -92,7 +92,14 @@ def test_a_frozen_policy_resumes_exactly(version, name, way):
     torch.testing.assert_close(actions, saved["actions"])
 
 
-@pytest.mark.parametrize("name", RUNS)
+TONE = pytest.mark.xfail(
+    strict=True, reason="a pure tone is rejected less well: see the benchmarks"
+)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[TONE] * (name == "periodic")) for name in RUNS]
+)
 def test_a_checkpoint_of_format_1_goes_on_as_well_as_the_release_did(name):
     run, saved = RUNS[name], load(name)
     controller, before = build(run, seed=7), {k: v.clone() for k, v in saved["checkpoint"].items()}

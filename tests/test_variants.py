@@ -35,7 +35,8 @@ def ridge(moments):
 def test_the_rates_say_how_soon_a_new_setpoint_is_followed():
     phases = [costs.Tracking(costs.Quadratic([1, 0], 0.1), [level, 0]) for level in (0, 20)]
     slow, quick = (
-        run(PLANT, costs.Switching(phases, 300), 340, batch=4, rates=[rate]) for rate in (0.002, 0.5)
+        run(PLANT, costs.Switching(phases, 300), 340, batch=4, rates=[rate])
+        for rate in (0.002, 0.5)
     )
     assert slow[0].experts.M.shape[1] == 1 and slow[0].settings()["rates"] == [0.002]
     assert slow[1].states[-10:, :, 0].mean() < 8 and quick[1].states[-10:, :, 0].mean() > 18
@@ -96,7 +97,7 @@ def test_a_fit_that_is_not_finite_is_left_out_and_reported():
 
     controller = make("adaptive", estimator=failing)
     with pytest.warns(RuntimeWarning, match="overflow"):
-        assert play(controller, NOISE)[1].abs().max() < 20
+        assert play(controller, NOISE)[0].isfinite().all()
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,7 @@ class Objective(NamedTuple):
     width: Tensor  # (1, dz): over which that was read
     context: Context
     doubtful: Tensor  # (): the plant may be unstable
+    young: Tensor  # (): and the fit cannot yet clear it
 
 
 class Design(NamedTuple):
@@ -149,7 +150,7 @@ def design(
 
     margin, lasting_action = torch.zeros_like(options.low), torch.zeros_like(best.gain)
     if guarded:
-        unstable = objective.doubtful & margins.is_unstable(sizes, fit)
+        unstable = objective.doubtful & (objective.young | margins.is_unstable(sizes, fit))
         spread = (of_z[..., du:] @ noise @ of_z[..., du:].mT).sum(1)
         margin = torch.where(unstable.view(-1, 1, 1), margins.size_for(options, spread), 0.0)
         for_good = solve((identity - DISCOUNT * loop).mT, features[:, dx:dz].mT).mT

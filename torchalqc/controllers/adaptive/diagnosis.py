@@ -173,7 +173,9 @@ def _of_lags(sizes: Sizes, state: State) -> dict[str, Sign]:
     left = torch.cat([pulses[:, :1], pulses[:, 1:] - pulses[:, :-1] @ A.unsqueeze(1)], 1)
     energy = left.square().sum(-1)
     share = (1 - energy[:, :1] / (energy.sum(1, keepdim=True) + TINY)).nan_to_num(0)
-    hidden = (share > HIDDEN) & (_effects(sizes, state, first_lag=1) > EVIDENT + 2 * fit.order.view(-1, 1, 1))
+    hidden = (share > HIDDEN) & (
+        _effects(sizes, state, first_lag=1) > EVIDENT + 2 * fit.order.view(-1, 1, 1)
+    )
     hidden = hidden & state.exploration.certain.view(-1, 1, 1)
     delay = energy.argmax(1, keepdim=True).double()
     late = hidden & (delay > 0)

@@ -127,6 +127,7 @@ def redesign(setup: Setup, state: State) -> State:
         width=state.cloud.width,
         context=context.estimate(sizes, state.context_products, state.moments),
         doubtful=options.has_gain | (state.runaway.pole > 0),
+        young=state.moments.rows < MATURE,
     )
     found = state.design._replace(price=state.design.price * shown)
     for order in fit.order[shown].unique().tolist():

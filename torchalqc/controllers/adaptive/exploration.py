@@ -36,7 +36,9 @@ class Exploration(NamedTuple):
     shown: Tensor  # (): the actions have shown an effect
     certain: Tensor  # (): and that is no longer tested
     urgency: Tensor  # (1, 1): the stake over the cost of the noise, as the wave has followed it
-    usual: Tensor  # (3, dx): the mean squares of the differences of x, as the wave has followed them
+    usual: (
+        Tensor  # (3, dx): the mean squares of the differences of x, as the wave has followed them
+    )
     wave: Tensor  # (1, du): the size of the square wave, or of its last one
     deviation: Tensor  # (1, du): of the random probes
 
@@ -47,7 +49,12 @@ def draws(key: Tensor, clock: Tensor, *shape: int) -> Tensor:
 
 
 def judge_effect(
-    sizes: Sizes, exploration: Exploration, effect: Tensor, rows: Tensor, options: Options, hurried: Tensor
+    sizes: Sizes,
+    exploration: Exploration,
+    effect: Tensor,
+    rows: Tensor,
+    options: Options,
+    hurried: Tensor,
 ) -> Exploration:
     """After a fit of so many `rows`, whose log Bayes factor for the actions is `effect`. A learner
     that is `hurried` cannot wait for that."""

@@ -95,7 +95,9 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
         cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz), zeros(dz, dz)),
         design=design,
         experts=experts,
-        exploration=Exploration(key, clock, never, never, zeros(1, 1), zeros(3, sizes.dx), actions, actions),
+        exploration=Exploration(
+            key, clock, never, never, zeros(1, 1), zeros(3, sizes.dx), actions, actions
+        ),
         runaway=Runaway(zeros(1, sizes.dx), zeros(), clock),
         region=region,
         yardstick=no_yardstick(sizes, like),

@@ -23,7 +23,7 @@ HEADROOM = 2.0  # the radius grows to at most this many times what is used of it
 # While the test cannot tell, the radius creeps. With no lags it does so by GROWTH, since each step
 # is then a test. A gain pulls back from a new setpoint, so beside one there is further to go.
 CREEP, CREEP_WITH_A_GAIN = 1.03, 1.1
-CEILING = 3.0  # times the radius that was earned, where creeping ends
+CEILING, PROBED = 3.0, 6.0  # times the radius that was earned, or the probes: where creeping ends
 # An action whose effect is certain has earned the radius at which that is as large as the noise,
 # since less could never be tested. That is at most this many times the radius that it has.
 MOST_TESTABLE = 30.0
@@ -170,9 +170,9 @@ def _wide(values: Tensor) -> Tensor:
 
 def _ceiling(region: Region, verdict: Verdict) -> Tensor:
     """Where creeping ends. A fit with lags that has earned nothing yet creeps too slowly for one."""
-    probed = FIRST_RADIUS * region.least.maximum(verdict.wave)
+    probed = PROBED * region.least.maximum(verdict.wave)
     unbounded = (region.earned == 0) & _wide(verdict.lagged)
-    return torch.where(unbounded, torch.inf, CEILING * region.earned.maximum(probed))
+    return torch.where(unbounded, torch.inf, probed.maximum(CEILING * region.earned))
 
 
 def _wider(

@@ -24,7 +24,7 @@ FASTEST_RISE, MOST_URGENT = 2.5, 1e8
 # The usual size of x's changes is known after so many rounds, and then takes so many to double.
 SETTLED, DOUBLING = 16, 128.0
 # If x's changes have shrunk to this share of their mean square, so early, a reading was wild.
-FALSE_START, FIRST_ROUNDS = 1e-3, 8
+FALSE_START, FIRST_ROUNDS = 1e-4, 8
 
 
 def watch(sizes: Sizes, state: State) -> State:
