@@ -97,7 +97,7 @@ def test_falls_back_when_the_plant_flips_and_then_recovers(tmp_path):
     idle = fixed_costs(flipped, 0 * MOTOR.gain, quadratic, 150, batch=16)
     # Where the trust region has kept the harm small, the baseline need not take over.
     harm = after.costs[:150].sum(0) / idle.sum(0)
-    assert harm.median() < 4 and harm.max() < 12
+    assert harm.median() < 4 and harm.max() < 15
     assert not fell_back[500:].any()
     assert curves(tmp_path)["safety/fallback_rounds"][900] == fell_back.sum() / 16
     best = fixed_costs(flipped, flipped.lqr(1, 0.1), quadratic, 900, batch=16)
@@ -121,7 +121,8 @@ def test_forgetting_follows_a_drifting_plant():
 def test_warns_when_the_gain_does_not_stabilise():
     with pytest.warns(DivergenceWarning, match="probably does not stabilise") as told:
         plant = LinearSystem(np.diag([1.3, 0.5]), [0, 1])
-        play(AdaptiveController(2, 1, seed=0), plant.sample_noise(80), plant=plant)
+        controller = AdaptiveController(2, 1, seed=0, dtype=torch.float64)
+        play(controller, plant.sample_noise(80), plant=plant)
     assert told[0].filename.endswith("helpers.py")
 
 

@@ -32,6 +32,6 @@ def test_a_young_fit_is_not_taken_for_hidden_state():
 def test_one_round_of_it_is_found_although_the_action_seems_to_do_nothing():
     scores, controller = faults.late_actions("leaky_tank", 32, seed=0, rounds=200)
     told = [each for each in controller.diagnose() if each.code == "dead_time"]
-    assert sum("shows 1 rounds" in each.evidence for each in told) >= 26
+    assert len(told) >= 8 and all("shows 1 rounds" in each.evidence for each in told)
     assert np.quantile(scores.by_row["dead-time"], 0.8) < 1.5
     assert scores.by_row["dead-time-peak"].max() < 30

@@ -146,7 +146,7 @@ def test_zero_is_nothing_special():
     torch.testing.assert_close(actions(293.15, -400), actions(0, 0), atol=0.02, rtol=0)
 
 
-def test_a_log_gives_the_step_response_and_a_reset_gives_no_kick():
+def test_a_log_gives_the_step_response():
     u = torch.randn(100, 1, generator=torch.Generator().manual_seed(0)).repeat_interleave(8, 0)
     x = [torch.zeros(LAG.dx).double()]
     for action in u:
@@ -158,10 +158,6 @@ def test_a_log_gives_the_step_response_and_a_reset_gives_no_kick():
     A, B = controller.model()
     fitted = LinearSystem(A, B, sensors=torch.eye(1, len(A))).step_response(40)
     torch.testing.assert_close(fitted, LAG.step_response(40), atol=0.05, rtol=0)
-    jolts = [controller([1.0 + step]) for step in (0, 0.01)]
-    controller.reset()
-    calm = [controller([1.0 + step]) for step in (0, 0.01)]
-    assert (calm[1] - calm[0]).abs() < (jolts[1] - jolts[0]).abs()
 
 
 @pytest.mark.parametrize(

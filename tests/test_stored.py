@@ -51,6 +51,9 @@ def test_a_checkpoint_goes_on_as_well_as_its_release_did(version, name):
     theirs = saved["costs"]
     if name == "fallback-in-charge":  # a first model must earn its authority, round by round
         theirs = under_the_pi(stored_runs.World(run, saved["world"]), rounds)
+    elif waiting and run.options.get("history"):  # and then costs what a start from nothing would
+        fresh = stored_runs.play(stored_runs.World(run), stored_runs.build(run), range(rounds.stop))
+        theirs = torch.stack(fresh[1][run.pause :])
     start, most = (75, 1.2) if waiting else (0, 1.1)
     assert torch.stack(paid[start:]).sum() <= most * theirs[start:].sum()
     if run.kind == "paper":

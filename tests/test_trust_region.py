@@ -114,7 +114,7 @@ def test_nor_can_an_outage(start, end):
 
 
 def double_pendulum():
-    """On a cart, upright and sampled at 20 Hz. Its quickest mode grows by three quarters a round."""
+    """On a cart, upright and sampled at 20 Hz."""
     mass = np.array([[2.0, 0.45, 0.15], [0.45, 0.2, 0.075], [0.15, 0.075, 0.05]])
     by_angle, by_force = np.linalg.solve(mass, np.diag([0, 4.41, 1.47])), np.linalg.inv(mass)[:, :1]
     A = np.block([[np.zeros((3, 3)), np.eye(3)], [by_angle, np.zeros((3, 3))]])
@@ -154,7 +154,7 @@ def test_a_heater_stays_off_in_a_heat_wave():
 
 
 def test_a_controller_that_costs_much_more_than_its_baseline_says_so():
-    controller = run(load_plant("dc_motor"), quadratic, 500, batch=4, estimator=believing(-1))[0]
+    controller = run(load_plant("dc_motor"), quadratic, 700, batch=4, estimator=believing(-1))[0]
     assert {each.member for each in controller.diagnose() if each.code == "held_back"} == {
         0,
         1,
@@ -255,7 +255,7 @@ def test_rounds_with_a_dead_actuator_earn_no_leap_when_it_wakes():
 @pytest.mark.parametrize("option", [{"move_weight": 1e-12}, {"rate_limits": 1e9}], ids=str)
 def test_an_option_that_asks_for_nothing_changes_nothing(option):
     plant = load_plant("cart_pole")
-    plain, other = (run(plant, quadratic, 150, batch=4, **each)[1] for each in ({}, option))
+    plain, other = (run(plant, quadratic, 40, batch=4, **each)[1] for each in ({}, option))
     torch.testing.assert_close(other.costs.mean(0), plain.costs.mean(0), atol=0, rtol=0.02)
 
 

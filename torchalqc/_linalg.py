@@ -44,7 +44,7 @@ def times_column(matrix: Tensor, column: Tensor) -> Tensor:
 
 
 def median(values: Tensor, dim: int) -> Tensor:
-    """The lower one, with NaN counted as largest. `Tensor.median` is refused by deterministic CUDA."""
+    """The lower one, with NaN counted as largest. Deterministic CUDA refuses `Tensor.median`."""
     return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
 
 

@@ -73,7 +73,7 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     idle = state.plants.pinned.flatten(1).amin(-1) >= torch.where(rising, STAYED, PINNED)
     if idle.any():
         moments, surprised = choose(idle, state.moments, moments), surprised & ~idle
-    # A doubtful fit that keeps the action at a limit, where the baseline is too, can never be tested.
+    # A doubtful fit that keeps the action at the baseline's own limit could never be tested.
     stuck = (state.plants.pinned.flatten(1).amin(-1) >= STUCK) & (state.region.doubts > 0)
     stuck = stuck & ~state.exploration.certain
     if not (surprised | stuck).any():

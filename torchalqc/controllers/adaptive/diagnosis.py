@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from ..._linalg import TINY, diagonal, eye_like, matrix_powers, solve
 from ..._warnings import ControlWarning, DivergenceWarning, warn
-from .changes import DOUBTS, PINNED
+from .changes import DOUBTS, PINNED, STAYED
 from .estimators import wald
 from .findings import KINDS, Finding, Journal, describe
 from .rows import Rows, gather
@@ -107,6 +107,7 @@ def _of_the_loop(
     useless = learning & (idle >= WAITED) | (idle.minimum(stranded) >= searched)
     # Behind lags the onset of a load can fail a few tests by itself.
     refuted = wide(state.region.doubts >= DOUBTS * (1 + (state.fit.order > 0)))
+    refuted = refuted & (stranded >= STAYED)
     useless = useless | refuted
     upset_for = (clock - wide(state.revised)) * refuted
     closings, offered = wide(state.region.closings), wide(state.offered)
@@ -116,7 +117,7 @@ def _of_the_loop(
         "learning": Sign(learning, clock, False),
         "no_effect": Sign(useless | (idle >= IDLE), idle.maximum(upset_for), useless),
         "pinned": Sign(state.plants.pinned >= PINNED, state.plants.pinned, stranded >= 0),
-        "plant_changed": event(state.exploration.since),
+        "plant_changed": event(state.exploration.since * state.region.earned.flatten(1).any(-1)),
         "unstable": Sign(climbed > CLIMB, climbed),
         "bad_gradient": event(journal.broken),
         "worse_than_fallback": Sign(worse & offered, closings),
@@ -146,7 +147,7 @@ def _is_stranded(sizes: Sizes, state: State, rows: Rows) -> Tensor:
 
 
 def _trend(last: Tensor, rows: Rows) -> Tensor:
-    """The cost, its rise, and by how much the rises have grown since each began to outdo the last."""
+    """The cost, its rise, and how far the rises have grown while each outdid the last."""
     paid = rows.mean(rows.costs[..., :1])
     before, rose, climbed = last.split(1, -1)
     rise = paid - before

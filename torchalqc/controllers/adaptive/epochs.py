@@ -24,7 +24,7 @@ YOUNG = 64  # rounds, in which a fit with lags takes a second step on its prior
 # In those rounds the noise's variance is at most this many times that of x's first changes. A plant
 # that drifts off would otherwise seem so noisy that no probe could show.
 NOISIEST = 25.0
-# Through sensors and with no gain, a move is priced at no less than this share of all that it costs.
+# Through sensors and with no gain, a move is priced at no less than this share of its whole cost.
 # That rules out a deadbeat design, which hunts as soon as the real plant is not quite linear.
 LEAST_MOVE_SHARE = 0.3
 
@@ -120,7 +120,7 @@ def _fit_of_order(
 
 
 def redesign(setup: Setup, state: State) -> State:
-    """The design, the probes and the bonuses for the state's fit. There is none without an effect."""
+    """The design, the probes and the bonuses for the state's fit, once an effect has shown."""
     sizes, options, fit, shown = setup.sizes, state.options, state.fit, state.exploration.shown
     objective = Objective(
         hessian=state.experts.hessians[:, 0],

@@ -36,7 +36,7 @@ class Estimate(NamedTuple):
     Attributes:
         coefficients: Of shape (learners, n, dx).
         uncertainty: Of shape (learners, n, n). A prediction at φ is taken to err with the
-            covariance φᵀ · uncertainty · φ times `noise`. For ridge regression it is (gram + ridge)⁻¹.
+            covariance φᵀ · uncertainty · φ times `noise`. Ridge regression has (gram + ridge)⁻¹.
         noise: The noise's covariance, of shape (learners, dx, dx).
     """
 
@@ -68,7 +68,7 @@ def estimated(estimator: Estimator, sizes: Sizes, data: Regression) -> Estimate:
 
 
 def wald(estimate: Estimate, chosen: Tensor) -> Tensor:
-    """For each measurement, the χ² against the coefficients with the `chosen` indices being zero."""
+    """For each measurement, the χ² against the `chosen` coefficients being zero."""
     coefficients = estimate.coefficients[:, chosen]
     uncertainty = estimate.uncertainty[:, chosen][..., chosen]
     uncertainty = uncertainty + (diagonal(uncertainty) == 0).diag_embed()  # past the fit's order

@@ -202,7 +202,7 @@ def charge(
 
 
 def chosen_by(selector: Any, experts: Experts, due: Tensor) -> Experts:
-    """With the leaders that the user's `selector` picks. Those not `due` tell it of equal losses."""
+    """With the leaders that the user's `selector` picks. Those not `due` give it equal losses."""
     with torch.inference_mode(False), torch.no_grad():
         losses = torch.where(due.unsqueeze(-1), experts.scaled, 0.0)
         selector.update(losses if torch.as_tensor(selector.active).ndim else losses[0])

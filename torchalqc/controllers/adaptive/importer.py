@@ -211,9 +211,9 @@ def _with_data(setup: Setup, state: State, old: Saved) -> State:
     moments = model.Moments(origin, to_new.mT @ products @ to_new, count)
     if sizes.has_history:
         return state._replace(moments=moments)
-    # Those sums say nothing of the lags, which the old model took to be idle. So they become signals
-    # of a likely size that are unrelated to all else. Where lags matter, the rounds that were kept
-    # whole take the place of the sums.
+    # Those sums say nothing of the lags, which the old model took to be idle. So they become
+    # signals of a likely size that are unrelated to all else. Where lags matter, the rounds that
+    # were kept whole take the place of the sums.
     changes = _typical_changes(sizes, moments, _latest_rounds(sizes, rows, old))
     squares = count.unsqueeze(-1) * changes.repeat(1, sizes.lags)
     idle = pad(squares, (1 + sizes.signals, sizes.dx)).diag_embed()
@@ -236,7 +236,7 @@ def _latest_rounds(sizes: Sizes, rows: Rows, old: Saved) -> Tensor:
 
 
 def _typical_changes(sizes: Sizes, moments: model.Moments, rounds: Tensor) -> Tensor:
-    """The mean square of each signal's change over these `rounds`. If they show none, a small one."""
+    """The mean square of each signal's change over these `rounds`, or else a small one."""
     signals = rounds[..., 1 : 1 + sizes.signals] / rounds[..., :1].clamp(min=TINY)
     read = (rounds[:, 1:, :1] > 0) & (rounds[:, :-1, :1] > 0)
     squares = (signals.diff(dim=1).square() * read).sum(1) / read.sum(1).clamp(min=1)

@@ -182,9 +182,14 @@ def _completed(
     features = torch.cat([plants.past.signals - fit.centre, plants.past.changes], -1)
     steady = torch.baddbmm(kept.steady, features, design.lasting_action.mT)
     price = solve(kept.to_steady[:, dx:dz], eye_like(design.stiffness)).nan_to_num(0, 0, 0)
-    # A gain's pull back from a new setpoint is no strain on the limits.
-    pull = torch.baddbmm(steady, plants.target, kept.to_steady)
-    pull = pull - baseline(options, plants, plants.aim[..., :dx])
+    # A gain's pull back from a new setpoint is no strain on the limits. That holds only as far as
+    # both the cost and the aim have gone, since a young design can aim anywhere.
+    slope, aim = plants.target[..., :dx], plants.aim[..., :dx]
+    stiffness = diagonal(design.hessian)[:, None, :dx]
+    setpoint = aim - torch.where(stiffness > 0, slope / stiffness, 0.0)
+    action = torch.baddbmm(steady, plants.target, kept.to_steady)
+    asked, aimed = (action - baseline(options, plants, x) for x in (setpoint, aim))
+    pull = aimed.clamp(asked.clamp(max=0), asked.clamp(min=0))
     # Far from the data the steady action is uncertain too, by what undoes the fit's error there.
     away = pad((plants.aim - fit.centre[..., :dz])[..., :dx], (1, sizes.features - dx))
     doubt = (torch.bmm(away, fit.inverse_gram) * away).sum(-1, keepdim=True).amax(1, keepdim=True)

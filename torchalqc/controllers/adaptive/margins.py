@@ -16,7 +16,7 @@ from .sizes import Sizes
 from .state_space import state_space
 
 DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
-LARGEST = 0.2  # of the distance between them
+LARGEST = 0.3  # of the distance between them
 SQUARINGS, GROWN = 8, 3.0  # a fit is unstable if its state grows so much in 2^8 further rounds
 
 

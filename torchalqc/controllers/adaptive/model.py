@@ -71,12 +71,10 @@ class Fit(NamedTuple):
     prior: Tensor  # its hyperparameters
     centre: Tensor  # (1, signals)
     drift: Tensor  # (1, dx): the change of x that is predicted at the centre
-    to_error: (
-        Tensor  # (1 + features + dx, dx): from a row to its real change less the predicted one
-    )
+    to_error: Tensor  # (width, dx): from a row to its real change less the predicted one
     noise: Tensor  # (dx, dx): the covariance of e
     moved: Tensor  # (dz,): the `excitation` of its data
-    # V⁻¹: a prediction at φ, which is 1 and the features less the centre, errs by φᵀ V⁻¹ φ times that
+    # V⁻¹. A prediction errs by φᵀ V⁻¹ φ times that, where φ is 1 and the features less the centre.
     inverse_gram: Tensor
     scale: Tensor  # (features,): a typical size of each
 

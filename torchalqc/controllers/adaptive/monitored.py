@@ -97,9 +97,8 @@ class Monitored(Holder):
             return {}
         state, steering = self._state, self._state.steering.view(-1, 1, 1)
         rows = gather(self._sizes, state.block, torch.full_like(state.clock, RECENT)).regression
-        errors = rows @ state.fit.to_error.unsqueeze(1) + rows[..., :1] * state.law.bias.unsqueeze(
-            2
-        )
+        bias = rows[..., :1] * state.law.bias.unsqueeze(2)
+        errors = rows @ state.fit.to_error.unsqueeze(1) + bias
         learned = {
             "prediction_error": (errors.square().sum(2) / rows[..., :1].sum(2)).sqrt(),
             "trust_radius": state.region.radius,

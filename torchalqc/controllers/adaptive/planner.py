@@ -1,12 +1,12 @@
 """Predictive control, for what the law cannot know: coming costs, forecasts, and limits.
 
-The law is the best plan for the design's quadratic q, so a plan is the moves v that are added to it.
-Over all the rounds to come it costs
+The law is the best plan for the design's quadratic q, so a plan is the moves v that are added to
+it. Over all the rounds to come it costs
 
     Σ vᵀ Λ v + Σ (f − q)(z),
 
-where Λ is the design's stiffness, and the second sum is over the next REACH rounds, whose true costs
-f are known. Each round improves the last round's plan, mostly by a single Newton step.
+where Λ is the design's stiffness, and the second sum is over the next REACH rounds, whose true
+costs f are known. Each round improves the last round's plan, mostly by a single Newton step.
 """
 
 from typing import NamedTuple

@@ -309,7 +309,7 @@ def record(
 def _end_blocks(
     setup: Setup, state: State, costs: Costs, early: Tensor, noteworthy: Tensor
 ) -> tuple[State, Tensor | None]:
-    """End the blocks that are over, some of them `early`, and review the findings if that is due."""
+    """End the blocks that are over, some of them `early`, and review the findings if due."""
     due = state.clock == state.block.end
     if due.any():
         state = blocks.end(setup, state, due, costs.followed, foreseen=costs.coming is not None)

@@ -1,4 +1,4 @@
-"""What follows from a state and holds until its block ends, so that a round need not work it out."""
+"""What follows from a state until its block ends, so that a round need not work it out."""
 
 import math
 from typing import NamedTuple

@@ -38,6 +38,7 @@ EDGE = 0.99  # of the radius, from which an action is held by it
 # A new load raises the cost for a while too. So rounds that go well earn credit, in rounds, and the
 # region narrows only once that is spent. With no other feedback, patience serves a slow loop best.
 FIRST_CREDIT, UNAIDED_CREDIT, CHANGED_CREDIT, MOST_CREDIT = 32.0, 128.0, 64.0, 256.0
+PROVEN = 128.0  # with more, a higher cost is put down to a load
 FASTEST_SPENDING = 4.0  # in a round, beside a gain or a fallback
 SWING = 2.0  # more for each factor e of excess cost, in a block in which the action has swung round
 # A region closes for REST rounds. That doubles with each recent closing, up to so many times, and
@@ -169,7 +170,7 @@ def _wide(values: Tensor) -> Tensor:
 
 
 def _ceiling(region: Region, verdict: Verdict) -> Tensor:
-    """Where creeping ends. A fit with lags that has earned nothing yet creeps too slowly for one."""
+    """Where creeping ends. A fit with lags that has earned nothing creeps too slowly for one."""
     probed = PROBED * region.least.maximum(verdict.wave)
     unbounded = (region.earned == 0) & _wide(verdict.lagged)
     return torch.where(unbounded, torch.inf, probed.maximum(CEILING * region.earned))
@@ -206,12 +207,14 @@ def _credit(
     up, down = highest.maximum(region.swing), -lowest.minimum(region.swing)
     turned = 2 * up.minimum(down) > up.maximum(down)  # half as far, the other way
     upward = torch.where(turned & (region.swing != 0), region.swing < 0, up > down)
-    swing = torch.where(upward, up, -down) * _wide(failing)
-    swung = turned.flatten(1).any(-1) & failing
+    upset = failing | (rounds < LONG) & region.swing.flatten(1).any(-1) & (region.credit > PROVEN)
+    swing = torch.where(upward, up, -down) * _wide(upset)
+    swung = turned.flatten(1).any(-1) & upset
 
     excess = verdict.excess.log()
     pace = torch.where(verdict.aided, verdict.excess.clamp(max=FASTEST_SPENDING), 1 + excess)
     pace = pace + SWING * swung * excess.clamp(min=1)
     credit = region.credit + rounds * torch.where(failing, -pace, verdict.judged)
-    credit = credit.minimum(torch.where(verdict.changed, CHANGED_CREDIT, MOST_CREDIT))
+    most = torch.where(swung, PROVEN, MOST_CREDIT)  # no load makes an action swing
+    credit = credit.minimum(torch.where(verdict.changed, CHANGED_CREDIT, most))
     return credit, swing, swung

@@ -1,4 +1,4 @@
-"""Until an effect is certain, the wave and the cloud take their sizes from the cost's own scales."""
+"""Until an effect is certain, the wave and the cloud take their sizes from the cost."""
 
 import torch
 from torch import Tensor
@@ -98,7 +98,7 @@ def stir(sizes: Sizes, state: State, rows: Rows) -> tuple[Tensor, Tensor]:
 
 
 def resize(setup: Setup, state: State, found: Scales) -> State:
-    """The next wave. A design that is not yet certain gets as much room as that would have taken."""
+    """The next wave. A design that is not yet certain gets as much room as that would take."""
     sizes, dx, dz, exploring = setup.sizes, setup.sizes.dx, setup.sizes.dz, state.exploration
     rows = without_strays(sizes, gather(sizes, state.block, state.clock - state.block.start))
     urgency = (found.stake / (found.unrest + TINY)).clamp(1, MOST_URGENT)

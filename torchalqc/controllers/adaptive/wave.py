@@ -22,6 +22,7 @@ PATIENCE = 100.0  # rounds, after which that share falls as 1 / t, in case nothi
 # too, it is about the least change of it that float32 keeps.
 FIRST_OF_RANGE, FIRST_FROM_LIMIT, FIRST_OF_AFFORDABLE, MINUTE = 0.12, 0.25, 0.09, 1e-5
 AIDED = 0.15  # of that share of the distance, beside a gain or a fallback, where there is no hurry
+MOST_AIDED = 1 / 8  # of that distance at any time, since the feedback needs the rest
 LEAST_NOISE_SHARE = 1e-4  # of the stake, for a plant that has no noise
 # The wave doubles in as many rounds as there are signals, since a larger fit needs more rows. With
 # no feedback on a measured state, it takes at most QUICKEST. Beside a fallback and behind
@@ -88,7 +89,8 @@ def next_size(
     share = WAVE_SHARE / sizes.du * (PATIENCE / now.age).clamp(max=1)
     moves = 4 * options.move_weight / half_period(sizes, now.age)  # a flip is twice the size
     price = scales.length[..., sizes.dx :] ** -2 + moves / scales.stake
-    affordable, most = (share / price).sqrt(), (options.high - options.low) / 2
+    affordable = (share / price).sqrt()
+    most = (options.high - options.low) * torch.where(now.aided, MOST_AIDED, 1 / 2)
 
     if sizes.expects_lags:
         pace = torch.where(now.aided, max(sizes.signals, UNHURRIED), sizes.signals)
