@@ -51,7 +51,7 @@ class Revision(NamedTuple):
 def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     """`stronger` marks the learners whose actions seem to do more than the fit says."""
     fit, stronger = state.fit, stronger & (state.clock >= state.exploration.since + MATURE)
-    # While an actuator that has stopped answering is waited for, its silence is soon forgotten.
+    # While an actuator that has stopped answering is waited for, its silence is forgotten.
     waiting = ~state.exploration.shown & (state.exploration.since > 0)
     half_life = torch.where(waiting, WAITING_HALF_LIFE, state.options.half_life)
     kept = 0.5 ** (rows.length.view(-1) / half_life)

@@ -20,7 +20,43 @@ from .yardstick import Yardstick
 
 OFFSET_ROUNDS = 50.0  # in which the baseline's offset follows a steady action that serves
 LATELY = 0.5  # the fading count of closings, from which there has been one lately
-LATELY)
+SETTLING = 48  # rounds in which a loop takes up a load
+FEW_ROUNDS = 4.0  # A mean over no more than these is no steady action.
+
+
+def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
+    sizes, playing = setup.sizes, state.law.playing.view(-1)
+    centre = rows.mean_of_each(rows.signals[..., : sizes.dz])
+    obeyed, changed = was_obeyed(setup, rows, centre), state.exploration.since == state.clock
+    excess, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, state.design.price)
+    # An action at a limit stays there on the word of a fit that is not in doubt. Its cost cannot
+    # be avoided.
+    pinned = (state.plants.pinned >= STAYED).flatten(1).all(-1)
+    helpless = pinned & (state.region.doubts == 0) & playing
+    age = (state.moments.rows / sizes.copies).maximum(state.clock)  # a log counts too
+    verdict = Verdict(
+        excess=excess,
+        playing=playing,
+        judged=playing & obeyed & ~helpless,
+        pinned=pinned & playing & obeyed,
+        changed=changed,
+        aided=state.aided,
+        has_gain=state.options.has_gain,
+        lagged=state.fit.order > 0,
+        pole=state.runaway.pole,
+        age=torch.where(state.aided | (not sizes.expects_lags), torch.inf, age),
+        span=state.cloud.span[..., sizes.dx :],
+        wave=state.exploration.wave * ~state.exploration.certain.view(-1, 1, 1),
+    )
+    region = trust_region.judge(state.region, test, rows, verdict)
+    first = state.exploration.certain.view(-1, 1, 1) & (region.testable == 0)
+    if first.any():
+        region = trust_region.with_testable(region, first, effect_of_a_unit(sizes, state.fit))
+
+    # The centre cannot follow a loop that worsens, unless that is not the design's doing. A proven
+    # design is taken to be meeting a load.
+    loaded = (state.revised > state.exploration.since) & (state.clock < state.revised + SETTLING)
+    upset = (changed | loaded) & (region.closings < LATELY)
     excused = ~obeyed | helpless | upset | (region.credit > trust_region.PROVEN)
     stick = yardstick.centred(stick, centre, (cheaper | excused).view(-1, 1, 1))
     recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
