@@ -8,17 +8,18 @@ in mean cost.
 import math
 import warnings
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import torch
 from common import in_parallel, options, print_table
 from scorecard.harm import at_its_best
 
-from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, nn, simulate
-from torchalqc.controllers import PolicyStage
-from torchalqc.controllers.adaptive.policy.stage import RATES
-from torchalqc.controllers.adaptive.tuning import Tuning
+from torchalqc import AdaptiveController, LinearSystem, costs, load_plant, simulate
+from torchalqc.controllers.adaptive import model
+from torchalqc.controllers.adaptive.options import RATES
 from torchalqc.plants import GaussianNoise
 
 STEPS = 1500
@@ -34,7 +35,9 @@ class Problem(NamedTuple):
     context: object = None
     then: LinearSystem | None = None  # takes the plant's place, and is all that is scored
     sensor: Callable | None = None  # from the round and the state to what is read
+    actuator: Callable | None = None  # from the round and the actions so far to what arrives
     options: dict | None = None  # of the controller
+    ahead: int = 0
 
 
 def problems(seeds):
@@ -59,10 +62,47 @@ def problems(seeds):
     wander = np.random.default_rng(1).standard_normal((4, len(target))).cumsum(1)
     swings = [costs.Quadratic([5, 0.1], 0.02), costs.Quadratic([0.1, 5], 2.0)]
     swell = plain.sample_noise(STEPS, batch=seeds) + 0.1 * torch.sin(time / 150)
-    hiss = torch.tensor(np.random.default_rng(2).standard_normal((STEPS + 1, seeds, 1)))
     mix = torch.tensor([[1, 0, 0.7], [0, 1, 0.3]], dtype=torch.float64)
     held_at_3 = costs.Tracking(QUADRATIC, [3.0])
+    weather = plain.sample_noise(700, batch=seeds) + 0.3 * ((time[:700] - 200) / 80).clamp(0, 1)
+    edgy = LinearSystem([[1.08]], [[0.16]], gain=[[-2.5]], noise=GaussianNoise(0.02))
+    lagging = LinearSystem(
+        [[0.99, 0], [0.01, 0.99]],
+        [0.01, 0],
+        sensors=[[0, 1]],
+        noise=GaussianNoise(0.002),
+        sensor_noise=GaussianNoise(0.02),
+    )
+
+    def stepping(cost, targets, every):
+        return costs.Setpoints(cost, np.repeat(targets, every))
+
+    as_a_loop = {"history": "auto", "move_weight": 0.1}
     return {
+        "a heater is dead for 40 rounds": Problem(
+            plain, held_at_3, 400, actuator=lambda t, u: u[t] * (not 200 <= t < 240)
+        ),
+        "a dead time appears": Problem(
+            plain, held_at_3, 600, actuator=lambda t, u: u[t - 4 * (t > 300)]
+        ),
+        "a heat wave": Problem(plain.replace(noise=weather), held_at_3, 700, (0, 1)),
+        "an unstable plant near its limit": Problem(
+            edgy, stepping(costs.Quadratic(1, 0), [0, 1.9], 200), 400, (-1, 1), ahead=1
+        ),
+        "a very slow loop": Problem(
+            lagging, stepping(costs.Quadratic(1, 0), [0, 1, -1], 500), options=as_a_loop, ahead=1
+        ),
+        "a loop with dead time": Problem(
+            load_plant("mostly_delay"),
+            stepping(costs.Quadratic(1, 0), [0, 1, -1, 0.5], 150),
+            600,
+            options=as_a_loop,
+            ahead=1,
+        ),
+        "far setpoints under |x|, foreseen": Problem(
+            room, stepping(costs.Absolute(1, 0.01), 2 * levels, 200), 800, ahead=1
+        ),
+        "a target flips every 400": flipping(400),
         "an action becomes useful": Problem(
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
             costs.Switching(dormant, STEPS // 2),
@@ -73,21 +113,11 @@ def problems(seeds):
         "a poor K0": Problem(load_plant("satellite")),
         "periodic noise": Problem(tanks.replace(noise=wave + 0.2 * noise)),
         "a load arrives": Problem(plain.replace(noise=load), costs.Quadratic(1, 1e-3)),
-        "K0 is best, weak input": Problem(
-            at_its_best("a slow state that the input barely reaches")
-        ),
-        "three actions that do nothing": Problem(LinearSystem([[0.95]], [[0, 0, 0]]), steps=400),
         "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
-        "B changes sign, with no gain": Problem(
-            tanks, steps=400, then=tanks.replace(B=-tanks.B), options={"gain": None}
-        ),
         "a hidden dead time": Problem(
             LinearSystem([[0.9]], [[1.0]], dead_time=3), costs.Quadratic(1, 0.01), 500
-        ),
-        "a young model of an unstable plant": Problem(
-            load_plant("cart_pole"), steps=300, options={"history": 8}
         ),
         "spikes": Problem(motor, steps=500, sensor=lambda t, x: x + 100 * (t % 50 == 49)),
         "a velocity is lost": Problem(
@@ -99,15 +129,6 @@ def problems(seeds):
         "redundant sensors": Problem(
             motor, steps=500, sensor=lambda t, x: (x @ mix).float(), options={"dx": 3, "gain": None}
         ),
-        "a noisy sensor": Problem(
-            plain,
-            costs.Quadratic(1, 1e-2),
-            sensor=lambda t, x: x + 0.2 * hiss[t],
-            options={"history": 4},
-        ),
-        "a dead heater is mended": Problem(
-            plain.replace(B=0 * plain.B), held_at_3, 400, (0, 1), then=plain
-        ),
         "unstable, with no gain": Problem(LinearSystem([[1.5]], [[1.0]]), steps=100),
         "a small load wanders": Problem(plain.replace(noise=swell), costs.Quadratic(1, 1e-3)),
         "a weak second action": Problem(
@@ -118,9 +139,6 @@ def problems(seeds):
             costs.Switching([costs.Tracking(costs.Absolute(1, 0.01), [x]) for x in levels], 200),
             800,
         ),
-        "a setpoint past the limits": Problem(
-            quiet, costs.Switching([tracking(3), tracking(0.2)], 300), 600, (-0.1, 0.3)
-        ),
         "one useful signal of five": Problem(
             quiet,
             costs.Schedule(lambda t: tracking(target[t])),
@@ -130,72 +148,76 @@ def problems(seeds):
     }
 
 
-class Unanchored(nn.ClosedLoopStateMap):
-    def _quadratic(self, *arguments):
-        metric, anchor = super()._quadratic(*arguments)
-        return metric, 0 * anchor
-
-
-def with_one_expert(rate):
-    """BFPL* then has no choice to make."""
-
-    def alter(controller):
-        controller.policy_stage = PolicyStage(controller.setup, (rate,)).to(controller.device)
-
-    return alter
-
-
-def without_the_anchor(controller):
-    controller.policy_stage.state_map.__class__ = Unanchored
-
-
 class Variant(NamedTuple):
     problem: str  # that needs the ingredient
-    tuning: dict = {}  # noqa: RUF012
-    alter: Callable[[AdaptiveController], None] = lambda controller: None
+    patches: dict = {}  # noqa: RUF012  # by their names within `torchalqc.controllers.adaptive`
+    options: dict = {}  # noqa: RUF012
 
 
-NO_REGION = {"first_radii": ((1e9, 1e9),) * 2, "allowed_cost": 1e9, "near_limit": 0.999}
+def in_every_direction(sizes, *arguments, regression=model.regression):
+    data = regression(sizes, *arguments)
+    return data._replace(unspanned=0 * data.unspanned, outputs=0 * data.outputs + sizes.dx)
+
+
+def no_correction(sizes, fit, modelled, was, innovation, read):
+    return innovation.new_zeros(*read.shape[:2], sizes.features + sizes.dx), was.covariance
+
+
+NO_REGION = {"trust_region.FIRST_RADIUS": 1e9, "trust_region.judge": lambda region, *_: region}
+NO_TEST = {"ratio_test.WEAKEST": -math.inf, "ratio_test.STRONGEST": math.inf}
+NO_HYPOTHESES = {"hypotheses.DECISIVE": math.inf}
+NO_LAGS = {"model.LONGER_ODDS": 1e9}
 VARIANTS = {
-    "the trust region": Variant("a young model of an unstable plant", NO_REGION),
-    "alarms": Variant("B changes sign, with no gain", {"alarm": math.inf}),
-    "rejecting outliers": Variant("spikes", {"wild_reading": 1e9}),
-    "probes, once an effect has shown": Variant("a weak second action", {"probe_round_cost": 0}),
-    "probes of an action with no effect": Variant("a dead heater is mended", {"stake_share": 0}),
-    "the watch for a runaway plant": Variant("unstable, with no gain", {"runaway_signals": 0}),
-    "the sparsity prior": Variant("K0 is best, very slow", {"sparsity_prior": 0.0}),
-    "testing for an offset": Variant("K0 is best, weak input", {"resting_within": 0}),
-    "modelling coloured noise": Variant("periodic noise", {"coloured": math.inf}),
-    "fitting within the span": Variant("redundant sensors", {"redundant": -1}),
-    "levels in a model of the history": Variant("a noisy sensor", {"decisive_levels": math.inf}),
-    "finding dead time": Variant("a hidden dead time", {"reporting": math.inf}),
-    "the hypotheses, under a load": Variant("a load arrives", {"decisive_change": math.inf}),
-    "the hypotheses, under a change": Variant("B changes sign", {"decisive_change": math.inf}),
-    "the disturbance observer": Variant("a small load wanders", {"drift_odds": (1e9, 1e9)}),
-    "estimating a lost sensor": Variant("a velocity is lost", {"lost_after": math.inf}),
-    "moving the base gain": Variant("a poor K0", {"risk": 0}, without_the_anchor),
-    "testing the gain against the fit's error": Variant(
-        "K0 is best, unstable", {"convincing": 0, "risk": math.inf}
+    "the trust region": Variant("a hidden dead time", NO_REGION),
+    "its ratio test": Variant("a heater is dead for 40 rounds", NO_TEST),
+    "its yardstick": Variant("a dead time appears", {"yardstick.MARGIN": 1e9}),
+    "not learning at a limit": Variant(
+        "a heat wave", {"changes.STAYED": math.inf, "changes.PINNED": math.inf}
     ),
-    "keeping K0 for an action with no effect": Variant(
-        "three actions that do nothing", {"unproven": 0}
+    "margins from the limits": Variant(
+        "an unstable plant near its limit", {"margins.DEVIATIONS": 0}
     ),
-    "refitting when the cost changes": Variant(
-        "an action becomes useful", {"stale_weights": (math.inf, math.inf)}
+    "the watch for a runaway plant": Variant("unstable, with no gain", {"runaway.MOST_SIGNALS": 0}),
+    "the hypotheses, under a load": Variant("a load arrives", NO_HYPOTHESES),
+    "the hypotheses, under a change": Variant("B changes sign", NO_HYPOTHESES),
+    "capping outlying rows": Variant("a load arrives", {"changes.LARGEST_ERROR": 1e9}),
+    "the estimate of a load": Variant("a small load wanders", {"law.LOAD_CHANCE": 1e9}),
+    "the gate on readings": Variant("spikes", {"sensors.WILD": 1e9}),
+    "the Kalman filter": Variant("a velocity is lost", {"sensors._filter": no_correction}),
+    "lags with no `history`": Variant("a hidden dead time", NO_LAGS),
+    "the same, for coloured noise": Variant("periodic noise", NO_LAGS),
+    "averaged lags": Variant("a very slow loop", {"sizes.SLOW_BINS": ()}),
+    "the sparsity prior": Variant("K0 is best, very slow", {"sparsity.LARGEST": 0}),
+    "fitting within the span": Variant(
+        "redundant sensors", {"model.regression": in_every_direction}
     ),
-    "the policy M": Variant("weights switch", {"policy_cost": 0}),
-    "anchoring M": Variant("K0 is best, unstable", alter=without_the_anchor),
+    "caution about lags": Variant("a loop with dead time", {"design.CAUTION": 0}),
+    "keeping K0 until a saving is assured": Variant(
+        "K0 is best, unstable",
+        {"design.assured_saving": lambda _, best, *__: best.gain.new_ones(1)},
+    ),
+    "probes, once an effect has shown": Variant(
+        "a weak second action", {"exploration.ROUND_SHARE": 0}
+    ),
+    "refitting when the cost stiffens": Variant(
+        "an action becomes useful", {"following.STALE": 1e99}
+    ),
+    "curvature for a flat cost": Variant("setpoints under |x|", {"clouds.KINK_REACH": 1e9}),
+    "the search for the aim": Variant(
+        "far setpoints under |x|, foreseen", {"aims.MOST_READINGS": 0}
+    ),
+    "the ridge on context": Variant("one useful signal of five", {"context.RIDGE": 0}),
+    "the policy M": Variant(
+        "weights switch", {"experts.best_policies": lambda _, experts, __: 0 * experts.M}
+    ),
     "all experts but the quickest": Variant(
-        "a target flips every 10", alter=with_one_expert(max(RATES))
+        "a target flips every 10", options={"rates": [max(RATES)]}
     ),
     "all experts but the slowest": Variant(
-        "a target flips every 60", alter=with_one_expert(min(RATES))
+        "a target flips every 60", options={"rates": [min(RATES)]}
     ),
-    "optimism": Variant("an action becomes useful", {"bonus_cost": 0}),
-    "damping": Variant("setpoints under |x|", {"kink_reach": 1e9}),
-    "the bound on the experts' steps": Variant("setpoints under |x|", {"longest_step": 1e9}),
-    "the ridge on context": Variant("one useful signal of five", {"context_prior": 0}),
-    "anti-windup": Variant("a setpoint past the limits", {"overdrive": 1e9}),
+    "the handicap of slow experts": Variant("a target flips every 400", {"experts.HANDICAP": 0}),
+    "optimism": Variant("an action becomes useful", options={"optimism": 0}),
 }
 
 
@@ -205,39 +227,42 @@ def mean_costs(name, problem, seeds, device):
         problem = problems(seeds)[problem]
     else:
         problem = Problem(problem, costs.Drifting(costs.Absolute(1, 0.1)))
-    plant, variant = problem.plant, VARIANTS.get(name, Variant(""))
+    variant = VARIANTS.get(name, Variant(""))
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        for target, value in variant.patches.items():
+            stack.enter_context(mock.patch(f"torchalqc.controllers.adaptive.{target}", value))
+        paid = run(problem, {"batch": seeds, "device": device} | variant.options)
+    return paid.nan_to_num(torch.inf).numpy()
 
-    class Ablated(AdaptiveController):
-        _tuning = Tuning(**variant.tuning)
 
+def run(problem, options):
+    plant = problem.plant
     gain = plant.gain if plant.sensors is None else None
     signals = 0 if problem.context is None else problem.context.shape[-1]
     settings = {"dx": plant.dy, "gain": gain, "limits": problem.limits, "context_dim": signals}
-    settings |= problem.options or {}
-    controller = Ablated(du=plant.du, batch=seeds, seed=0, device=device, **settings)
-    variant.alter(controller)
-    quiet = {"regret": False, "progress": False, "context": problem.context}
-    with warnings.catch_warnings(action="ignore"):
-        if problem.sensor is not None:
-            return through_a_sensor(problem, controller).nan_to_num(torch.inf).numpy()
-        result = simulate(plant, controller, problem.cost, problem.steps, **quiet)
-        if problem.then is not None:
-            start = result.states[-1]
-            result = simulate(
-                problem.then, controller, problem.cost, problem.steps, x0=start, **quiet
-            )
-    return result.costs.mean(0).nan_to_num(torch.inf).numpy()
+    settings |= (problem.options or {}) | options
+    controller = AdaptiveController(du=plant.du, seed=0, **settings)
+    if problem.sensor or problem.actuator:
+        return through_faulty_hardware(problem, controller)
+    how = {"regret": False, "progress": False, "context": problem.context, "ahead": problem.ahead}
+    result = simulate(plant, controller, problem.cost, problem.steps, **how)
+    if problem.then is not None:
+        start = result.states[-1]
+        result = simulate(problem.then, controller, problem.cost, problem.steps, x0=start, **how)
+    return result.costs.mean(0)
 
 
-def through_a_sensor(problem, controller):
+def through_faulty_hardware(problem, controller):
     """The mean cost of the true state."""
-    plant, paid = problem.plant, 0
+    plant, paid, played = problem.plant, 0, []
+    sensor, actuator = problem.sensor or (lambda t, x: x), problem.actuator or (lambda t, u: u[t])
     x = torch.zeros(controller.batch, plant.dx, dtype=torch.float64)
-    seen = problem.sensor(0, x)
+    seen = sensor(0, x)
     for t, w in enumerate(plant.sample_noise(problem.steps, batch=controller.batch)):
-        u = controller(seen).double().cpu()
-        paid, x, before = paid + problem.cost(x, u), plant.step(x, u, w), seen
-        seen = problem.sensor(t + 1, x)
+        played.append(u := controller(seen).double().cpu())
+        paid, x, before = paid + problem.cost(x, u), plant.step(x, actuator(t, played), w), seen
+        seen = sensor(t + 1, x)
         controller.update(before, u, seen, lambda x, u: problem.cost(x[..., : plant.dx], u))
     return paid / problem.steps
 

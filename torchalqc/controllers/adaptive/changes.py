@@ -96,8 +96,8 @@ def regressors(sizes: Sizes, fit: Fit, rows: Tensor) -> Tensor:
 def without_outliers(sizes: Sizes, state: State, rows: Tensor, size: Tensor) -> Tensor:
     """Scale down the rows whose errors, of this `size`, the fit's own doubt cannot explain.
 
-    Such a row may be the start of a load, which would bend a fit with levels. So once the hypotheses
-    are there to tell, it teaches only the noise.
+    Such a row may be the start of a load, which would bend a fit with levels. So once the
+    hypotheses are there to tell, it teaches only the noise.
     """
     fit, known = state.fit, regressors(sizes, state.fit, rows)
     doubt = (torch.bmm(known, fit.inverse_gram) * known).sum(-1, keepdim=True)

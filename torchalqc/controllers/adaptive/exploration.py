@@ -21,7 +21,9 @@ CONVINCING, CONVINCING_AT_LIMIT, CONVINCING_WITH_LAGS = 3.0, 8.0, 2.0
 DOUBTFUL, CERTAIN = 1.0, 15.0
 FEWEST_ROWS = 10  # for that, since fewer can fit anything
 
-EXPLORATION = 0.5  # the share of the optimal information that probes buy. Changes of gain add more.
+# Times the optimal information, that probes buy. A lone plant's changes of gain add more. A fleet's
+# gain settles within a few rounds, and its model should be as good as its many rows suggest.
+EXPLORATION, FLEET_EXPLORATION = 0.5, 1.5
 ROUND_SHARE = 0.3  # the most that probes may add to the cost of a round's noise
 MEAN_SHARE = 0.015  # and on average over the run, where learning saves nothing
 REINVESTED = 0.15  # the share of what learning saves, that they may spend beyond that
@@ -86,7 +88,8 @@ def probe_deviation(
     price = design.price.minimum(paid)
     saving = design.saving.clamp(min=0).minimum(price)
     budget = (MEAN_SHARE * price + REINVESTED * saving) * outlook / du
-    wanted = (EXPLORATION * (design.sensitivity * outlook).sqrt()).minimum(budget)
+    share = FLEET_EXPLORATION + (EXPLORATION - FLEET_EXPLORATION) / copies
+    wanted = (share * (design.sensitivity * outlook).sqrt()).minimum(budget)
     lacking = (wanted.unsqueeze(-1) - stiffness * design.information).clamp(min=0)
     spent = (lacking / (copies * epoch.unsqueeze(-1))).minimum(
         ROUND_SHARE / du * price.unsqueeze(-1)
