@@ -7,7 +7,19 @@ from torch import Tensor
 
 from ..._gradients import CostProbe
 from ..._linalg import diagonal
-from . import changes, clouds, epochs, experts, exploration, law, safety, sensors, warm_up, wave
+from . import (
+    changes,
+    clouds,
+    epochs,
+    experts,
+    exploration,
+    law,
+    margins,
+    safety,
+    sensors,
+    warm_up,
+    wave,
+)
 from .following import follow_cost
 from .plants import baseline
 from .ratio_test import ratio_test
@@ -65,15 +77,25 @@ def prepare(setup: Setup, state: State, foreseen: bool) -> State:
     """All that the next block's rounds need: the experts' M, the cloud, the probes and the law."""
     plants, bank = state.plants, state.experts
     if not foreseen:
-        slope = bank.slopes.gather(1, bank.leader.view(-1, 1, 1).expand_as(plants.aim))
-        plants = plants._replace(target=torch.cat([slope, plants.aim], -1))
+        plants = plants._replace(target=leading_target(setup, state))
     state = state._replace(
         plants=plants._replace(probes=probes(setup, state)),
         block=state.block._replace(start=state.clock, end=epochs.block_end(state)),
         cloud=clouds.reshaped(state.cloud, plants.aim, state.region.least, setup.dtype),
         experts=bank._replace(M=experts.best_policies(setup.sizes, bank, state.design)),
     )
-    return with_law(setup, state)
+    state = with_law(setup, state)
+    if setup.guarded and not foreseen:  # the margins are new
+        return state._replace(plants=state.plants._replace(target=leading_target(setup, state)))
+    return state
+
+
+def leading_target(setup: Setup, state: State) -> Tensor:
+    bank, aim = state.experts, state.plants.aim
+    target = torch.cat([bank.slopes.gather(1, bank.leader.view(-1, 1, 1).expand_as(aim)), aim], -1)
+    if not setup.guarded:
+        return target
+    return margins.within(state.law.margins, state.options, target)
 
 
 def probes(setup: Setup, state: State) -> tuple[Tensor, ...]:

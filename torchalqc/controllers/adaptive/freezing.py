@@ -18,7 +18,7 @@ from .state import State
 from .state_space import state_space
 
 # A load too small to stand out of the noise is taken up as quickly as this share of the noise's
-# cost allows, since following the noise is not free. That is at most a quarter of the quick rate.
+# cost allows, since following the noise is not free. That is at most half of the quick rate.
 LOAD_COST = 0.01
 ODDS = 5.0  # the log odds against the noise's recent mean passing for a load
 CONDITION = 1e10  # of the cost's curvature at rest. A floor would leave a steady error.
@@ -83,7 +83,7 @@ def freeze(setup: Setup, state: State) -> tuple[frozen.Sizes, dict[str, Tensor]]
         "gate": (invert_lower(root(fit.noise)) / chance**0.5).clamp(
             -frozen.LARGEST, frozen.LARGEST
         ),
-        "slow": (slow.clamp(max=1 / (4 * LOAD_ROUNDS)).unsqueeze(-1) * loaded).expand_as(x),
+        "slow": (slow.clamp(max=1 / (2 * LOAD_ROUNDS)).unsqueeze(-1) * loaded).expand_as(x),
         "quick": (loaded / LOAD_ROUNDS).expand_as(x),
     }
     layout = frozen.Sizes(dx, du, sizes.dc, sizes.memory, 1 + order)

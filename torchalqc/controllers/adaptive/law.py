@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import TINY, diagonal, eye_like, largest, solve
+from ..._linalg import TINY, diagonal, eye_like, largest
 from . import aims, margins
 from .aims import Settling
 from .design import Design
@@ -181,15 +181,18 @@ def _completed(
     dx, dz = sizes.dx, sizes.dz
     features = torch.cat([plants.past.signals - fit.centre, plants.past.changes], -1)
     steady = torch.baddbmm(kept.steady, features, design.lasting_action.mT)
-    price = solve(kept.to_steady[:, dx:dz], eye_like(design.stiffness)).nan_to_num(0, 0, 0)
+    # Only an action that is too near a limit gets a price. The others are free to follow.
+    price = diagonal(kept.to_steady[:, dx:dz]).reciprocal().nan_to_num(0, 0, 0).diag_embed()
     # A gain's pull back from a new setpoint is no strain on the limits. That holds only as far as
-    # both the cost and the aim have gone, since a young design can aim anywhere.
+    # both the cost and the aim have gone, since a young design can aim anywhere, with any action.
     slope, aim = plants.target[..., :dx], plants.aim[..., :dx]
     stiffness = diagonal(design.hessian)[:, None, :dx]
     setpoint = aim - torch.where(stiffness > 0, slope / stiffness, 0.0)
     action = torch.baddbmm(steady, plants.target, kept.to_steady)
-    asked, aimed = (action - baseline(options, plants, x) for x in (setpoint, aim))
-    pull = aimed.clamp(asked.clamp(max=0), asked.clamp(min=0))
+    at_setpoint = baseline(options, plants, setpoint)
+    pull = action - baseline(options, plants, aim)
+    for bound in (action - at_setpoint, fit.centre[..., dx:dz] - at_setpoint):
+        pull = pull.clamp(bound.clamp(max=0), bound.clamp(min=0))
     # Far from the data the steady action is uncertain too, by what undoes the fit's error there.
     away = pad((plants.aim - fit.centre[..., :dz])[..., :dx], (1, sizes.features - dx))
     doubt = (torch.bmm(away, fit.inverse_gram) * away).sum(-1, keepdim=True).amax(1, keepdim=True)

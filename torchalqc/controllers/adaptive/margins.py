@@ -57,10 +57,10 @@ def widened(options: Options, size: Tensor, error: Tensor) -> Tensor:
     return torch.where(size > 0, wider, 0.0)
 
 
-def within(margins: Margins, low: Tensor, high: Tensor, target: Tensor) -> Tensor:
+def within(margins: Margins, options: Options, target: Tensor) -> Tensor:
     """The `target`, with a price on any steady action that is too near a limit."""
     steady = torch.baddbmm(margins.steady, target, margins.to_steady)
-    allowed = steady.clamp(low + margins.size, high - margins.size)
+    allowed = steady.clamp(options.low + margins.size, options.high - margins.size)
     return torch.baddbmm(target, allowed - steady, margins.to_target)
 
 

@@ -197,9 +197,9 @@ def read_costs(
 
     def read(aim: Tensor) -> Reading:
         found = clouds.read(cost, others, aim, offsets)
-        if not setup.guarded:
+        if not setup.guarded or costs.coming is None:
             return found
-        kept = margins.within(state.law.margins, setup.low, setup.high, found.target)
+        kept = margins.within(state.law.margins, state.options, found.target)
         return Reading(found.values, found.gradients, kept)
 
     if first is None:
@@ -266,6 +266,8 @@ def record(
     if look.step is None:
         slopes = torch.lerp(experts.slopes, slope, experts.rates)
         target = torch.cat([torch.bmm(state.law.leading, slopes), aim], -1)
+        if setup.guarded:  # after the average, which would remember what a young design asked for
+            target = margins.within(state.law.margins, state.options, target)
     else:
         slopes = slope.expand_as(experts.slopes)
         target, aim = reading.target, torch.add(aim, look.step, alpha=aims.SHARE)

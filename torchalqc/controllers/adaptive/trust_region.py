@@ -44,6 +44,7 @@ SWING = 2.0  # more for each factor e of excess cost, in a block in which the ac
 # A region closes for REST rounds. That doubles with each recent closing, up to so many times, and
 # a closing is half forgotten after so many rounds.
 REST, MOST_DOUBLINGS, CLOSING_HALF_LIFE = 32.0, 4, 500.0
+CHANGE_SHARE = 0.3  # of a closing, that a change counts for. A wrong model keeps finding changes.
 
 
 class Region(NamedTuple):
@@ -149,6 +150,7 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     doubted = refuted | test.suspect & region.at_edge & (region.doubts > 0) & stable
     served = verdict.judged & (verdict.excess <= 1) & (rounds >= LONG) & ~verdict.pinned
     cleared = confirmed | served & ~at_edge & ~refuted
+    setbacks = closing + CHANGE_SHARE * verdict.changed
     rest = REST * 2 ** region.closings.clamp(max=MOST_DOUBLINGS)
     return region._replace(
         radius=radius,
@@ -158,7 +160,7 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
         credit=torch.where(closing, FIRST_CREDIT, credit.clamp(min=0)),
         rest=torch.where(closing, rest, (region.rest - rounds).clamp(min=0)),
         doubts=torch.where(verdict.changed, 1.0, (region.doubts + doubted) * ~cleared),
-        closings=region.closings * 0.5 ** (rounds / CLOSING_HALF_LIFE) + closing,
+        closings=region.closings * 0.5 ** (rounds / CLOSING_HALF_LIFE) + setbacks,
         at_edge=at_edge | stalled,
         borne_out=(confirmed | ~at_edge) & ~halved & ~verdict.changed,
     )

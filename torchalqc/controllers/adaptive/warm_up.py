@@ -23,6 +23,7 @@ FIRST_WIDTH = 0.5  # of the distance that costs the stake, so that the first clo
 FASTEST_RISE, MOST_URGENT = 2.5, 1e8
 # The usual size of x's changes is known after so many rounds, and then takes so many to double.
 SETTLED, DOUBLING = 16, 128.0
+SHRUNK = 3.0  # times smaller than the actions so far, from which a wave has shrunk far
 # If x's changes have shrunk to this share of their mean square, so early, a reading was wild.
 FALSE_START, FIRST_ROUNDS = 1e-4, 8
 
@@ -84,7 +85,8 @@ def stir(sizes: Sizes, state: State, rows: Rows) -> tuple[Tensor, Tensor]:
     """The mean square of x's differences in a block, over the usual one, and the usual one itself.
     Both have the shape (learners, differences, dx).
 
-    That may rise only slowly, or a wave that grew slowly would come to set it, and never stop.
+    That may rise only slowly, or a wave that grew slowly would come to set it, and never stop. But
+    once the wave has shrunk far, what still stirs x is not its doing.
     """
     to_differences = differences(sizes, rows.regression)
     taught = rows.regression[..., 0].sum((1, 2)).view(-1, 1, 1)
@@ -93,6 +95,8 @@ def stir(sizes: Sizes, state: State, rows: Rows) -> tuple[Tensor, Tensor]:
     before = before / (state.moments.rows.view(-1, 1, 1) - taught).clamp(min=1)
     last = state.exploration.usual
     known = (state.clock > SETTLED).view(-1, 1, 1) & (last > 0)
+    wide = SHRUNK * state.exploration.wave >= state.cloud.span[..., sizes.dx :]
+    known = known & wide.any(-1, keepdim=True)
     usual = torch.where(known, before.minimum(last * 2 ** (rows.length / DOUBLING)), before)
     return torch.where(taught > 0, (now / taught.clamp(min=1) + TINY) / (usual + TINY), 1.0), usual
 
