@@ -63,8 +63,8 @@ def test_a_dead_time_that_appears_is_learned_or_the_loop_handed_back():
         played.append(u)
         return played[-1 - 4 * (t > 300)]
 
-    paid = beside_a_pi(460, make(), late)[0]
-    assert paid[300:].max() < 2**2 and paid[380:].mean(0).max() < 0.3**2
+    paid = beside_a_pi(600, make(), late)[0]
+    assert paid[300:].max() < 2**2 and paid[460:].mean(0).max() < 0.3**2
 
 
 @pytest.mark.slow

@@ -127,8 +127,10 @@ def test_history_never_spans_a_gap():
     together.warm_start(**load_log(frame.drop(range(600, 700))))
     for part in (frame[:600], frame[700:]):
         apart.warm_start(**load_log(part))
-    moments = (each.state_dict()["moments.products"] for each in (together, apart))
-    torch.testing.assert_close(*moments)
+    # The levels count from the first row of a pass, so only the sums of changes are comparable.
+    states = [each.state_dict() for each in (together, apart)]
+    torch.testing.assert_close(*(each["moments.products"][:, 3:, 3:] for each in states))
+    torch.testing.assert_close(*(each["moments.rows"] for each in states))
 
 
 def lagged(u, rounds, same_row=False):

@@ -171,7 +171,8 @@ def _of_lags(sizes: Sizes, state: State) -> dict[str, Sign]:
     # The response of an unstable plant is discounted, or its end would outweigh its start.
     size = pulses.square().sum((2, 3)).sqrt() + TINY
     growth = (size[:, -1:] / size[:, : RESPONSE // 2].amax(1, keepdim=True)).clamp(min=1)
-    pulses = pulses / (growth ** (torch.arange(RESPONSE).to(size) * 2 / RESPONSE))[..., None, None]
+    rounds = torch.arange(RESPONSE, dtype=size.dtype, device=size.device)
+    pulses = pulses / (growth ** (rounds * 2 / RESPONSE))[..., None, None]
     before, after = pulses[:, :-1].flatten(1, 2), pulses[:, 1:].flatten(1, 2)
     gram = before.mT @ before
     A = solve(gram + (1e-6 * diagonal(gram) + TINY).diag_embed(), before.mT @ after)

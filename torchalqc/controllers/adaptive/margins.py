@@ -16,7 +16,7 @@ from .sizes import Sizes
 from .state_space import state_space
 
 DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
-LARGEST = 0.3  # of the distance between them
+LARGEST = 0.4  # of the distance between them
 SQUARINGS, GROWN = 8, 3.0  # a fit is unstable if its state grows so much in 2^8 further rounds
 
 
@@ -65,6 +65,10 @@ def within(margins: Margins, options: Options, target: Tensor) -> Tensor:
 
 
 def headroom(margins: Margins, given: Tensor) -> Tensor:
-    """The share of the radius that is left where the baseline plays `given`."""
+    """The share of the radius that is left where the baseline plays `given`.
+
+    It falls as the square of the room, since a detour has gone on for some rounds by then.
+    """
     room = (margins.high - given).minimum(given - margins.low) / margins.size
-    return torch.where(margins.size > 0, room, 1.0).amin(-1, keepdim=True).clamp(TINY, 1)
+    share = torch.where(margins.size > 0, room, 1.0).amin(-1, keepdim=True).clamp(0, 1)
+    return share.square() + TINY
