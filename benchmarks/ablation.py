@@ -38,6 +38,7 @@ class Problem(NamedTuple):
     actuator: Callable | None = None  # from the round and the actions so far to what arrives
     options: dict | None = None  # of the controller
     ahead: int = 0
+    scored: int = 0  # the first round that counts
 
 
 def problems(seeds):
@@ -64,7 +65,9 @@ def problems(seeds):
     swell = plain.sample_noise(STEPS, batch=seeds) + 0.1 * torch.sin(time / 150)
     mix = torch.tensor([[1, 0, 0.7], [0, 1, 0.3]], dtype=torch.float64)
     held_at_3 = costs.Tracking(QUADRATIC, [3.0])
-    weather = plain.sample_noise(700, batch=seeds) + 0.3 * ((time[:700] - 200) / 80).clamp(0, 1)
+    heat = 0.12 * ((time - 200) / 80).clamp(0, 1) * ((1100 - time) / 80).clamp(0, 1)
+    weather = plain.sample_noise(STEPS, batch=seeds) + heat
+    far = load_plant("double_integrator")
     edgy = LinearSystem([[1.08]], [[0.16]], gain=[[-2.5]], noise=GaussianNoise(0.02))
     lagging = LinearSystem(
         [[0.99, 0], [0.01, 0.99]],
@@ -79,25 +82,35 @@ def problems(seeds):
 
     as_a_loop = {"history": "auto", "move_weight": 0.1}
     return {
+        "a motor that sticks": Problem(
+            plain.replace(gain=[[-0.2]]),
+            costs.Quadratic(1, 0.01),
+            800,
+            actuator=lambda t, u: u[t] * (u[t].abs() > 0.5),
+        ),
         "a heater is dead for 40 rounds": Problem(
             plain, held_at_3, 400, actuator=lambda t, u: u[t] * (not 200 <= t < 240)
         ),
         "a dead time appears": Problem(
             plain, held_at_3, 600, actuator=lambda t, u: u[t - 4 * (t > 300)]
         ),
-        "a heat wave": Problem(plain.replace(noise=weather), held_at_3, 700, (0, 1)),
+        "after a heat wave": Problem(
+            plain.replace(noise=weather), held_at_3, 1300, (0, 1), scored=1200
+        ),
         "an unstable plant near its limit": Problem(
             edgy, stepping(costs.Quadratic(1, 0), [0, 1.9], 200), 400, (-1, 1), ahead=1
         ),
         "a very slow loop": Problem(
             lagging, stepping(costs.Quadratic(1, 0), [0, 1, -1], 500), options=as_a_loop, ahead=1
         ),
-        "a loop with dead time": Problem(
-            load_plant("mostly_delay"),
-            stepping(costs.Quadratic(1, 0), [0, 1, -1, 0.5], 150),
+        "a curved valve": Problem(
+            LinearSystem([[0.9]], [[0.1]], noise=GaussianNoise(0.005)),
+            costs.Tracking(costs.Quadratic(1, 0), [4.0]),
             600,
-            options=as_a_loop,
-            ahead=1,
+            (-1, 1),
+            actuator=lambda t, u: torch.expm1(2 * u[max(t - 2, 0)]),
+            options={"history": "auto"},
+            scored=300,
         ),
         "far setpoints under |x|, foreseen": Problem(
             room, stepping(costs.Absolute(1, 0.01), 2 * levels, 200), 800, ahead=1
@@ -113,7 +126,6 @@ def problems(seeds):
         "a poor K0": Problem(load_plant("satellite")),
         "periodic noise": Problem(tanks.replace(noise=wave + 0.2 * noise)),
         "a load arrives": Problem(plain.replace(noise=load), costs.Quadratic(1, 1e-3)),
-        "K0 is best, very slow": Problem(at_its_best("double integrator at dt = 0.01")),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
         "a hidden dead time": Problem(
@@ -134,10 +146,10 @@ def problems(seeds):
         "a weak second action": Problem(
             LinearSystem(np.diag([0.9, 0.95]), np.diag([1, 0.05])), costs.Quadratic(1, 0.01)
         ),
-        "setpoints under |x|": Problem(
-            room,
-            costs.Switching([costs.Tracking(costs.Absolute(1, 0.01), [x]) for x in levels], 200),
-            800,
+        "a far setpoint under |x|": Problem(
+            far.replace(noise=0.05 * far.sample_noise(500, batch=seeds) + torch.tensor([0, 0.5])),
+            costs.Tracking(costs.Absolute([1, 0], 0.01), [50, 0]),
+            500,
         ),
         "one useful signal of five": Problem(
             quiet,
@@ -171,8 +183,9 @@ VARIANTS = {
     "the trust region": Variant("a hidden dead time", NO_REGION),
     "its ratio test": Variant("a heater is dead for 40 rounds", NO_TEST),
     "its yardstick": Variant("a dead time appears", {"yardstick.MARGIN": 1e9}),
+    "the same, again": Variant("a motor that sticks", {"yardstick.MARGIN": 1e9}),
     "not learning at a limit": Variant(
-        "a heat wave", {"changes.STAYED": math.inf, "changes.PINNED": math.inf}
+        "after a heat wave", {"changes.STAYED": math.inf, "changes.PINNED": math.inf}
     ),
     "margins from the limits": Variant(
         "an unstable plant near its limit", {"margins.DEVIATIONS": 0}
@@ -187,11 +200,10 @@ VARIANTS = {
     "lags with no `history`": Variant("a hidden dead time", NO_LAGS),
     "the same, for coloured noise": Variant("periodic noise", NO_LAGS),
     "averaged lags": Variant("a very slow loop", {"sizes.SLOW_BINS": ()}),
-    "the sparsity prior": Variant("K0 is best, very slow", {"sparsity.LARGEST": 0}),
     "fitting within the span": Variant(
         "redundant sensors", {"model.regression": in_every_direction}
     ),
-    "caution about lags": Variant("a loop with dead time", {"design.CAUTION": 0}),
+    "caution about lags": Variant("a curved valve", {"design.CAUTION": 0}),
     "keeping K0 until a saving is assured": Variant(
         "K0 is best, unstable",
         {"design.assured_saving": lambda _, best, *__: best.gain.new_ones(1)},
@@ -200,9 +212,9 @@ VARIANTS = {
         "a weak second action", {"exploration.ROUND_SHARE": 0}
     ),
     "refitting when the cost stiffens": Variant(
-        "an action becomes useful", {"following.STALE": 1e99}
+        "a far setpoint under |x|", {"following.STALE": 1e99}
     ),
-    "curvature for a flat cost": Variant("setpoints under |x|", {"clouds.KINK_REACH": 1e9}),
+    "curvature for a flat cost": Variant("a far setpoint under |x|", {"clouds.KINK_REACH": 1e9}),
     "the search for the aim": Variant(
         "far setpoints under |x|, foreseen", {"aims.MOST_READINGS": 0}
     ),
@@ -250,21 +262,22 @@ def run(problem, options):
     if problem.then is not None:
         start = result.states[-1]
         result = simulate(problem.then, controller, problem.cost, problem.steps, x0=start, **how)
-    return result.costs.mean(0)
+    return result.costs[problem.scored :].mean(0)
 
 
 def through_faulty_hardware(problem, controller):
     """The mean cost of the true state."""
-    plant, paid, played = problem.plant, 0, []
+    plant, paid, played = problem.plant, [], []
     sensor, actuator = problem.sensor or (lambda t, x: x), problem.actuator or (lambda t, u: u[t])
     x = torch.zeros(controller.batch, plant.dx, dtype=torch.float64)
     seen = sensor(0, x)
     for t, w in enumerate(plant.sample_noise(problem.steps, batch=controller.batch)):
         played.append(u := controller(seen).double().cpu())
-        paid, x, before = paid + problem.cost(x, u), plant.step(x, actuator(t, played), w), seen
+        paid.append(problem.cost(x, u))
+        x, before = plant.step(x, actuator(t, played), w), seen
         seen = sensor(t + 1, x)
         controller.update(before, u, seen, lambda x, u: problem.cost(x[..., : plant.dx], u))
-    return paid / problem.steps
+    return torch.stack(paid[problem.scored :]).mean(0)
 
 
 def main():

@@ -161,6 +161,9 @@ def fold(
     )
     steady, to_steady = settled[..., dx:], to_settled[..., dx:]
     kept = Margins(design.margin * designed, steady, steady, to_steady, steady, to_steady.mT)
+    if setup.guarded:
+        kept = _completed(sizes, options, fit, design, plants, kept)
+        radius = margins.capped(kept, options, radius)
     return Law(
         matrix=torch.cat([torch.where(free, learned, given), given], -1),
         offset=torch.cat([torch.where(free, offset, plants.offset), plants.offset], -1),
@@ -170,7 +173,7 @@ def fold(
         playing=playing,
         leading=leading.expand(-1, sizes.copies, -1),
         settling=settling,
-        margins=_completed(sizes, options, fit, design, plants, kept) if setup.guarded else kept,
+        margins=kept,
     )
 
 

@@ -16,7 +16,8 @@ from .sizes import Sizes
 from .state_space import state_space
 
 DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
-LARGEST = 0.4  # of the distance between them
+LARGEST = 0.3  # of the distance between them
+WIDEST = 0.35  # of that distance: the trust region's radius at most, beyond the gain's pull
 SQUARINGS, GROWN = 8, 3.0  # a fit is unstable if its state grows so much in 2^8 further rounds
 
 
@@ -62,6 +63,14 @@ def within(margins: Margins, options: Options, target: Tensor) -> Tensor:
     steady = torch.baddbmm(margins.steady, target, margins.to_steady)
     allowed = steady.clamp(options.low + margins.size, options.high - margins.size)
     return torch.baddbmm(target, allowed - steady, margins.to_target)
+
+
+def capped(margins: Margins, options: Options, radius: Tensor) -> Tensor:
+    """The radius of an unstable plant with a gain. Were it wider than any action can reach, a
+    share of it would still be no bound."""
+    most = margins.high - margins.low - (1 - WIDEST) * (options.high - options.low)
+    held = (margins.size > 0) & options.has_gain.view(-1, 1, 1)
+    return torch.where(held, radius.fmin(most), radius)
 
 
 def headroom(margins: Margins, given: Tensor) -> Tensor:
