@@ -82,12 +82,6 @@ def problems(seeds):
 
     as_a_loop = {"history": "auto", "move_weight": 0.1}
     return {
-        "a motor that sticks": Problem(
-            plain.replace(gain=[[-0.2]]),
-            costs.Quadratic(1, 0.01),
-            800,
-            actuator=lambda t, u: u[t] * (u[t].abs() > 0.5),
-        ),
         "a heater is dead for 40 rounds": Problem(
             plain, held_at_3, 400, actuator=lambda t, u: u[t] * (not 200 <= t < 240)
         ),
@@ -151,6 +145,12 @@ def problems(seeds):
             costs.Tracking(costs.Absolute([1, 0], 0.01), [50, 0]),
             500,
         ),
+        "a one-sided cost": Problem(
+            LinearSystem([[0.9]], [[1.0]], noise=GaussianNoise(0.02)),
+            costs.SoftLimits(low=5, weight=10) + (lambda x, u: 0.1 * u[..., 0]),
+            800,
+            (0, 1),
+        ),
         "one useful signal of five": Problem(
             quiet,
             costs.Schedule(lambda t: tracking(target[t])),
@@ -183,7 +183,6 @@ VARIANTS = {
     "the trust region": Variant("a hidden dead time", NO_REGION),
     "its ratio test": Variant("a heater is dead for 40 rounds", NO_TEST),
     "its yardstick": Variant("a dead time appears", {"yardstick.MARGIN": 1e9}),
-    "the same, again": Variant("a motor that sticks", {"yardstick.MARGIN": 1e9}),
     "not learning at a limit": Variant(
         "after a heat wave", {"changes.STAYED": math.inf, "changes.PINNED": math.inf}
     ),
@@ -211,9 +210,7 @@ VARIANTS = {
     "probes, once an effect has shown": Variant(
         "a weak second action", {"exploration.ROUND_SHARE": 0}
     ),
-    "refitting when the cost stiffens": Variant(
-        "a far setpoint under |x|", {"following.STALE": 1e99}
-    ),
+    "refitting when the cost stiffens": Variant("a one-sided cost", {"following.STALE": 1e99}),
     "curvature for a flat cost": Variant("a far setpoint under |x|", {"clouds.KINK_REACH": 1e9}),
     "the search for the aim": Variant(
         "far setpoints under |x|, foreseen", {"aims.MOST_READINGS": 0}

@@ -111,8 +111,6 @@ def test_the_fit_is_the_posterior_of_its_own_prior(normal):
     assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y))
 
 
-
-
 def test_the_state_space_follows_the_features_that_rounds_record(normal):
     fit = fit_of(0.1 * normal(SIZES.features, 2).numpy())
     system = state_space.state_space(SIZES, 4, fit, torch.zeros(1, 0))

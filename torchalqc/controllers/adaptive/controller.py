@@ -269,11 +269,8 @@ class AdaptiveController(Monitored):
             differentiable: Give the same action a gradient to `x` and `context`, such as for an
                 encoder in front. It is the feedback in force, and zero for an action at a limit.
         """
-        inputs, offered, shape = (
-            self._inputs(context, x=x),
-            fallback is not None,
-            self._shape(self.du),
-        )
+        inputs, shape = self._inputs(context, x=x), self._shape(self.du)
+        offered = fallback is not None
         with inference_mode(True):
             known = self._screened(inputs)
             if offered:

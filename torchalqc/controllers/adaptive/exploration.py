@@ -38,9 +38,7 @@ class Exploration(NamedTuple):
     shown: Tensor  # (): the actions have shown an effect
     certain: Tensor  # (): and that is no longer tested
     urgency: Tensor  # (1, 1): the stake over the cost of the noise, as the wave has followed it
-    usual: (
-        Tensor  # (3, dx): the mean squares of the differences of x, as the wave has followed them
-    )
+    usual: Tensor  # (3, dx): the mean squares of x's differences, likewise
     wave: Tensor  # (1, du): the size of the square wave, or of its last one
     deviation: Tensor  # (1, du): of the random probes
 

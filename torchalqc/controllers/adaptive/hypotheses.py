@@ -98,9 +98,8 @@ def log_odds(errors: Errors, urgent: Tensor) -> Tensor:
     # A change always comes with a load, or an action that is held still would be evidence for it.
     prior[SAME, NO_LOAD], prior[RESCALED:, NO_LOAD] = 0, torch.inf
     odds = (by_chance[:, None, None] - surprisal - prior).nan_to_num(-torch.inf)
-    small = _running_sum(sizes[0].clamp(max=MOST_ERROR))[
-        :, None, None
-    ] < LEAST_ERROR * rounds * ~urgent.view(-1, 1, 1, 1)
+    energy = _running_sum(sizes[0].clamp(max=MOST_ERROR))[:, None, None]
+    small = energy < LEAST_ERROR * rounds * ~urgent.view(-1, 1, 1, 1)
     return torch.cat([odds[:, :RESCALED], odds[:, RESCALED:].masked_fill(small, -torch.inf)], 1)
 
 

@@ -37,9 +37,8 @@ def measure(
     ladder = 2.0 ** torch.arange(-OCTAVES, OCTAVES + 1, dtype=z.dtype, device=z.device)
     both_ways = torch.cat([ladder, -ladder]).view(-1, 1, 1)
     unit = torch.where(deviation > 0, deviation, 1.0)
-    here = cost.values(z.flatten(0, 1).expand(2, -1, -1))[0].view(
-        z.shape[:-1]
-    )  # no network takes one
+    twice = z.flatten(0, 1).expand(2, -1, -1)  # since a network may not take a single point
+    here = cost.values(twice)[0].view(z.shape[:-1])
     low = pad(options.low, (sizes.dx, 0), value=-torch.inf)
     high = pad(options.high, (sizes.dx, 0), value=torch.inf)
 

@@ -58,9 +58,7 @@ class Region(NamedTuple):
     reference: Tensor  # (copies, width): the mean row that the next block may count from, or 0
     credit: Tensor  # (), as are the rest
     rest: Tensor  # rounds for which it stays closed
-    doubts: (
-        Tensor  # 0 once the fit is borne out. A new fit starts at 1, and each refutation adds 1.
-    )
+    doubts: Tensor  # 1 for a new fit, 1 more for each refutation, and 0 once it is borne out
     closings: Tensor  # a fading count
     at_edge: Tensor  # the radius held an action back in the last block
     borne_out: Tensor  # or was not needed, so the next block ends as soon as it is

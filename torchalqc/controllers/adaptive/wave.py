@@ -98,9 +98,8 @@ def next_size(
         pace = torch.where(now.aided, sizes.signals, min(sizes.signals, QUICKEST))
     _, _, stirred, shrinking = shape_for(sizes)
     calm = (1 - now.stir.log() / math.log(stirred)).clamp(-shrinking, 1)
-    rise = torch.where(
-        now.stir < ANSWERED, now.rise, 1.0
-    )  # or the wave itself has raised the stake
+    # Once x answers, it is the wave itself that has raised the stake.
+    rise = torch.where(now.stir < ANSWERED, now.rise, 1.0)
     grown = rise * wave * 2 ** (calm * (now.rounds / pace).clamp(max=LARGEST_GROWTH))
 
     known = options.initial_action.abs()

@@ -66,9 +66,8 @@ def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) ->
     # A model that is wrong takes its own errors for noise, so its forecast may rise only slowly.
     forecast = price.minimum(yardstick.forecast * 2 ** (length / MEAN_ROUNDS))
     forecast = torch.where(yardstick.forecast > 0, forecast, price)
-    allowed = theirs.maximum(LEAST_SHARE * (yardstick.usual + FORECASTS * forecast)) * (
-        1 + MARGIN + SCATTER * scatter
-    )
+    least = LEAST_SHARE * (yardstick.usual + FORECASTS * forecast)
+    allowed = theirs.maximum(least) * (1 + MARGIN + SCATTER * scatter)
     ratio = paid / (allowed + TINY)
     after = yardstick._replace(
         resting=(yardstick.resting + length.long()) * ~playing,
