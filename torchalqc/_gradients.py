@@ -75,33 +75,31 @@ def _checked_call(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
     if not isinstance(value, Tensor) or not value.is_floating_point():
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(f"cost must return a floating-point tensor with a gradient, got {found}")
-    if value.shape == (*arguments[0].shape[:-1], 1):
-        return value.squeeze(-1)
-    if value.shape != arguments[0].shape[:-1]:
+    shape = arguments[0].shape[:-1]
+    if value.shape == shape:
+        return value
+    if value.shape != (*shape, 1):
         raise ValueError(
-            f"cost must return shape {tuple(arguments[0].shape[:-1])} for {_describe(arguments)}, "
+            f"cost must return shape {tuple(shape)} for {_describe(arguments)}, "
             f"got {tuple(value.shape)}: reduce over the last axis only"
         )
-    return value
+    return value.squeeze(-1)
 
 
 def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
     """The gradient of a cost's sum in each of `leaves`, of which it must use at least one."""
-    slopes: Sequence[Tensor | None] = ()
+    slopes: Sequence[Tensor | None] = [None] * len(leaves)
     if value.requires_grad and has_torch_function((value,)):  # a mode or a subclass must see it
         slopes = torch.autograd.grad(value.sum(), leaves, allow_unused=True)
     elif value.requires_grad:
         # This is `torch.autograd.grad` without its checks, which take a tenth of a small round.
-        slopes = torch.autograd.Variable._execution_engine.run_backward(
-            (value,),
-            (torch.ones_like(value),),
-            keep_graph=False,
-            create_graph=False,
-            inputs=leaves,
-            allow_unreachable=True,
-            accumulate_grad=False,
-        )
-    if all(slope is None for slope in slopes):
+        # Neither the graph nor a new one is kept, a leaf may be unused, and no `grad` is set.
+        run_backward = torch.autograd.Variable._execution_engine.run_backward
+        slopes = run_backward((value,), (torch.ones_like(value),), False, False, leaves, True, False)
+    found = [slope for slope in slopes if slope is not None]
+    if len(found) == len(leaves):
+        return found
+    if not found:
         raise ValueError(
             "cost has no gradient in its input: compute it with torch operations, "
             "without detach(), item() or no_grad()"
@@ -112,7 +110,7 @@ def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
 
 def _in_shape(result: Tensor, shape: torch.Size, points: Tensor) -> Tensor:
     """A contiguous copy of the cost's `result`, with the dtype and the device of the `points`."""
-    return result.to(points, copy=True, memory_format=torch.contiguous_format).view(shape)
+    return result.detach().to(points, copy=True, memory_format=torch.contiguous_format).view(shape)
 
 
 def _describe(arguments: Sequence[Tensor]) -> str:
@@ -190,10 +188,12 @@ class CostProbe:
     def unchecked_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients, for a caller who looks for itself whether they are finite."""
         with inference_mode(False):  # which also switches grad mode on
-            leaves = [argument.requires_grad_() for argument in self._arguments(points)]
+            leaves = self._arguments(points)
+            for leaf in leaves:
+                leaf.requires_grad = True
             value = self._call(leaves)
             parts = slopes_of(value, *leaves)
-        return _in_shape(value.detach(), points.shape[:-1], points), self._joined(parts, points)
+        return _in_shape(value, points.shape[:-1], points), self._joined(parts, points)
 
     def gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Values and gradients. One that is not finite is mended, and reported."""

@@ -48,11 +48,18 @@ def median(values: Tensor, dim: int) -> Tensor:
     return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
 
 
-def largest(values: Tensor, axis: int = -1) -> Tensor:
+def largest(values: Tensor, axis: int = -1, keepdim: bool = False) -> Tensor:
     """The largest magnitude along an axis, or NaN if there is one."""
     if values.numel() > FEW:  # where the one call is several times slower than these two
-        return values.abs().amax(axis)
-    return torch.linalg.vector_norm(values, torch.inf, axis)
+        return values.abs().amax(axis, keepdim)
+    return torch.linalg.vector_norm(values, torch.inf, axis, keepdim)
+
+
+def all_below(values: Tensor, bound: float) -> bool:
+    """Whether every magnitude is, which NaN is not. It is one read from the device."""
+    if values.numel() > FEW:
+        return bool(values.abs().amax() < bound)
+    return torch.linalg.vector_norm(values, torch.inf).item() < bound
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

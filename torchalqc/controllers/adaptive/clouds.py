@@ -35,18 +35,18 @@ Gradients = Callable[[Tensor], tuple[Tensor, Tensor]]  # from points to values a
 class Cloud(NamedTuple):
     """Each leads with (learners,)."""
 
+    stein: Tensor  # (dz, dz): the block's sum of draw · gradientᵀ
     spread: Tensor  # (dz, dz): the recent covariance of z about the aim
     root: Tensor  # (dz, dz): the upper Cholesky factor of the cloud's own covariance
     width: Tensor  # (1, dz): its deviation along each axis, or 0 before it has any
     span: Tensor  # (1, dz): the deviation of z over all the data
-    stein: Tensor  # (dz, dz): the block's sum of draw · gradientᵀ
 
 
 class Reading(NamedTuple):
     """One cost, read about each plant's aim."""
 
-    values: Tensor  # (others + points, learners · copies)
-    gradients: Tensor  # (points, learners, copies, dz)
+    values: Tensor  # (learners, copies, others + points)
+    gradients: Tensor  # (points, batch, dz)
     target: Tensor  # (learners, copies, 2 dz): their mean, and the aim
 
 
@@ -71,15 +71,28 @@ def whitened(clouds: int, pairs: int, size: int) -> Tensor:
     return torch.cat([half, -half], 1)
 
 
+def by_point(sizes: Sizes, values: Tensor) -> Tensor:
+    """From (learners, points · copies, size) to a cost's layout, which is (points, batch, size)."""
+    if sizes.learners == 1:
+        return values.view(-1, sizes.copies, values.shape[-1])
+    return values.transpose(0, 1)
+
+
+def by_learner(sizes: Sizes, values: Tensor) -> Tensor:
+    """The inverse of `by_point`."""
+    return values.view(1, -1, values.shape[-1]) if sizes.learners == 1 else values.transpose(0, 1)
+
+
 def read(cost: Gradients, others: list[Tensor], aim: Tensor, offsets: Tensor) -> Reading:
     """Call the cost once: at the `others`, and at the `offsets` from the `aim`.
 
-    The `others` have the shape (points, learners · copies, dz).
+    The `others` and the `offsets` have the shape (points, batch, dz).
     """
-    cloud = aim + offsets
-    values, gradients = cost(torch.cat([*others, cloud.flatten(1, 2)]))
-    gradients = gradients[-len(cloud) :].view(cloud.shape)
-    return Reading(values, gradients, torch.cat([gradients.mean(0), aim], -1))
+    cloud = offsets + aim.flatten(0, 1)
+    values, gradients = cost(torch.cat([*others, cloud]))
+    gradients = gradients[-cloud.shape[0] :]
+    target = torch.cat([gradients.mean(0).view_as(aim), aim], -1)
+    return Reading(values.T.view(*aim.shape[:2], -1), gradients, target)
 
 
 def mean_hessian(cloud: Cloud, points: Tensor, slope: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_map
 from ..._checks import integer, member_mask, real_tensor, require_room, shaped_tensor
 from ..._contexts import inference_mode, internal
 from ..._gradients import CostFunction, CostProbe, Scrutiny
-from ..._linalg import largest
+from ..._linalg import all_below, largest
 from ..._warnings import warn
 from ...nn import FrozenPolicy
 from ...nn.streams import resolve_seed
@@ -193,6 +193,8 @@ class AdaptiveController(Monitored):
         super().__init__(layout, setup, new_state(setup, options, seed), fields_of(given))
         self.dx, self.du, self.context_dim, self.memory = dx, du, context_dim, sizes.memory
         self.batch, self.batched = members, batch is not None
+        widths = {"x": dx, "u": du, "context": context_dim, "x_next": dx}
+        self._shapes = {name: self._shape(width) for name, width in widths.items()}
         self._small, self._scratch = numbers_held(sizes) < SMALL, Scratch()
         self.to(torch.get_default_device() if device is None else device)
 
@@ -269,14 +271,14 @@ class AdaptiveController(Monitored):
             differentiable: Give the same action a gradient to `x` and `context`, such as for an
                 encoder in front. It is the feedback in force, and zero for an action at a limit.
         """
-        inputs, shape = self._inputs(context, x=x), self._shape(self.du)
+        inputs, shape = self._inputs(x=x, context=context), self._shapes["u"]
         offered = fallback is not None
         with inference_mode(True):
             known = self._screened(inputs)
             if offered:
                 self._offer(shaped_tensor("fallback", fallback, shape, self.device))
             state, timetable = self._cell.now
-            decision = self._scratch.run(act, self._setup, state.law, state.plants, *known, offered)
+            decision = self._scratch.run(act, self._setup, timetable.law, state.plants, *known, offered)
         if offered == timetable.offered:
             self._scratch.decided = state, decision
         if differentiable and torch.is_grad_enabled():
@@ -293,7 +295,7 @@ class AdaptiveController(Monitored):
         """x and the context to act on, after the axes (learners, copies)."""
         known, (state, timetable) = self._joined(inputs), self._cell.now
         parts = known.split_with_sizes([self.dx, self.context_dim], -1)
-        if not timetable.watchful and largest(known.view(-1)).item() < LARGEST_INPUT:
+        if not timetable.watchful and all_below(known, LARGEST_INPUT):
             return parts
         x, context = sensors.resolved(state.sensors, parts[0], self._setup.predicts), parts[1]
         x = torch.where(x.isnan() & self._setup.predicts, 0.0, x)  # a sensor that was never read
@@ -337,9 +339,8 @@ class AdaptiveController(Monitored):
                 first. The last persists. Without `ahead`, so does `cost`.
         """
         now, scratch, setup, device = self._cell.now, self._scratch, self._setup, self.device
-        inputs = self._inputs(context, x=x, u=u)
-        inputs["x_next"] = shaped_tensor("x_next", x_next, self._shape(self.dx), device)
-        preview = Preview.of(cost, ahead, context_ahead, self._shape(self.context_dim), device)
+        inputs = self._inputs(x=x, u=u, context=context, x_next=x_next)
+        preview = Preview.of(cost, ahead, context_ahead, self._shapes["context"], device)
         coming = None if preview is None else self._probe(preview.costs[-1])
         costs = rounds.Costs(self._probe(cost), coming, scratch.scrutiny)
         asked = scratch.decided[1] if scratch.decided and scratch.decided[0] is now[0] else None
@@ -466,21 +467,23 @@ class AdaptiveController(Monitored):
         if context is not None and not self.context_dim:
             raise ValueError("context was given, but the controller has no context_dim")
 
-    def _inputs(self, context: Any, **signals: Any) -> dict[str, Tensor]:
-        """The `signals` and any context, as float64 in the user's shapes."""
-        self._require_context(context)
-        if context is not None:
-            signals["context"] = context
-        sizes, device = {"x": self.dx, "u": self.du, "context": self.context_dim}, self.device
-        return {
-            name: shaped_tensor(name, value, self._shape(sizes[name]), device)
-            for name, value in signals.items()
-        }
+    def _inputs(self, **signals: Any) -> dict[str, Tensor]:
+        """The `signals` in the user's shapes. A controller with no context leaves that out."""
+        if signals["context"] is not None or self.context_dim:
+            self._require_context(signals["context"])
+        else:
+            del signals["context"]
+        device, shapes = self.device, self._shapes
+        for name, value in signals.items():
+            ready = type(value) is Tensor and value.shape == shapes[name]
+            if not (ready and value.dtype.is_floating_point and value.device == device):
+                signals[name] = shaped_tensor(name, value, shapes[name], device)
+        return signals
 
     def _joined(self, inputs: dict[str, Tensor]) -> Tensor:
-        """A copy of the `inputs` side by side, after the axes (learners, copies)."""
-        joined = torch.cat(list(inputs.values()), -1)
-        return joined.view(self._sizes.learners, self._sizes.copies, -1)
+        """A float64 copy of the `inputs` side by side, after the axes (learners, copies)."""
+        sizes = self._setup.sizes
+        return torch.cat([*inputs.values()], -1).double().view(sizes.learners, sizes.copies, -1)
 
     def _probe(self, cost: CostFunction) -> CostProbe:
         return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched, self._scratch.scrutiny)

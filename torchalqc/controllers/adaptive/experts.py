@@ -33,10 +33,10 @@ BONUS = 0.1  # its weight, over the cost of a round's noise, when `optimism` is 
 class Experts(NamedTuple):
     """Each leads with (learners,)."""
 
-    M: Tensor  # (experts, memory, du, dx)
-    bonus: Tensor  # (experts, du, dx): what optimism adds to M[0]
     slopes: Tensor  # (experts, dz): each one's average of the cost's slope at the aim
     hessians: Tensor  # (experts, dz, dz): and of its Hessian
+    M: Tensor  # (experts, memory, du, dx)
+    bonus: Tensor  # (experts, du, dx): what optimism adds to M[0]
     rates: Tensor  # (experts, 1): at which the slopes follow the readings
     moves: Tensor  # (experts, REACH + BLOCK, du): toward its target, the newest first
     losses: Tensor  # (experts,): in each round of the last block, beyond the least

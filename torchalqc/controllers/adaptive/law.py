@@ -35,7 +35,7 @@ LOAD_CHANCE = 2.5  # standard errors of that estimate, which are put down to noi
 class Law(NamedTuple):
     """It holds for one block. Each leads with (learners,)."""
 
-    matrix: Tensor  # (features + memory · dx + 2 dz, 2 du): to (learned, baseline)
+    matrix: Tensor  # (memory · dx + 2 dz + features, 2 du): to (learned, baseline)
     offset: Tensor  # (copies, 2 du)
     bias: Tensor  # (copies, dx): minus the load that the fit lacks
     tightness: Tensor  # (copies, du): one over the trust region's radius
@@ -55,14 +55,25 @@ class Decision(NamedTuple):
     excess: Tensor  # (1,): times the radius that the design asked for, or 1 if it asked for less
 
 
+def without_unused_lags(sizes: Sizes, law: Law, lagged: bool) -> Law:
+    """The same law. It is quicker if it is not `lagged`, since its last rows are then zero."""
+    return law if lagged else law._replace(matrix=law.matrix[:, : unlagged_rows(sizes)])
+
+
+def unlagged_rows(sizes: Sizes) -> int:
+    return sizes.memory * sizes.dx + 2 * sizes.dz + sizes.signals
+
+
 def act(
     setup: Setup, law: Law, plants: Plants, x: Tensor, context: Tensor, offered: bool
 ) -> Decision:
     """Each plant's action at `x` and `context`. Some of them may have been `offered` a fallback."""
     sizes = setup.sizes
-    signals = torch.cat([x, plants.past.signals[..., sizes.dx : sizes.dz], context], -1)
-    changes = lagged_changes(plants.past, signals, setup.rates)
-    inputs = torch.cat([signals, changes, plants.noise, plants.target], -1)
+    signals = [x, plants.past.signals[..., sizes.dx : sizes.dz], context]
+    if law.matrix.shape[1] > unlagged_rows(sizes):
+        joined = torch.cat(signals, -1)
+        signals = [joined, lagged_changes(plants.past, joined, setup.rates)]
+    inputs = torch.cat([plants.noise, plants.target, *signals], -1)
     both = torch.baddbmm(law.offset, inputs, law.matrix)
     learned, given = both.split_with_sizes([sizes.du, sizes.du], -1)
     if offered:
@@ -75,7 +86,7 @@ def act(
     tightness = law.tightness
     if setup.strained:
         tightness = tightness / margins.headroom(law.margins, given.detach())
-    excess = largest(deviation * tightness).clamp(min=1).unsqueeze(-1)
+    excess = largest(deviation * tightness, keepdim=True).clamp_min(1.0)
     action = torch.addcdiv(given, deviation, excess).clamp(plants.low, plants.high)
     return Decision(x, action, given, excess)
 
@@ -135,9 +146,9 @@ def fold(
     leading = torch.zeros_like(experts.rates.mT).scatter(2, experts.leader.view(-1, 1, 1), 1.0)
     M = torch.bmm(leading, experts.M.mT.flatten(2)).view(len(load), -1, du)
     holding = pad(eye_like(design.stiffness), (0, 0, dx, sizes.features - dz))
-    learned = torch.cat([design.gain.mT + holding, M, to_target], 1)
+    learned = torch.cat([M, to_target, design.gain.mT + holding], 1)
     offset = move - torch.bmm(fit.centre, design.gain[..., : sizes.signals].mT)
-    given = pad(options.gain.mT, (0, 0, 0, learned.shape[1] - dx))
+    given = pad(options.gain.mT, (0, 0, learned.shape[1] - sizes.features, sizes.features - dx))
 
     # K0 does not go to a setpoint, so the design also saves what its other steady action is worth.
     steady = torch.baddbmm(move + centre[..., dx:], plants.target, to_target)

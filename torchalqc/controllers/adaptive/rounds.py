@@ -7,20 +7,17 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostProbe, Scrutiny
-from ..._linalg import largest
-from ..base import round_inward
+from ..._linalg import all_below, largest
 from ..learner import LARGEST_INPUT
 from . import aims, blocks, clouds, diagnosis, margins, sensors
 from .clouds import Reading
 from .law import Decision, act
-from .plants import Past, Plants, lagged_changes, within_reach
-from .rows import COSTS, Block
-from .sensors import Screened
+from .recording import Look, entry_of, only_where, ordinary, predicted, recorded
+from .rows import COSTS
 from .setup import Setup
 from .sizes import BLOCK
 from .state import State
 from .timetable import Timetable
-from .trees import choose
 
 JUMP = 10.0  # widths of the cloud, by which the aim moves when a setpoint has changed
 
@@ -35,15 +32,6 @@ class Costs(NamedTuple):
     @property
     def followed(self) -> CostProbe:
         return self.now if self.coming is None else self.coming
-
-
-class Look(NamedTuple):
-    """All that a round has read of the costs."""
-
-    draws: Tensor  # the cloud's standard normal numbers
-    reading: Reading
-    values: Tensor  # (learners, copies, COSTS): of this round's cost, the real one first
-    step: Tensor | None  # of the aim, if the cost that was read is a coming one
 
 
 class Outcome(NamedTuple):
@@ -78,30 +66,12 @@ def play(
     asked = _decided(setup, state, timetable, data) if asked is None else asked
     costs.scrutiny.begin(careful=False)
     look = read_costs(setup, state, timetable, data, costs)
-    past, row, error, change = run(
-        predicted, setup, state.plants.past, state.fit.to_error, state.law.bias, data
-    )
-
-    x, x_next = data[..., : setup.sizes.dx], data[..., setup.sizes.signals :]
-    values = look.reading.values.T.view(*data.shape[:2], -1)
-    tested = [
-        data,
-        look.reading.target,
-        values,
-        error,
-        x_next - state.fit.centre[..., : setup.sizes.dx],
-        change.reciprocal(),
-        x - asked.x,
-        asked.excess,
-    ]
-    if look.step is not None:
-        tested += [look.step, look.values]
-    alarms = torch.cat(tested, -1) * timetable.alarms[look.step is not None]
-    if not largest(alarms.view(-1)).item() < LARGEST_INPUT:
+    alarms = timetable.alarms[look.step is not None]
+    entry, read, tested = run(ordinary, setup, state, alarms, data, asked, look)
+    if not all_below(tested, LARGEST_INPUT):
         return _play_carefully(setup, state, timetable, data, costs, look)
 
-    read = Screened(state.sensors.having_read(x_next, change), past, row, error)
-    after = record(setup, state, data, asked, look, read, None)
+    after = recorded(setup, state, entry, state.sensors.having_read(*read))
     paid = _with_moves(setup, after, look)
     if timetable.quiet:
         return Outcome(after, timetable.after_a_round(), data, paid)
@@ -129,17 +99,16 @@ def _play_carefully(
     costs.scrutiny.begin(careful=True)  # which mends a gradient that is not finite
     reusable = first is not None and first.reading.target.isfinite().all() and x.equal(given)
     look = read_costs(setup, state, timetable, data, costs, first if reusable else None)
-    past, row, error, _ = predicted(
-        setup, state.plants.past, state.fit.to_error, state.law.bias, data
-    )
-    raw = Screened(state.sensors, past, row, error)
+    raw = predicted(setup, state, data[..., : sizes.signals], reading - x)
     seen = sensors.screen(sizes, state.fit, state.moments, state.exploration.shown, raw, x_next)
 
-    values = largest(look.reading.values, 0).view(data.shape[:-1]) + largest(look.values)
+    values = largest(look.reading.values) + largest(look.values)
     usable = (largest(data) < LARGEST_INPUT) & (values + largest(look.reading.target)).isfinite()
     counted = None if usable.all() else usable
     asked = _decided(setup, state, timetable, data)
-    after = record(setup, state, data, asked, look, seen, counted)
+    after = recorded(setup, state, entry_of(setup, state, asked, look, seen, counted), seen.sensors)
+    if counted is not None:
+        after = only_where(counted, after, state)
     paid = _with_moves(setup, after, look)
     if (broken := costs.scrutiny.broken) is not None:
         broken = (broken.view_as(usable) & usable).any(-1)
@@ -169,7 +138,7 @@ def _play_carefully(
 
 def _decided(setup: Setup, state: State, timetable: Timetable, data: Tensor) -> Decision:
     x, context = data[..., : setup.sizes.dx], data[..., setup.sizes.dz : setup.sizes.signals]
-    return act(setup, state.law, state.plants, x, context, timetable.offered)
+    return act(setup, timetable.law, state.plants, x, context, timetable.offered)
 
 
 def read_costs(
@@ -188,11 +157,11 @@ def read_costs(
         turn = (state.clock % BLOCK).repeat_interleave(sizes.copies).view(1, 1, -1, 1)
         marks = timetable.marks.take_along_dim(turn, 0)[0]
     else:
-        draws = setup.clouds[timetable.clock % len(setup.clouds)]
+        draws = setup.clouds[timetable.clock % setup.clouds.shape[0]]
         marks = timetable.marks[timetable.clock % BLOCK]
-    offsets = torch.bmm(draws, state.cloud.root)
-    offsets = offsets.view(sizes.learners, -1, sizes.copies, sizes.dz).transpose(0, 1)
-    others = [data.view(1, -1, data.shape[-1])[..., : sizes.dz].nan_to_num(0, 0, 0), marks]
+    offsets = clouds.by_point(sizes, torch.bmm(draws, state.cloud.root))
+    z = data[..., : sizes.dz].nan_to_num(0, 0, 0)
+    others = [z if sizes.learners == 1 else z.transpose(0, 1), marks]
     cost = costs.followed.gradients if careful else costs.followed.unchecked_gradients
 
     def read(aim: Tensor) -> Reading:
@@ -204,12 +173,10 @@ def read_costs(
 
     if first is None:
         reading = read(state.plants.aim)
-        values = reading.values[:COSTS]
+        values = reading.values[..., :COSTS]
         if costs.followed.cost is not costs.now.cost:
-            values = costs.now.values(
-                torch.cat([*others, state.plants.aim.reshape(others[0].shape)])
-            )
-        values = values.T.view(sizes.learners, sizes.copies, COSTS)
+            points = torch.cat([*others, state.plants.aim.reshape(others[0].shape)])
+            values = costs.now.values(points).T.view_as(values)
     else:
         reading, values = first.reading, first.values
     if costs.coming is None:
@@ -217,95 +184,6 @@ def read_costs(
     if careful:
         reading = aims.search(settling, state.cloud.width, read, reading)
     return Look(draws, reading, values, aims.step(settling, reading.target))
-
-
-def predicted(
-    setup: Setup, past: Past, to_error: Tensor, bias: Tensor, data: Tensor
-) -> tuple[Past, Tensor, Tensor, Tensor]:
-    """The past after this round, the regression's row, its error, and the change of x."""
-    sizes = setup.sizes
-    signals, x_next = data.split_with_sizes([sizes.signals, sizes.dx], -1)
-    changes = lagged_changes(past, signals, setup.rates)
-    change = x_next - data[..., : sizes.dx]
-    row = torch.cat([setup.one, signals, changes, change], -1)
-    return Past(signals, setup.ones, changes), row, torch.baddbmm(bias, row, to_error), change
-
-
-def record(
-    setup: Setup,
-    state: State,
-    data: Tensor,
-    asked: Decision,
-    look: Look,
-    seen: Screened,
-    usable: Tensor | None,
-) -> State:
-    """The state after one round.
-
-    `usable` is None, or marks the plants whose data count. The others are left as they were.
-    """
-    sizes, plants, experts, block = setup.sizes, state.plants, state.experts, state.block
-    dx, dz, signals, reading = sizes.dx, sizes.dz, seen.past.signals, look.reading
-    noted = [setup.one, signals, reading.target, asked.action, asked.given, plants.offered]
-    row, note = seen.row, torch.cat([*noted, look.values], -1)
-
-    slope, aim = reading.target.split_with_sizes([dz, dz], -1)
-    gradients = reading.gradients
-    if sizes.dc and look.step is None:  # the gain answers the context, so targets leave that out
-        context = (signals - state.fit.centre)[..., dz:]
-        slope = torch.baddbmm(slope, context, state.design.coupling.mT, alpha=-1)
-    if usable is not None:
-        mask = usable.unsqueeze(-1)
-        row, note, gradients = (torch.where(mask, each, 0.0) for each in (row, note, gradients))
-        slope = torch.where(mask, slope, 0.0) / mask.double().mean(1, keepdim=True)
-    if sizes.copies > 1:
-        slope = slope.mean(1, keepdim=True)
-    gradients = gradients.transpose(0, 1).flatten(1, 2)
-    stein = torch.baddbmm(state.cloud.stein, look.draws.mT, gradients)
-
-    if look.step is None:
-        slopes = torch.lerp(experts.slopes, slope, experts.rates)
-        target = torch.cat([torch.bmm(state.law.leading, slopes), aim], -1)
-        if setup.guarded:  # after the average, which would remember what a young design asked for
-            target = margins.within(state.law.margins, state.options, target)
-    else:
-        slopes = slope.expand_as(experts.slopes)
-        target, aim = reading.target, torch.add(aim, look.step, alpha=aims.SHARE)
-
-    low, high = setup.low, setup.high
-    if setup.rate_limited:
-        low, high = round_inward(*within_reach(state.options, data[..., dx:dz]), setup.dtype)
-    moved = Plants(
-        past=seen.past,
-        noise=torch.cat([seen.error, plants.noise[..., :-dx]], -1),
-        target=target,
-        aim=aim,
-        load=plants.load,
-        offset=plants.offset,
-        pinned=plants.pinned,
-        fallback=plants.fallback,
-        offered=setup.zero,
-        low=low,
-        high=high,
-        probes=(*plants.probes[1:], plants.probes[0]),
-    )
-    own = moved, seen.sensors
-    moved, read = own if usable is None else choose(usable, own, (plants, state.sensors))
-    after = state._replace(
-        clock=state.clock + 1,
-        plants=moved,
-        sensors=read,
-        block=Block(
-            start=block.start,
-            end=block.end,
-            regression=(row, *block.regression[:-1]),
-            notes=(note, *block.notes[:-1]),
-            slopes=(experts.slopes, *block.slopes[:-1]),
-        ),
-        cloud=state.cloud._replace(stein=stein),
-        experts=experts._replace(slopes=slopes),
-    )
-    return after if usable is None else choose(usable.any(-1), after, state)
 
 
 def _end_blocks(

@@ -21,6 +21,7 @@ class Setup(NamedTuple):
     dtype: torch.dtype  # of the actions, and of the cost's input
     rounding: float  # the relative error of an action in that dtype, at most
     clouds: Tensor  # (clouds, learners, points · copies, dz): standard draws, to read costs at
+    tick: Tensor  # (): 1, which is quicker to add to the clock as a tensor
     zero: Tensor  # (learners, copies, 1)
     one: Tensor
     ones: Tensor  # (learners, copies, signals)
@@ -58,6 +59,7 @@ def new_setup(
         dtype=dtype,
         rounding=2 * torch.finfo(dtype).eps,
         clouds=clouds.unsqueeze(1).expand(-1, sizes.learners, -1, -1),
+        tick=like.new_ones((), dtype=torch.int64),
         zero=like.new_zeros(*plants, 1),
         one=like.new_ones(*plants, 1),
         ones=like.new_ones(*plants, sizes.signals),

@@ -26,20 +26,22 @@ PURPOSE = 21  # of the probes' random stream
 
 
 class State(NamedTuple):
+    """Every round replaces the first six fields."""
+
     clock: Tensor  # (learners,): rounds played
+    plants: Plants
+    sensors: Sensors
+    block: Block
+    cloud: Cloud
+    experts: Experts
     epochs: Tensor  # (learners,): refits so far
     revised: Tensor  # (learners,): the clock when the data were last revised, or 0
     overflowed: Tensor  # (learners,): and when a fit last failed
     options: Options
-    plants: Plants
-    sensors: Sensors
-    block: Block
     moments: Moments
     context_products: Tensor  # (learners, 1 + dc, 1 + dc + dz)
     fit: Fit
-    cloud: Cloud
     design: Design
-    experts: Experts
     exploration: Exploration
     runaway: Runaway
     region: Region
@@ -92,7 +94,7 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
         moments=no_moments(sizes, like),
         context_products=zeros(1 + sizes.dc, 1 + sizes.dc + dz),
         fit=fit,
-        cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz), zeros(dz, dz)),
+        cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz)),
         design=design,
         experts=experts,
         exploration=Exploration(
