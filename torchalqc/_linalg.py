@@ -45,6 +45,8 @@ def times_column(matrix: Tensor, column: Tensor) -> Tensor:
 
 def median(values: Tensor, dim: int) -> Tensor:
     """The lower one, with NaN counted as largest. Deterministic CUDA refuses `Tensor.median`."""
+    if values.shape[dim] == 1:
+        return values
     return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
 
 
@@ -138,8 +140,8 @@ def matrix_powers(matrix: Tensor, count: int, left: Tensor | None = None) -> Ten
     powers = eye_like(matrix) if left is None else left
     size = powers.shape[-2]
     while powers.shape[-2] < count * size:
+        matrix = matrix @ matrix if powers.shape[-2] > size else matrix
         powers = torch.cat([powers, powers @ matrix], -2)
-        matrix = matrix @ matrix
     return powers[..., : count * size, :].unflatten(-2, (count, size))
 
 

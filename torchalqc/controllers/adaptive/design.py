@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._linalg import diagonal, eigh, eye_like, inner, matrix_powers, solve, symmetric
+from ..._linalg import diagonal, eigh, eye_like, inner, matrix_powers, root, solve, symmetric
 from . import margins
 from .context import Context
 from .given_gain import assured_saving
@@ -60,7 +60,7 @@ class Design(NamedTuple):
     @property
     def sound(self) -> Tensor:
         parts = self.gain, self.answer, self.settling, self.responses, self.sensitivity[:, None]
-        finite = torch.cat([each.flatten(1) for each in parts], -1).sum(-1).isfinite()
+        finite = torch.stack([each.flatten(1).sum(-1) for each in parts]).isfinite().all(0)
         return finite & (self.price > 0) & (diagonal(self.stiffness) > 0).all(-1)
 
 
@@ -133,12 +133,13 @@ def design(
     to_load = DISCOUNT * to_value @ lasting[..., :du]
     answer = -solve(best.stiffness, torch.cat([to_slope, to_load], 1).mT)
 
-    # The state map follows z, and also how the next state's value would answer an error in x.
-    followed = torch.cat([features[:, :dz], to_value @ loop], 1)
-    responses = matrix_powers(loop, REACH, followed).flatten(1, 2) @ inputs
-    of_z, of_value = responses.unflatten(1, (REACH, -1)).split([dz, dx], 2)
+    # The state map, and the state's covariance under the noise
+    states = matrix_powers(loop.mT, REACH, inputs.mT)
+    of_z = (states.flatten(1, 2) @ features[:, :dz].mT).unflatten(1, (REACH, dz)).mT
     to_move = torch.cat([at_once.expand(len(loop), 1, -1, -1), of_z[:, :-1, :, :du]], 1)
-    levers, noise = of_value[..., du:], fit.noise.unsqueeze(1)
+    scattered = (root(fit.noise).mT.unsqueeze(1) @ states[:, :, du:]).flatten(1, 2)
+    covariance = scattered.mT @ scattered
+    lever = to_value @ loop  # how the next state's value answers an error in x
 
     saving = price  # with no gain to keep, the design is taken to halve the cost
     if options.has_gain.any():
@@ -151,7 +152,7 @@ def design(
     margin, lasting_action = torch.zeros_like(options.low), torch.zeros_like(best.gain)
     if guarded:
         unstable = objective.doubtful & (objective.young | margins.is_unstable(sizes, fit))
-        spread = (of_z[..., du:] @ noise @ of_z[..., du:].mT).sum(1)
+        spread = features[:, :dz] @ covariance @ features[:, :dz].mT
         margin = torch.where(unstable.view(-1, 1, 1), margins.size_for(options, spread), 0.0)
         for_good = solve((identity - DISCOUNT * loop).mT, features[:, dx:dz].mT).mT
         lasting_action = (1 - DISCOUNT) * for_good
@@ -168,6 +169,6 @@ def design(
         lasting_action=pad(lasting_action, (0, sizes.features - size)),
         price=price,
         saving=saving,
-        sensitivity=inner(noise @ levers, levers @ noise).sum(1),
+        sensitivity=inner(fit.noise @ lever, lever @ covariance),
         information=1 / diagonal(system.move.mT @ doubt @ system.move),
     )

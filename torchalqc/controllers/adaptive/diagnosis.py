@@ -1,5 +1,6 @@
 """Reads the findings off a state, keeps the events among them, and warns of serious ones once."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -11,13 +12,14 @@ from ..._warnings import ControlWarning, DivergenceWarning, warn
 from .changes import DOUBTS, PINNED, STAYED
 from .estimators import wald
 from .findings import KINDS, Finding, Journal, describe
+from .model import Fit
 from .rows import Rows, gather
 from .sensors import OUTAGE, Sensors
 from .setup import Setup
 from .sizes import BLOCK, Sizes
 from .state import State
 from .state_space import state_space
-from .trees import choose
+from .trees import on_members
 
 CODES = list(KINDS)
 # Rounds without any effect: while much is at stake, while nothing is, and before the first model
@@ -31,10 +33,8 @@ CLOSINGS = 2.5  # of the trust region lately. One or two may be a changed plant 
 DEAR = 0.6  # the share of recent rounds that cost more than the yardstick allows
 HIDDEN = 0.3  # the share of an action's response that no matrix A explains
 RESPONSE = 32  # rounds of that response
-CLIMB, FEWEST_RISES = (
-    1e6,
-    2.5,
-)  # by which the cost must have grown, in rises that each outdo the last
+# By which the cost must have grown, in at least so many rises that each outdo the last
+CLIMB, FEWEST_RISES = 1e6, 2.5
 # Rounds between reviews: an eighth of those played, within these bounds. An upset hastens one.
 SOONEST, LATEST = 16, 128
 NAMED = 8  # members in one warning
@@ -158,10 +158,25 @@ def _trend(last: Tensor, rows: Rows) -> Tensor:
 
 
 def _of_lags(sizes: Sizes, state: State) -> dict[str, Sign]:
-    """If x is the whole state, each action's response h follows h[k + 1] = A h[k] for some A."""
-    fit, dx, order = state.fit, sizes.dx, int(state.fit.order.max())
-    if sizes.has_history or not order:
+    fit = state.fit
+    lagged = (fit.order > 0) & state.exploration.certain
+    if sizes.has_history or not lagged.any():
         return {}
+    energy = fit.noise.new_zeros(len(lagged), RESPONSE, sizes.du)
+    energy = on_members(lagged, partial(_unexplained, sizes), energy, fit)
+    share = (1 - energy[:, :1] / (energy.sum(1, keepdim=True) + TINY)).nan_to_num(0)
+    evident = _effects(sizes, state, first_lag=1) > EVIDENT + 2 * fit.order.view(-1, 1, 1)
+    hidden = (share > HIDDEN) & evident & lagged.view(-1, 1, 1)
+    delay = energy.argmax(1, keepdim=True).double()
+    late = hidden & (delay > 0)
+    lagging = hidden.any(-1, keepdim=True) & ~late.any(-1, keepdim=True)
+    return {"dead_time": Sign(late, delay), "hidden_state": Sign(lagging, share.amax(-1, True))}
+
+
+def _unexplained(sizes: Sizes, _none: Tensor, fit: Fit) -> Tensor:
+    """If x is the whole state, each action's response h follows h[k + 1] = A h[k] for some A.
+    This is the energy that the best A leaves in each round: (learners, rounds, du)."""
+    dx, order = sizes.dx, int(fit.order.max())
     system = state_space(sizes, order, fit, fit.noise.new_zeros(len(fit.noise), sizes.dc))
     to_x = eye_like(system.transition)[:, :dx] @ system.transition
     steps = matrix_powers(system.transition, RESPONSE, to_x) @ system.move
@@ -177,16 +192,7 @@ def _of_lags(sizes: Sizes, state: State) -> dict[str, Sign]:
     gram = before.mT @ before
     A = solve(gram + (1e-6 * diagonal(gram) + TINY).diag_embed(), before.mT @ after)
     left = torch.cat([pulses[:, :1], pulses[:, 1:] - pulses[:, :-1] @ A.unsqueeze(1)], 1)
-    energy = left.square().sum(-1)
-    share = (1 - energy[:, :1] / (energy.sum(1, keepdim=True) + TINY)).nan_to_num(0)
-    hidden = (share > HIDDEN) & (
-        _effects(sizes, state, first_lag=1) > EVIDENT + 2 * fit.order.view(-1, 1, 1)
-    )
-    hidden = hidden & state.exploration.certain.view(-1, 1, 1)
-    delay = energy.argmax(1, keepdim=True).double()
-    late = hidden & (delay > 0)
-    lagging = hidden.any(-1, keepdim=True) & ~late.any(-1, keepdim=True)
-    return {"dead_time": Sign(late, delay), "hidden_state": Sign(lagging, share.amax(-1, True))}
+    return left.square().sum(-1)
 
 
 def listed(state: State, journal: Journal) -> Tensor:
@@ -222,10 +228,14 @@ def is_news(before: Sensors, after: Sensors) -> Tensor:
 
 def review(setup: Setup, state: State, due: Tensor) -> tuple[State, Tensor]:
     """Renew the journal of the learners that are `due`. Also marks what is newly serious."""
-    journal = reviewed(setup, state)
-    news = listed(state, journal) & journal.serious & ~journal.told & due.view(-1, 1, 1, 1)
-    journal = journal._replace(told=journal.told | news, reviewed=state.clock)
-    return state._replace(journal=choose(due, journal, state.journal)), news
+
+    def renewed(state: State) -> State:
+        journal = reviewed(setup, state)
+        told = journal.told | listed(state, journal) & journal.serious
+        return state._replace(journal=journal._replace(told=told, reviewed=state.clock))
+
+    after = on_members(due, renewed, state)
+    return after, after.journal.told & ~state.journal.told
 
 
 def tell(news: list[Finding]) -> None:

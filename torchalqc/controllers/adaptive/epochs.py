@@ -32,7 +32,10 @@ LEAST_MOVE_SHARE = 0.3
 def block_length(state: State) -> Tensor:
     """A power of two that grows with the data, so the blocks of a batch end together."""
     remembered = state.options.half_life.minimum(state.clock - state.exploration.since)
-    wanted = (remembered / BLOCKS_PER_DOUBLING).clamp(min=SHORTEST)
+    # A model of many signals needs as many rows before a fit can say anything new.
+    signals = state.moments.origin.shape[-1]
+    shortest = min(max(SHORTEST, signals / BLOCKS_PER_DOUBLING), BLOCK)
+    wanted = (remembered / BLOCKS_PER_DOUBLING).clamp(min=shortest)
     rounds = 2 ** (torch.frexp(wanted).exponent.long() - 1)
     return torch.where(state.runaway.hurried(state.clock), 1, rounds)
 

@@ -16,6 +16,7 @@ from .design import REACH, Design
 from .model import Fit
 from .rows import Rows
 from .sizes import BLOCK, Sizes
+from .trees import on_members
 
 RANGE_DECAY = 0.9  # for each block, of the range by which BFPL*'s losses are divided
 NEGLIGIBLE = 0.05  # of the cost of the noise: the least that range, so that ties do not add up
@@ -26,6 +27,7 @@ HANDICAP = 0.02
 # change, and would also let one lucky block of an adversary's decide.
 WEIGHT = 3.0
 DAMPING = 0.1  # the share of the design's Hessian in an expert's, so that a flat cost has a best M
+SAME_COST = 1e-4  # the share by which a Hessian must differ from the design's, to call for an M
 BONUS_SHARE = 0.05  # the most that chasing the bonus may add to the cost of a round's noise
 BONUS = 0.1  # its weight, over the cost of a round's noise, when `optimism` is 1
 
@@ -66,6 +68,16 @@ def new_experts(sizes: Sizes, like: Tensor, seed: int) -> Experts:
     )
 
 
+def _by_delay(like: Tensor, responses: Tensor, weights: Tensor) -> Tensor:
+    """Σₖ (the response to a move at k)ᵀ · weights · (each response at k + h), for each delay h."""
+    learners, count, memory, du, dz = like.shape
+    to_move = responses[..., :du].permute(0, 3, 1, 2).reshape(learners, 1, -1, dz)
+    weighted = (to_move @ weights).view(learners, count * du, REACH * dz)
+    later = responses.flatten(1, 2)
+    sums = [weighted[..., : max(REACH - h, 0) * dz].bmm(later[:, h * dz :]) for h in range(memory)]
+    return torch.stack(sums, 1).unflatten(2, (count, du)).transpose(1, 2)
+
+
 def quadratic_forms(sizes: Sizes, design: Design, hessians: Tensor) -> tuple[Tensor, Tensor]:
     """T and C, such that adding M to the gain costs tr((Mᵀ T M + 2 Mᵀ C) Σ) under each Hessian.
 
@@ -73,13 +85,11 @@ def quadratic_forms(sizes: Sizes, design: Design, hessians: Tensor) -> tuple[Ten
     gain is taken to be the best, so that M never undoes the caution in it.
     """
     du, dz, memory = sizes.du, sizes.dz, sizes.memory
-    learners, count = hessians.shape[:2]
     excess = (hessians - design.hessian.unsqueeze(1)) / 2
-    to_move = design.responses[..., :du].permute(0, 3, 1, 2).reshape(learners, 1, -1, dz)
-    weighted = (to_move @ excess).view(learners, count * du, REACH * dz)
-    later = pad(design.responses.flatten(1, 2), (0, 0, 0, memory * dz))
-    by_delay = [torch.bmm(weighted, later[:, h * dz : (h + REACH) * dz]) for h in range(memory)]
-    by_delay = torch.stack(by_delay, 1).unflatten(2, (count, du)).transpose(1, 2)
+    scale = diagonal(design.hessian).sqrt()[:, None, None]
+    differs = (excess.abs() > SAME_COST * scale * scale.mT).flatten(1).any(-1) & (design.price > 0)
+    by_delay = excess.new_zeros(*excess.shape[:2], memory, du, dz)
+    by_delay = on_members(differs, _by_delay, by_delay, design.responses, excess)
 
     # T is block Toeplitz, since it depends only on the delay between two taps.
     own = by_delay[..., :du]

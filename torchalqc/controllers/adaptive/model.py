@@ -141,7 +141,7 @@ def add_rows(moments: Moments, rows: Tensor, kept: Tensor) -> Moments:
     rows = torch.addcmul(rows, weights, pad(origin, (1, rows.shape[-1] - signals.stop)), value=-1)
     return Moments(
         origin,
-        torch.baddbmm(moments.products * kept.view(-1, 1, 1), rows.mT, rows),
+        (moments.products * kept.view(-1, 1, 1)).baddbmm_(rows.mT, rows),
         moments.rows * kept + weights.square().sum((1, 2)),
     )
 
@@ -150,9 +150,10 @@ def regression(sizes: Sizes, moments: Moments, last: Fit, noisiest: Tensor) -> R
     """Centre the levels, and find each signal's unit. That of x is the noise of the `last` fit,
     whose variance is at most `noisiest`."""
     products, count = moments.products, moments.rows.unsqueeze(-1)
-    shift = pad(moments.mean - moments.origin, (1, sizes.features - sizes.signals + sizes.dx))
-    half = torch.addcmul(products, products[..., :1], shift, value=-1)
-    gram = torch.addcmul(half, shift.mT, half[:, :1], value=-1)
+    shift, levels = moments.mean - moments.origin, slice(1, 1 + sizes.signals)
+    gram = products.clone()
+    gram[..., levels] -= products[..., :1] * shift
+    gram[:, levels] -= shift.mT * gram[:, :1]
 
     power = diagonal(gram) / count + UNMOVED
     level = (RESOLVED * moments.origin[:, 0]).square()
@@ -169,8 +170,8 @@ def regression(sizes: Sizes, moments: Moments, last: Fit, noisiest: Tensor) -> R
     moves = power[:, 1 + sizes.signals + sizes.dx : 1 + 2 * sizes.signals]
 
     # Where x varies by less than the floor, the ratio of the two is 1. Elsewhere it is tiny.
-    levels, least = gram[:, 1 : 1 + sizes.dx, 1 : 1 + sizes.dx], (NOISE_FLOOR * change).diag_embed()
-    ratio = solve(levels + least, least)
+    of_x, least = gram[:, 1 : 1 + sizes.dx, 1 : 1 + sizes.dx], (NOISE_FLOOR * change).diag_embed()
+    ratio = solve(of_x + least, least)
     unspanned = ratio @ ratio
     redundant = diagonal(unspanned).sum(-1, keepdim=True) - (sizes.dx + 1 - count).clamp(min=0)
     outputs = (sizes.dx - redundant.clamp(min=0)).clamp(min=1).unsqueeze(-1)
@@ -184,6 +185,9 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
     """
     if sizes.expects_lags:
         return last._replace(order=torch.full_like(last.order, sizes.lags))
+    too_few = data.rows < ROWS_FOR_LAGS * sizes.signals
+    if too_few.all():
+        return last._replace(order=torch.zeros_like(last.order))
     orders = [order for order in ORDERS if order < sizes.lags] + [sizes.lags]
     candidates = priors.starting_points(sizes, data, last.prior, last.order > 0)
     factor, occam = priors.factorise(sizes, sizes.lags, data, candidates)
@@ -197,18 +201,18 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
         data.rows.unsqueeze(-1), root(unexplained @ unexplained.mT), penalty
     )
     against = [LONGER_ODDS * rank for rank in range(len(orders))]
-    too_few = (data.rows.unsqueeze(-1) < ROWS_FOR_LAGS * sizes.signals) & (ends > ends[0])
-    best = (
-        (evidence.masked_fill(too_few, -torch.inf) - evidence.new_tensor(against))
-        .flatten(1)
-        .argmax(-1)
-    )
+    ruled_out = too_few.unsqueeze(-1) & (ends > ends[0])
+    odds = evidence.masked_fill(ruled_out, -torch.inf) - evidence.new_tensor(against)
+    best = odds.flatten(1).argmax(-1)
     prior = candidates.take_along_dim((best // len(orders)).view(-1, 1, 1), 1)[:, 0]
+    prior = torch.where(too_few, last.prior, prior)
     return last._replace(order=last.order.new_tensor(orders)[best % len(orders)], prior=prior)
 
 
 def up_to(sizes: Sizes, order: int, data: Regression) -> Regression:
     """The `data` without the lags past this `order`."""
+    if order == sizes.lags:
+        return data
     size = 1 + sizes.features_at(order)
     rows = torch.cat([data.gram[:, :size], data.gram[:, -sizes.dx :]], 1)
     return data._replace(gram=torch.cat([rows[..., :size], rows[..., -sizes.dx :]], -1))

@@ -7,6 +7,7 @@ these decay with the lag and of how alike neighbouring lags are. The constant ha
 the diagonal-correlated kernel of Chen, Ohlsson and Ljung (2012), whose inverse is tridiagonal.
 """
 
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -99,7 +100,7 @@ def precision(
         return levels, levels[..., :0], levels.log()
 
     widths = priors.new_tensor(sizes.bins[:order]).unsqueeze(-1)
-    lag = widths.cumsum(0) - (widths + 1) / 2
+    lag = priors.new_tensor([*accumulate(sizes.bins[:order])]).unsqueeze(-1) - (widths + 1) / 2
     fading = (decay.sigmoid() ** lag).clamp(min=LEAST_DECAY)
     rho = likeness.sigmoid()
     pivots = units / (change.exp() * fading * widths.square() * (1 - rho.square()))

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import eye_like, solve, symmetric
+from ..._linalg import all_below, eye_like, solve, symmetric
 from .state_space import StateSpace
 
 DISCOUNT = 0.999  # for each round, which gives a finite cost to loads that no action removes
 DOUBLINGS = 10  # so the sums look 1,024 rounds ahead
+DIED_OUT = 1e-5  # the size of the loop's power, from which a further doubling adds only rounding
 
 
 class Problem(NamedTuple):
@@ -38,10 +39,13 @@ def riccati(problem: Problem, scale: Tensor) -> Solution:
     direct, steering = solve(R, torch.cat([S, B.mT], -1)).chunk(2, -1)
     loop, reach, P = A - B @ direct, B @ steering, Q - S.mT @ direct
     identity = eye_like(A)
-    for _ in range(DOUBLINGS):
-        both = solve(torch.baddbmm(identity, reach, P), torch.cat([loop, reach], -1))
-        step, spread = both.chunk(2, -1)
+    for left in reversed(range(DOUBLINGS)):
+        factors = torch.linalg.lu_factor_ex(torch.baddbmm(identity, reach, P))[:2]
+        step = torch.linalg.lu_solve(*factors, loop)
         P = torch.baddbmm(P, torch.bmm(loop.mT, P), step)
+        if not left or all_below(step, DIED_OUT):
+            break
+        spread = torch.linalg.lu_solve(*factors, reach)
         reach = torch.baddbmm(reach, torch.bmm(loop, spread), loop.mT)
         loop = torch.bmm(loop, step)
 

@@ -14,6 +14,8 @@ from .sizes import Sizes
 OCTAVES = 36  # the cost is read at distances from 2^−36 to 2^36 along each axis
 WIDE = 2  # octaves above its deviation at which a measurement is read, to see past a deadband
 ROUNDING = 4.0  # steps between numbers, by which the cost may vary for no reason
+FEWEST_COPIES = 5  # of a fleet, over which a median is taken
+MOST_NUMBERS = 2**17  # in one call of the cost, unless a single axis has more
 
 
 class Scales(NamedTuple):
@@ -35,30 +37,45 @@ def measure(
     In a fleet each is that of the median copy, so that a faulty one does not count.
     """
     ladder = 2.0 ** torch.arange(-OCTAVES, OCTAVES + 1, dtype=z.dtype, device=z.device)
-    both_ways = torch.cat([ladder, -ladder]).view(-1, 1, 1)
+    both_ways = torch.cat([ladder, -ladder]).view(-1, 1, 1, 1, 1)
     unit = torch.where(deviation > 0, deviation, 1.0)
     twice = z.flatten(0, 1).expand(2, -1, -1)  # since a network may not take a single point
     here = cost.values(twice)[0].view(z.shape[:-1])
     low = pad(options.low, (sizes.dx, 0), value=-torch.inf)
     high = pad(options.high, (sizes.dx, 0), value=torch.inf)
 
+    # A fleet shares the axes out among groups of its copies, and reads one for each at a time.
+    groups = max(1, min(sizes.dz, sizes.copies // FEWEST_COPIES))
+    members = sizes.copies // groups * groups
+    group = torch.arange(sizes.copies, device=z.device) % groups
+    turns = torch.arange(0, sizes.dz, groups, device=z.device).view(-1, 1, 1)
     changes, falls = [], []
-    for axis in range(sizes.dz):
-        points = z.repeat(len(both_ways), 1, 1, 1)
-        points[..., axis] += both_ways * unit[..., axis]
-        change = cost.values(points.flatten(1, 2)).view(points.shape[:-1]) - here
-        change = change.nan_to_num(torch.inf, torch.inf, torch.inf).unflatten(0, (2, -1))
-        changes.append(median(change.abs().amax(0), -1))
-        allowed = (points[..., axis] >= low[..., axis]) & (points[..., axis] <= high[..., axis])
+    for first in turns.split(max(1, MOST_NUMBERS // (len(both_ways) * z.numel()))):
+        along = (first + group).unsqueeze(-1) == torch.arange(sizes.dz, device=z.device)
+        steps = along * unit  # (turns, learners, copies, dz)
+        values = cost.values(torch.addcmul(z, both_ways, steps).flatten(2, 3).flatten(0, 1))
+        change = values.view(2, -1, *steps.shape[:-1]) - here
+        change = change.nan_to_num(torch.inf, torch.inf, torch.inf)
+
+        # The fall is sought within the limits, and one without end is no scale.
+        least, most = (torch.where(along, (each - z) / unit, 0.0).sum(-1) for each in (low, high))
+        allowed = (both_ways[..., 0] >= least) & (both_ways[..., 0] <= most)
         lowest, rung = torch.where(allowed.view_as(change), change, 0.0).amin(0).min(0)
-        # A cost that falls without end has no scale of its own.
-        falls.append(median(torch.where(rung < 2 * OCTAVES, -lowest, 0.0), -1))
-    change = torch.stack(changes, -1).cummax(0).values  # (rungs, learners, 1, dz)
+        falls.append(torch.where(rung < 2 * OCTAVES, -lowest, 0.0))
+        changes.append(change.abs().amax(0))
+
+    def by_axis(values: Tensor) -> Tensor:
+        """From (…, turns, learners, copies) to each axis's median: (…, learners, 1, dz)."""
+        typical = median(values[..., :members].unflatten(-1, (-1, groups)), -2)
+        return typical.movedim(-4, -2).flatten(-2)[..., : sizes.dz]
+
+    fall = by_axis(torch.cat(falls))
+    change = by_axis(torch.cat(changes, 1)).cummax(0).values  # (rungs, learners, 1, dz)
 
     wide = change[OCTAVES + WIDE].nan_to_num(posinf=0) * (deviation > 0) / 4**WIDE
     noise = wide.sum(-1, keepdim=True)
     unrest = (wide * (variance / deviation.square().clamp(min=TINY))).sum(-1, keepdim=True)
-    stake = noise + torch.stack(falls, -1).amax(-1, keepdim=True).clamp(min=0)
+    stake = noise + fall.amax(-1, keepdim=True).clamp(min=0)
     noticeable = ROUNDING * torch.finfo(cost.dtype).eps * median(here.abs(), -1).view(-1, 1, 1)
     stake = torch.where(stake > noticeable, stake, 0.0)
 
