@@ -36,7 +36,7 @@ def delayed(A: Tensor, B: Tensor, delays: Tensor) -> tuple[Tensor, Tensor]:
     """(A, B) with past actions as more states. B[i, j] acts `delays[i, j]` rounds late."""
     (dx, du), lines = B.shape[-2:], delays.amax(0).tolist()
     size = dx + sum(lines)
-    both = A.new_zeros(*torch.broadcast_shapes(A.shape[:-2], B.shape[:-2]), size, size + du)
+    both = A.new_zeros(*np.broadcast_shapes(A.shape[:-2], B.shape[:-2]), size, size + du)
     both[..., :dx, :dx], start = A, dx
     for action, length in enumerate(lines):
         # The columns that hold this action, from 0 to `length` rounds old

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -219,7 +220,7 @@ class LinearSystem:
     def lqr(self, Q: Any = 1.0, R: Any = 1.0) -> Tensor:
         """The gain K of u = +K x, of shape (du, dx), that minimises xᵀQx + uᵀRu."""
         weights = quadratic_weights(Q, R, self.dx, self.du)
-        shape = torch.broadcast_shapes(self.A.shape[:-2], self.B.shape[:-2])
+        shape = np.broadcast_shapes(self.A.shape[:-2], self.B.shape[:-2])
         dynamics = torch.cat([m.expand(*shape, -1, -1) for m in (self.A, self.B)], -1)
         gain = riccati_gain(dynamics, weights.expand(*shape, -1, -1), 30)
         if not gain.isfinite().all() or (spectral_radius(self.A + self.B @ gain) >= 1).any():

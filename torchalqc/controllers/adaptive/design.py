@@ -135,7 +135,7 @@ def design(
 
     # The state map, and the state's covariance under the noise
     states = matrix_powers(loop.mT, REACH, inputs.mT)
-    of_z = (states.flatten(1, 2) @ features[:, :dz].mT).unflatten(1, (REACH, dz)).mT
+    of_z = (features[:, :dz] @ states.flatten(1, 2).mT).unflatten(-1, (REACH, dz)).transpose(1, 2)
     to_move = torch.cat([at_once.expand(len(loop), 1, -1, -1), of_z[:, :-1, :, :du]], 1)
     scattered = (root(fit.noise).mT.unsqueeze(1) @ states[:, :, du:]).flatten(1, 2)
     covariance = scattered.mT @ scattered
@@ -151,7 +151,8 @@ def design(
 
     margin, lasting_action = torch.zeros_like(options.low), torch.zeros_like(best.gain)
     if guarded:
-        unstable = objective.doubtful & (objective.young | margins.is_unstable(sizes, fit))
+        unstable = objective.doubtful & objective.young
+        unstable = unstable | margins.is_unstable(sizes, fit, objective.doubtful & ~unstable)
         spread = features[:, :dz] @ covariance @ features[:, :dz].mT
         margin = torch.where(unstable.view(-1, 1, 1), margins.size_for(options, spread), 0.0)
         for_good = solve((identity - DISCOUNT * loop).mT, features[:, dx:dz].mT).mT

@@ -37,6 +37,7 @@ RESPONSE = 32  # rounds of that response
 CLIMB, FEWEST_RISES = 1e6, 2.5
 # Rounds between reviews: an eighth of those played, within these bounds. An upset hastens one.
 SOONEST, LATEST = 16, 128
+REVIEWED_ROWS = 8192  # that a review looks at, so a large fleet needs only its last few rounds
 NAMED = 8  # members in one warning
 
 
@@ -51,7 +52,8 @@ class Sign(NamedTuple):
 def reviewed(setup: Setup, state: State) -> Journal:
     """The journal, with all that the state shows now."""
     sizes, journal, clock = setup.sizes, state.journal, state.clock.double().view(-1, 1, 1)
-    rows = gather(sizes, state.block, torch.full_like(state.clock, BLOCK))
+    rounds = min(max(REVIEWED_ROWS // sizes.copies, OVERRIDDEN), BLOCK)
+    rows = gather(sizes, state.block, torch.full_like(state.clock, rounds), regression=False)
     journal = journal._replace(trend=_trend(journal.trend, rows))
     state = state._replace(journal=journal)
     holds = torch.cat([_effects(sizes, state) < EVIDENT, _is_stranded(sizes, state, rows)], -1)

@@ -71,7 +71,7 @@ def refit(setup: Setup, state: State, sweeps: int = 1) -> State:
         sizes, state.exploration, effect, state.moments.rows, state.options, probed
     )
     if seen.pole.any():  # a fit is no evidence that the plant is unstable, but it can clear it
-        cleared = judged.certain & ~margins.is_unstable(sizes, fit)
+        cleared = judged.certain & ~margins.is_unstable(sizes, fit, seen.pole > 0)
         seen = seen._replace(pole=seen.pole * ~cleared)
     after = state._replace(epochs=state.epochs + 1, fit=fit, exploration=judged, runaway=seen)
     return redesign(setup, after)
@@ -140,7 +140,7 @@ def redesign(setup: Setup, state: State) -> State:
     covariance = state.moments.covariance[:, : sizes.dz, : sizes.dz]
     paid = inner(found.hessian, covariance) / 2
     deviation = exploration.probe_deviation(
-        sizes.copies, found, options, paid, state.clock, length(state)
+        sizes.teachers, found, options, paid, state.clock, length(state)
     )
     draws = exploration.draws(state.exploration.key, -state.clock, sizes.experts, sizes.dz)
     bonus = experts.bonuses(found, fit.noise, options.optimism, draws)

@@ -14,5 +14,6 @@ def numbers_held(sizes: Sizes) -> int:
     taps = sizes.memory * sizes.du
     learner = SQUARES * width**2 + REACH * sizes.dz**2 + experts * taps * (taps + sizes.dx)
     own = sizes.memory * sizes.dx + ((1 + sizes.lags) * sizes.dx) ** 2 + 2 * REACH * sizes.dz
-    plants = sizes.copies * (BLOCK * (width + sum(note_sizes(sizes)) + 2 * sizes.dz) + own)
+    plants = sizes.copies * (BLOCK * (sum(note_sizes(sizes)) + 2 * sizes.dz) + width + own)
+    plants += sizes.teachers * BLOCK * width
     return sizes.learners * (learner + plants + 2 * pairs_in_all(sizes) * sizes.dz)

@@ -91,13 +91,11 @@ def act(
     return Decision(x, action, given, excess)
 
 
-def followed_load(load: Tensor, fit: Fit, rows: Rows) -> Tensor:
-    """Each plant's average of the fit's errors, after these `rows`."""
-    sums = rows.regression.sum(2)
-    count = sums[..., :1]
-    return load.lerp(
-        torch.bmm(sums, fit.to_error) / count.clamp(min=1), 1 - (1 - 1 / LOAD_ROUNDS) ** count
-    )
+def followed_load(load: Tensor, bias: Tensor, rows: Rows) -> Tensor:
+    """Each plant's average of the fit's own errors, after these `rows`, which had this `bias`."""
+    count = rows.taught.sum(2)
+    mean = rows.error.sum(2) / count.clamp(min=1) - bias
+    return load.lerp(mean, 1 - (1 - 1 / LOAD_ROUNDS) ** count)
 
 
 def significant_load(load: Tensor, noise: Tensor) -> Tensor:

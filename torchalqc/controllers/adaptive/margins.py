@@ -4,6 +4,7 @@ Its target gives way until the steady action leaves room to answer the noise. An
 comes near a limit, the trust region shrinks to it, since any detour could then lose the plant.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from .model import Fit
 from .options import Options
 from .sizes import Sizes
 from .state_space import state_space
+from .trees import on_members
 
 DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
 LARGEST = 0.3  # of the distance between them
@@ -32,7 +34,12 @@ class Margins(NamedTuple):
     to_target: Tensor  # (du, 2 dz): the price on the action that moves it by 1
 
 
-def is_unstable(sizes: Sizes, fit: Fit) -> Tensor:
+def is_unstable(sizes: Sizes, fit: Fit, asked: Tensor) -> Tensor:
+    """For the learners that are `asked`. For the others it is false."""
+    return on_members(asked, partial(_grows, sizes), torch.zeros_like(asked), fit)
+
+
+def _grows(sizes: Sizes, _none: Tensor, fit: Fit) -> Tensor:
     order, no_context = int(fit.order.max()), fit.noise.new_zeros(len(fit.noise), sizes.dc)
     transition = state_space(sizes, order, fit, no_context).transition
     scale = fit.scale[:, : transition.shape[-1]]

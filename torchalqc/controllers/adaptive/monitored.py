@@ -96,11 +96,10 @@ class Monitored(Holder):
         if (last := self._last_round()) is None:
             return {}
         state, steering = self._state, self._state.steering.view(-1, 1, 1)
-        rows = gather(self._sizes, state.block, torch.full_like(state.clock, RECENT)).regression
-        bias = rows[..., :1] * state.law.bias.unsqueeze(2)
-        errors = rows @ state.fit.to_error.unsqueeze(1) + bias
+        recent = torch.full_like(state.clock, RECENT)
+        rows = gather(self._sizes, state.block, recent, regression=False)
         learned = {
-            "prediction_error": (errors.square().sum(2) / rows[..., :1].sum(2)).sqrt(),
+            "prediction_error": (rows.error.square().sum(2) / rows.taught.sum(2)).sqrt(),
             "trust_radius": state.region.radius,
             "experts/loss": state.experts.losses.unsqueeze(1),
             "experts/size_of_M": state.experts.M.flatten(2).norm(dim=-1).unsqueeze(1),

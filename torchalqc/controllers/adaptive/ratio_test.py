@@ -23,8 +23,8 @@ class Test(NamedTuple):
     error: Tensor  # (): the standard error of that
     rounds: Tensor  # ()
     unexplained: Tensor  # (1, 1): the mean squared error that no ratio explains, over the noise
-    mean: Tensor  # (copies, width): of the block's rows
-    reference: Tensor  # (copies, width): from which they were counted
+    mean: Tensor  # (teachers, width): of the block's rows
+    reference: Tensor  # (teachers, width): from which they were counted
 
     @property
     def effective(self) -> Tensor:

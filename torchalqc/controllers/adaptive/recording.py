@@ -60,7 +60,8 @@ def ordinary(
     if look.step is not None:
         tested += [look.step, look.values]
     weighed = torch.addcmul(alarms.shifts, torch.cat(tested, -1), alarms.weights)
-    return entry_of(setup, state, asked, look, seen, None), (x_next, change), weighed
+    lesson = [setup.one, change, seen.error]
+    return entry_of(setup, state, asked, look, seen, lesson, None), (x_next, change), weighed
 
 
 def predicted(setup: Setup, state: State, signals: Tensor, change: Tensor) -> Screened:
@@ -71,14 +72,27 @@ def predicted(setup: Setup, state: State, signals: Tensor, change: Tensor) -> Sc
     return Screened(state.sensors, Past(signals, setup.ones, changes), row, error)
 
 
+def lesson_of(setup: Setup, state: State, row: Tensor) -> list[Tensor]:
+    """The first fields of a note: whether the `row` teaches, its change of x, and its error."""
+    taught = row[..., :1]
+    error = torch.baddbmm(taught * state.law.bias, row, state.fit.to_error)
+    return [taught, row[..., -setup.sizes.dx :], error]
+
+
 def entry_of(
-    setup: Setup, state: State, asked: Decision, look: Look, seen: Screened, usable: Tensor | None
+    setup: Setup,
+    state: State,
+    asked: Decision,
+    look: Look,
+    seen: Screened,
+    lesson: list[Tensor],
+    usable: Tensor | None,
 ) -> Entry:
-    """`usable` is None, or marks the plants whose data count."""
+    """`lesson` is as `lesson_of` gives it. `usable` is None, or marks the plants that count."""
     sizes, plants, experts = setup.sizes, state.plants, state.experts
     dx, dz, signals, reading = sizes.dx, sizes.dz, seen.past.signals, look.reading
     noted = [setup.one, signals, reading.target, asked.action, asked.given, plants.offered]
-    row, note = seen.row, torch.cat([*noted, look.values], -1)
+    row, note = seen.row, torch.cat([*lesson, *noted, look.values], -1)
 
     slope, aim = reading.target.split_with_sizes([dz, dz], -1)
     gradients = reading.gradients
@@ -91,7 +105,7 @@ def entry_of(
         gradients = torch.where(mask.flatten(0, 1), gradients, 0.0)
         slope = torch.where(mask, slope, 0.0) / mask.double().mean(1, keepdim=True)
     if sizes.copies > 1:
-        slope = slope.mean(1, keepdim=True)
+        slope, row = slope.mean(1, keepdim=True), row[:, :: sizes.spacing].contiguous()
     stein = torch.baddbmm(state.cloud.stein, look.draws.mT, clouds.by_learner(sizes, gradients))
 
     if look.step is None:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import all_below, eye_like, solve, symmetric
+from ..._linalg import TINY, diagonal, eye_like, solve, symmetric
 from .state_space import StateSpace
 
 DISCOUNT = 0.999  # for each round, which gives a finite cost to loads that no action removes
 DOUBLINGS = 10  # so the sums look 1,024 rounds ahead
-DIED_OUT = 1e-5  # the size of the loop's power, from which a further doubling adds only rounding
+CONVERGED = 1e-7  # the share that a doubling adds, from which the next would add only rounding
 
 
 class Problem(NamedTuple):
@@ -42,8 +42,8 @@ def riccati(problem: Problem, scale: Tensor) -> Solution:
     for left in reversed(range(DOUBLINGS)):
         factors = torch.linalg.lu_factor_ex(torch.baddbmm(identity, reach, P))[:2]
         step = torch.linalg.lu_solve(*factors, loop)
-        P = torch.baddbmm(P, torch.bmm(loop.mT, P), step)
-        if not left or all_below(step, DIED_OUT):
+        before, P = P, torch.baddbmm(P, torch.bmm(loop.mT, P), step)
+        if not left or (diagonal(P) <= (1 + CONVERGED) * diagonal(before) + TINY).all():
             break
         spread = torch.linalg.lu_solve(*factors, reach)
         reach = torch.baddbmm(reach, torch.bmm(loop, spread), loop.mT)

@@ -12,7 +12,7 @@ from ..learner import LARGEST_INPUT
 from . import aims, blocks, clouds, diagnosis, margins, sensors
 from .clouds import Reading
 from .law import Decision, act
-from .recording import Look, entry_of, only_where, ordinary, predicted, recorded
+from .recording import Look, entry_of, lesson_of, only_where, ordinary, predicted, recorded
 from .rows import COSTS
 from .setup import Setup
 from .sizes import BLOCK
@@ -106,7 +106,8 @@ def _play_carefully(
     usable = (largest(data) < LARGEST_INPUT) & (values + largest(look.reading.target)).isfinite()
     counted = None if usable.all() else usable
     asked = _decided(setup, state, timetable, data)
-    after = recorded(setup, state, entry_of(setup, state, asked, look, seen, counted), seen.sensors)
+    entry = entry_of(setup, state, asked, look, seen, lesson_of(setup, state, seen.row), counted)
+    after = recorded(setup, state, entry, seen.sensors)
     if counted is not None:
         after = only_where(counted, after, state)
     paid = _with_moves(setup, after, look)

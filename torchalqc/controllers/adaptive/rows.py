@@ -11,6 +11,7 @@ from .sizes import Sizes
 COSTS = 4  # values of the cost in a note: see `Rows.costs`
 # A copy strays if it is this many times as far from the middle of a fleet as a typical one is.
 STRAY, FEWEST_COPIES = 30.0, 8
+MANY_COPIES = 64
 
 
 class Block(NamedTuple):
@@ -21,7 +22,7 @@ class Block(NamedTuple):
 
     start: Tensor  # (): the clock when it began
     end: Tensor  # (): and when it is due to end
-    regression: tuple[Tensor, ...]  # (copies, width): 1, the features, and the change of x
+    regression: tuple[Tensor, ...]  # (teachers, width): 1, the features, and the change of x
     notes: tuple[Tensor, ...]  # (copies, ·): the other fields of `Rows`, side by side
     slopes: tuple[Tensor, ...]  # (experts, dz): those that the experts played
 
@@ -32,7 +33,10 @@ class Rows(NamedTuple):
     A row is zero if it is from before those rounds, or if its plant was skipped.
     """
 
-    regression: Tensor  # which is also zero for a round with no reading to learn from
+    regression: Tensor  # of the teachers. It is also zero for a round with no reading.
+    taught: Tensor  # (1,): 1, or 0 for such a round
+    change: Tensor  # (dx,): of x, as in the regression's row
+    error: Tensor  # (dx,): in predicting that
     counted: Tensor  # (1,): 1
     signals: Tensor
     slope: Tensor  # (dz,): of the cost
@@ -54,7 +58,7 @@ class Rows(NamedTuple):
 
 
 def note_sizes(sizes: Sizes) -> list[int]:
-    return [1, sizes.signals, sizes.dz, sizes.dz, sizes.du, sizes.du, 1, COSTS]
+    return [1, sizes.dx, sizes.dx, 1, sizes.signals, sizes.dz, sizes.dz, sizes.du, sizes.du, 1, COSTS]
 
 
 def without_strays(sizes: Sizes, rows: Rows) -> Rows:
@@ -62,26 +66,29 @@ def without_strays(sizes: Sizes, rows: Rows) -> Rows:
     if sizes.copies < FEWEST_COPIES:
         return rows
     x = rows.signals[..., : sizes.dx]
-    centre = median(rows.mean_of_each(x), 1).unsqueeze(1)
+    centre = median(rows.mean_of_each(x)[:, :: sizes.spacing], 1).unsqueeze(1)
     distance = (x - rows.counted * centre).abs().amax(2)
-    usual = median(distance, 1)
+    usual = median(distance[:, :: sizes.spacing], 1)
     kept = ((distance <= STRAY * usual) | (usual == 0)).all(-1)[..., None, None]
     if kept.all():
         return rows
-    *fields, _, length = rows
+    regression, *fields, _, length = rows
     number = (rows.counted * kept).sum((1, 2)).unsqueeze(1).clamp(min=1)
-    return Rows._make([*(each * kept for each in fields), number, length])
+    regression = regression * kept[:, :: sizes.spacing]
+    return Rows._make([regression, *(each * kept for each in fields), number, length])
 
 
-def gather(sizes: Sizes, block: Block, rounds: Tensor) -> Rows:
-    """Each learner's last so many `rounds`."""
+def gather(sizes: Sizes, block: Block, rounds: Tensor, regression: bool = True) -> Rows:
+    """Each learner's last so many `rounds`. It is quicker with no rounds of the `regression`."""
     length = rounds.view(-1, 1, 1)
     shortest, longest = (int(each) for each in length.aminmax())
-    regression = torch.stack(block.regression[:longest], 2)
     notes = torch.stack(block.notes[:longest], 2)
+    if sizes.copies > MANY_COPIES:  # each field is then contiguous, which makes its sums quick
+        notes = notes.movedim(-1, 0).contiguous().movedim(0, -1)
+    wide = torch.stack(block.regression[:longest], 2) if regression else notes[..., :0]
     if shortest < longest:
         within = (torch.arange(longest, device=notes.device) < length).unsqueeze(-1)
-        regression, notes = regression * within, notes * within
-    counted, *others = notes.split_with_sizes(note_sizes(sizes), -1)
+        wide, notes = wide * within, notes * within
+    taught, change, error, counted, *others = notes.split_with_sizes(note_sizes(sizes), -1)
     number = counted.sum((1, 2)).unsqueeze(1).clamp(min=1)
-    return Rows._make([regression, counted, *others, number, length.double()])
+    return Rows._make([wide, taught, change, error, counted, *others, number, length.double()])

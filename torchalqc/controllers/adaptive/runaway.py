@@ -37,11 +37,11 @@ def growth(rows: Rows, first: Tensor, alone: Tensor) -> Tensor:
     outgrows the probes, or 0. In a fleet every copy must show one. Where the baseline has
     played `alone`, with no probes, slow growth counts too."""
     dx = first.shape[-1]
-    taught, change = rows.regression[..., :1], rows.regression[..., -dx:]
+    taught, change = rows.taught, rows.change
     count = taught.sum(2, keepdim=True).clamp(min=1)
     x, moves = (
         each - taught * each.sum(2, keepdim=True) / count
-        for each in (rows.regression[..., 1 : 1 + dx], change)
+        for each in (rows.signals[..., :dx] * taught, change)
     )
     spread, cross = x.square().sum(2) + TINY, (x * moves).sum(2)
     unexplained = 1 - cross.square() / (spread * moves.square().sum(2) + TINY)

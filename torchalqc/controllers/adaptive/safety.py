@@ -33,7 +33,7 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     # be avoided.
     pinned = (state.plants.pinned >= STAYED).flatten(1).all(-1)
     helpless = pinned & (state.region.doubts == 0) & playing
-    age = (state.moments.rows / sizes.copies).maximum(state.clock)  # a log counts too
+    age = (state.moments.rows / sizes.teachers).maximum(state.clock)  # a log counts too
     verdict = Verdict(
         excess=excess,
         playing=playing,
@@ -85,7 +85,7 @@ def effect_of_a_unit(sizes: Sizes, fit: Fit) -> Tensor:
 
 
 def resampled(sizes: Sizes, stick: Yardstick, state: State) -> Yardstick:
-    rows = gather(sizes, state.block, stick.resting.clamp(1, BLOCK))
+    rows = gather(sizes, state.block, stick.resting.clamp(1, BLOCK), regression=False)
     return yardstick.sampled(sizes, stick, rows)
 
 

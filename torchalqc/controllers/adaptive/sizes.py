@@ -13,6 +13,8 @@ SLOW_BINS = (4, 12, 36)  # rounds in the averages that follow them, for lags of 
 # cube of that, so a plant with many signals gets fewer lags.
 SPARE_FEATURES, AUTOMATIC_FEATURES = 60, 200
 FEWEST_LAGS = 2
+# Copies whose rounds teach the model. More would cost time, and make it no better to speak of.
+MOST_TEACHERS = 1024
 MOST_FEATURES = 1500  # with a `history`, at which a refit takes several seconds
 
 
@@ -45,6 +47,15 @@ class Sizes(NamedTuple):
     @property
     def signals(self) -> int:
         return self.dx + self.du + self.dc
+
+    @property
+    def spacing(self) -> int:
+        """Every so-manyth copy teaches the model."""
+        return -(-self.copies // MOST_TEACHERS)
+
+    @property
+    def teachers(self) -> int:
+        return -(-self.copies // self.spacing)
 
     @property
     def lags(self) -> int:

@@ -75,7 +75,7 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
 
     clock, never, actions = zeros().long(), zeros().bool(), zeros(1, sizes.du)
     each = zeros(sizes.copies).bool()
-    row, note = zeros(sizes.copies, sizes.width), zeros(sizes.copies, sum(note_sizes(sizes)))
+    row, note = zeros(sizes.teachers, sizes.width), zeros(sizes.copies, sum(note_sizes(sizes)))
     plants, fit, design = new_plants(sizes, options), no_fit(sizes, like), no_design(sizes, like)
     experts, key = new_experts(sizes, like, seed), first_positions(sizes.learners, seed, PURPOSE)
     sensors, region = new_sensors(sizes, like), no_region(actions, row)

@@ -55,7 +55,7 @@ class Region(NamedTuple):
     least: Tensor  # the size of the moves that the first model had seen
     testable: Tensor  # the least radius at which an effect shows, or 0 until that is certain
     swing: Tensor  # the last extreme distance from the baseline, while the cost is too high
-    reference: Tensor  # (copies, width): the mean row that the next block may count from, or 0
+    reference: Tensor  # (teachers, width): the mean row that the next block may count from, or 0
     credit: Tensor  # (), as are the rest
     rest: Tensor  # rounds for which it stays closed
     doubts: Tensor  # 1 for a new fit, 1 more for each refutation, and 0 once it is borne out

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..._gradients import CostProbe
-from ..._linalg import TINY
+from ..._linalg import TINY, diagonal
 from . import margins, runaway, scales, trust_region, wave
 from .clouds import ACTION_WIDTH
 from .model import no_moments
@@ -37,11 +37,11 @@ def watch(sizes: Sizes, state: State) -> State:
         return state
     early = (watched & (clock <= WATCH)).view(-1, 1, 1)
     first = torch.where(early, state.moments.mean_squares[..., -sizes.dx :], seen.first)
-    rows = gather(sizes, state.block, torch.full_like(clock, runaway.ROUNDS))
+    rows = gather(sizes, state.block, torch.full_like(clock, runaway.ROUNDS), regression=False)
     pole = runaway.growth(rows, first, alone)
     new = watched & (clock >= runaway.ROUNDS) & (pole > 0)
     if (new & alone).any():
-        new = new & (~alone | margins.is_unstable(sizes, state.fit))
+        new = new & (~alone | margins.is_unstable(sizes, state.fit, new & alone))
     # Its next readings will be far from any prediction, and are to be believed.
     believing = torch.where(new.view(-1, 1, 1), runaway.HASTE, state.sensors.believing)
     return state._replace(
@@ -51,22 +51,22 @@ def watch(sizes: Sizes, state: State) -> State:
     )
 
 
-def differences(sizes: Sizes, like: Tensor) -> Tensor:
-    """From a row to the first three differences of x, each as large as white changes make it.
+def differences(sizes: Sizes, rows: Tensor) -> Tensor:
+    """The first three differences of x in these `rows`, each as large as white changes make it.
 
     A plant that drifts swells the first. Noise and a quick wave swell them all.
     """
-    identity = torch.eye(sizes.width, dtype=like.dtype, device=like.device)
-    change = identity[:, -sizes.dx :]
+    change = rows[..., -sizes.dx :]
     if sizes.expects_lags or sizes.lags < 2:
         return change
-    last, before = (identity[:, 1 + lag * sizes.signals :][:, : sizes.dx] for lag in (1, 2))
+    last, before = (rows[..., 1 + lag * sizes.signals :][..., : sizes.dx] for lag in (1, 2))
     return torch.cat([change, (change - last) / 2**0.5, (change - 2 * last + before) / 6**0.5], -1)
 
 
-def _sums_of_squares(sizes: Sizes, state: State, to_differences: Tensor) -> Tensor:
-    sums = (state.moments.products @ to_differences * to_differences).sum(1)
-    return sums.unflatten(-1, (-1, sizes.dx))
+def _sums_of_squares(sizes: Sizes, state: State) -> Tensor:
+    """Of those differences, over all the data: (learners, differences, dx)."""
+    sums = differences(sizes, differences(sizes, state.moments.products).mT)
+    return diagonal(sums).unflatten(-1, (-1, sizes.dx))
 
 
 def measure(setup: Setup, state: State, cost: CostProbe) -> Scales:
@@ -76,7 +76,7 @@ def measure(setup: Setup, state: State, cost: CostProbe) -> Scales:
     u = baseline(options, state.plants, x).clamp(options.low, options.high)
     changes = pad(moments.mean_squares[..., -sizes.dx :], (0, sizes.du))
     deviation = changes.maximum(state.cloud.span.square()).sqrt()
-    noise = _sums_of_squares(sizes, state, differences(sizes, x)).amin(1, keepdim=True)
+    noise = _sums_of_squares(sizes, state).amin(1, keepdim=True)
     noise = pad(noise / moments.rows.view(-1, 1, 1).clamp(min=1), (0, sizes.du))
     return scales.measure(sizes, cost, options, torch.cat([x, u], -1), deviation, noise)
 
@@ -88,10 +88,9 @@ def stir(sizes: Sizes, state: State, rows: Rows) -> tuple[Tensor, Tensor]:
     That may rise only slowly, or a wave that grew slowly would come to set it, and never stop. But
     once the wave has shrunk far, what still stirs x is not its doing.
     """
-    to_differences = differences(sizes, rows.regression)
     taught = rows.regression[..., 0].sum((1, 2)).view(-1, 1, 1)
-    now = (rows.regression @ to_differences).square().sum((1, 2)).unflatten(-1, (-1, sizes.dx))
-    before = (_sums_of_squares(sizes, state, to_differences) - now).clamp(min=0)
+    now = differences(sizes, rows.regression).square().sum((1, 2)).unflatten(-1, (-1, sizes.dx))
+    before = (_sums_of_squares(sizes, state) - now).clamp(min=0)
     before = before / (state.moments.rows.view(-1, 1, 1) - taught).clamp(min=1)
     last = state.exploration.usual
     known = (state.clock > SETTLED).view(-1, 1, 1) & (last > 0)
@@ -137,7 +136,7 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
     # The very first readings have nothing to be gated against.
     spoilt = (stirred[:, 0] < FALSE_START).any(-1) & (state.clock <= FIRST_ROUNDS)
     spoilt = spoilt & (state.clock > WATCH) & (state.runaway.pole == 0)
-    spoilt = spoilt & (state.moments.rows <= sizes.copies * state.clock)
+    spoilt = spoilt & (state.moments.rows <= sizes.teachers * state.clock)
     return choose(spoilt, _started_over(sizes, after), after) if spoilt.any() else after
 
 
