@@ -50,6 +50,12 @@ def median(values: Tensor, dim: int) -> Tensor:
     return values.sort(dim).values.narrow(dim, (values.shape[dim] - 1) // 2, 1)
 
 
+def running_sum(values: Tensor, axis: int = -1) -> Tensor:
+    """`cumsum` along a short axis of finite values. Deterministic CUDA refuses that for floats."""
+    size = values.shape[axis]
+    return (values.movedim(axis, -1) @ values.new_ones(size, size).triu()).movedim(-1, axis)
+
+
 def largest(values: Tensor, axis: int = -1, keepdim: bool = False) -> Tensor:
     """The largest magnitude along an axis, or NaN if there is one."""
     if values.numel() > FEW:  # where the one call is several times slower than these two

@@ -140,7 +140,7 @@ class CalibratedPaperController(PaperController):
         unrolled = unroll(units.dynamics[..., :dx], units.dynamics[..., dx:], H)
         # Each epoch plays zero for 2H rounds, and there are about dΨ log₂(1 + T / λ_Ψ) of them, so
         # λ_Ψ is T. It is less where the memory is too short, since this Ψ then serves badly.
-        unseen = 1 - units.response.cumsum(-1)  # by a memory of 0, 1, … rounds
+        unseen = 1 - running_sum(units.response)  # by a memory of 0, 1, … rounds
         ridge = self.horizon * UNSEEN / unseen[:, H, None, None].clamp(min=UNSEEN)
         self.model_estimator.gram[members] = ridge * eye_like(unrolled)
         self.model_estimator.cross[members] = ridge * unrolled.mT

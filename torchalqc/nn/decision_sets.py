@@ -71,7 +71,7 @@ class Simplex(DecisionSet):
     def project(self, points: Tensor) -> Tensor:
         points = points - points.amax(-1, keepdim=True)
         counts = torch.arange(1, points.shape[-1] + 1, device=points.device)
-        levels = (points.sort(descending=True).values.cumsum(-1) - 1) / counts
+        levels = (running_sum(points.sort(descending=True).values) - 1) / counts
         return (points - levels.amax(-1, keepdim=True)).clamp(min=0)
 
     def reach(self, size: int) -> float:

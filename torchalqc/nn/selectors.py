@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import integer, positive, probability, real_tensor, require_finite, require_room
+from .._linalg import running_sum
 from .part import EVERYONE, Members, Part
 from .streams import RandomStream
 
@@ -180,5 +181,5 @@ class MultiplicativeWeights(Selector):
         self.draw()
 
     def draw(self) -> None:
-        below = self.probabilities.cumsum(-1)[:, :-1] < self.stream.uniform(1)
+        below = running_sum(self.probabilities)[:, :-1] < self.stream.uniform(1)
         self.leader.copy_(below.sum(-1))

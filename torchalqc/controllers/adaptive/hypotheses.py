@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._linalg import diagonal, eye_like, outer, root
+from ..._linalg import diagonal, eye_like, outer, root, running_sum
 
 # Each kind of load: its variance over the noise's, and the rounds over which its errors fade. They
 # fade under a model with lags, which takes a load up by itself.
@@ -86,27 +86,21 @@ def log_odds(errors: Errors, urgent: Tensor) -> Tensor:
     lower = root(plants.unsqueeze(2) + _load_covariances(seen).unsqueeze(1))
     white = torch.linalg.solve_triangular(lower, r[:, None, None, :, None], upper=False)[..., 0]
     rounds = (seen > 0).cumsum(-1).clamp(min=1)[:, None, None]
-    volume = _running_sum(diagonal(lower).log())
-    surprisal = volume + _surprisal(_running_sum(white.square()), rounds)
+    volume = running_sum(diagonal(lower).log())
+    surprisal = volume + _surprisal(running_sum(white.square()), rounds)
 
     # The rounds before the onset have the tolerance only if they need it. Otherwise a plant that
     # rests far from its data's mean would make any early onset look likely.
     variance = torch.stack([diagonal(plants[:, SAME]), 1 + diagonal(errors.fit_error)])
     sizes = r.square() / variance
-    by_chance = _running_sum((variance.log() / 2 + _surprisal(sizes, torch.ones_like(r))).amin(0))
+    by_chance = running_sum((variance.log() / 2 + _surprisal(sizes, torch.ones_like(r))).amin(0))
     prior = r.new_tensor([LOAD, RESCALING, RENEWAL]).view(-1, 1, 1).repeat(1, len(LOADS), 1)
     # A change always comes with a load, or an action that is held still would be evidence for it.
     prior[SAME, NO_LOAD], prior[RESCALED:, NO_LOAD] = 0, torch.inf
     odds = (by_chance[:, None, None] - surprisal - prior).nan_to_num(-torch.inf)
-    energy = _running_sum(sizes[0].clamp(max=MOST_ERROR))[:, None, None]
+    energy = running_sum(sizes[0].clamp(max=MOST_ERROR))[:, None, None]
     small = energy < LEAST_ERROR * rounds * ~urgent.view(-1, 1, 1, 1)
     return torch.cat([odds[:, :RESCALED], odds[:, RESCALED:].masked_fill(small, -torch.inf)], 1)
-
-
-def _running_sum(values: Tensor) -> Tensor:
-    """`cumsum`, which deterministic CUDA refuses."""
-    size = values.shape[-1]
-    return values @ values.new_ones(size, size).triu()
 
 
 def _surprisal(energy: Tensor, rounds: Tensor) -> Tensor:

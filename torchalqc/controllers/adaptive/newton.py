@@ -15,6 +15,7 @@ from ..._linalg import TINY, apply, diagonal, symmetric, times_column
 from ...nn import program
 from ..base import UNLIMITED
 from .clouds import whitened
+from .trees import choose
 
 FEWEST_PAIRS = 6  # of mirrored draws in each round, and at least one for each coordinate
 FRACTIONS = (0.0, 1.0, 0.5, 0.15, 0.02)  # of the step, which the line search tries
@@ -25,6 +26,7 @@ JITTER = 1e-10  # of a diagonal, so that its matrix is definite after rounding
 # One step a round is enough while the plan only has to follow the noise. More are taken while the
 # quadratic model misjudges a step by more than this share of what the noise costs over the plan.
 TOLERANCE, MOST_STEPS = 0.5, 12
+EXACT = 1e-3  # and below this share the model is taken to be right
 
 
 class Problem(NamedTuple):
@@ -51,6 +53,15 @@ class Problem(NamedTuple):
 class Iterate(NamedTuple):
     moves: Tensor  # (plants, moves, 1): v
     damping: Tensor  # (plants, rounds, dz)
+
+
+class Bounds(NamedTuple):
+    """low ≤ rows · step ≤ high, with the size of each row's multiplier."""
+
+    rows: Tensor
+    low: Tensor
+    high: Tensor
+    forces: Tensor
 
 
 @cache
@@ -82,39 +93,56 @@ def _step(problem: Problem, now: Iterate, wanted: Tensor) -> tuple[Iterate, Tens
     damping = FADING * now.damping
     least = slope.abs() / (REACH * problem.span) - diagonal(local)
     curvature = local + damping.maximum(least).diag_embed()
-    step, extra = _solve(problem, now, path, slope, curvature, wanted)
+    step, bounds = _solve(problem, now, path, slope, curvature, wanted)
 
-    fractions = step.new_tensor(FRACTIONS)
     move = times_column(forced, step).view_as(path)
-    moves = move.unsqueeze(2) * fractions[1:, None]
-    tried, turned = (each.mean(3) for each in _read(problem.cost, path.unsqueeze(2) + moves, noise))
-    paid = (torch.cat([value, tried], 2) * weights).sum(1)
-    merit = (paid + extra).nan_to_num(torch.inf, torch.inf, torch.inf)
-    fraction = fractions[merit.argmin(-1)].view(-1, 1, 1)
-
     foreseen = ((slope + apply(curvature, move) / 2) * move * weights).sum((1, 2))
     scatter = (values[:, :, 0] - value).square().mean(-1).sqrt()
     usual = ((scatter + problem.usual) @ weights)[:, 0]
-    unsettled = (paid[:, 1] - paid[:, 0] - foreseen).abs() > TOLERANCE * usual
+    before = (value * weights).sum((1, 2))
+    after = (_values(problem.cost, (path + move).unsqueeze(2), noise) * weights).sum((1, 2))
+    misjudged = (after - before - foreseen).abs()
+    # Where the cost is the quadratic that was read, the whole step needs no line search.
+    doubtful = ~(misjudged <= EXACT * usual).view(-1, 1, 1) & wanted
+    whole = Iterate(now.moves + step, torch.where(wanted, damping, now.damping))
+    if not doubtful.any():
+        return whole, doubtful, before
+
+    fractions = step.new_tensor(FRACTIONS)
+    moves = move.unsqueeze(2) * fractions[1:, None]
+    tried, turned = (each.mean(3) for each in _read(problem.cost, path.unsqueeze(2) + moves, noise))
+    paid = (torch.cat([value, tried], 2) * weights).sum(1)
+    merit = (paid + _extra(problem, now, step, bounds)).nan_to_num(torch.inf, torch.inf, torch.inf)
+    fraction = fractions[merit.argmin(-1)].view(-1, 1, 1)
     # The secant of the change in slope that the local curvature did not foresee
     unforeseen = turned - slope.unsqueeze(2) - moves @ local
     secant = unforeseen * moves / (moves.square() + width.unsqueeze(1).square())
-    damping = torch.where(wanted, damping.fmax(secant.amax(2)).nan_to_num(0, 0, 0), now.damping)
-    then = Iterate(now.moves + fraction * step, damping)
-    return then, unsettled.view(-1, 1, 1) & wanted, paid[:, 0]
+    searched = Iterate(now.moves + fraction * step, damping.fmax(secant.amax(2)).nan_to_num(0, 0, 0))
+    unsettled = (misjudged > TOLERANCE * usual).view(-1, 1, 1) & wanted
+    return choose(doubtful.view(-1), searched, whole), unsettled, before
+
+
+def _points(paths: Tensor, noise: Tensor) -> Tensor:
+    return (paths.unsqueeze(3) + noise.unsqueeze(2)).movedim(0, -2)
+
+
+def _values(cost: CostProbe, paths: Tensor, noise: Tensor) -> Tensor:
+    """Their mean over the draws: (plants, rounds, paths)."""
+    points = _points(paths, noise)
+    return cost.values(points.flatten(0, 2)).view(points.shape[:-1]).mean(2).movedim(-1, 0)
 
 
 def _read(cost: CostProbe, paths: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """The values and the slopes, which lead with (plants, rounds, paths, draws)."""
-    points = (paths.unsqueeze(3) + noise.unsqueeze(2)).movedim(0, -2)
+    points = _points(paths, noise)
     values, slopes = cost.gradients(points.flatten(0, 2))
     return values.view(points.shape[:-1]).movedim(-1, 0), slopes.view(points.shape).movedim(-2, 0)
 
 
 def _solve(
     problem: Problem, now: Iterate, path: Tensor, slope: Tensor, curvature: Tensor, wanted: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The step in v, and what each fraction of it adds to the merit beside the cost."""
+) -> tuple[Tensor, Bounds]:
+    """The step in v, and the bounds that it has met."""
     weights = problem.weights
     pull = problem.pull + times_column(problem.curvature, now.moves)
     gradient, hessian = program.condense(
@@ -126,10 +154,17 @@ def _solve(
     step, forces = program.solve(hessian, (gradient + pull) * wanted, rows, low, high)
     # A cost that is not convex can leave no Newton step to take.
     step = torch.where(step.isfinite().all(1, keepdim=True) & wanted, step, 0.0)
+    return step, Bounds(rows, low, high, forces)
+
+
+def _extra(problem: Problem, now: Iterate, step: Tensor, bounds: Bounds) -> Tensor:
+    """What each fraction of the `step` adds to the merit, beside the cost."""
+    pull = problem.pull + times_column(problem.curvature, now.moves)
     turn, fractions = times_column(problem.curvature, step), step.new_tensor(FRACTIONS)
     extra = (step.mT @ (pull + turn * fractions / 2))[:, 0] * fractions
-    reached = times_column(rows, step) * fractions
-    return step, extra + PENALTY * (forces * (reached - reached.clamp(low, high)).abs()).sum(1)
+    reached = times_column(bounds.rows, step) * fractions
+    broken = (reached - reached.clamp(bounds.low, bounds.high)).abs()
+    return extra + PENALTY * (bounds.forces * broken).sum(1)
 
 
 def _constraints(problem: Problem, path: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor, Tensor]:

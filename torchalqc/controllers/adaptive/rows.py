@@ -50,7 +50,7 @@ class Rows(NamedTuple):
 
     def mean(self, values: Tensor) -> Tensor:
         """Over copies and rounds: (learners, 1, size)."""
-        return values.flatten(1, 2).sum(1, keepdim=True) / self.number
+        return values.sum((1, 2)).unsqueeze(1) / self.number
 
     def mean_of_each(self, values: Tensor) -> Tensor:
         """Over rounds: (learners, copies, size)."""
@@ -82,9 +82,10 @@ def gather(sizes: Sizes, block: Block, rounds: Tensor, regression: bool = True) 
     """Each learner's last so many `rounds`. It is quicker with no rounds of the `regression`."""
     length = rounds.view(-1, 1, 1)
     shortest, longest = (int(each) for each in length.aminmax())
-    notes = torch.stack(block.notes[:longest], 2)
-    if sizes.copies > MANY_COPIES:  # each field is then contiguous, which makes its sums quick
-        notes = notes.movedim(-1, 0).contiguous().movedim(0, -1)
+    if sizes.copies > MANY_COPIES:  # they are then neighbours in memory, which makes sums quick
+        notes = torch.stack([each.mT for each in block.notes[:longest]], 1).movedim(-1, 1)
+    else:
+        notes = torch.stack(block.notes[:longest], 2)
     wide = torch.stack(block.regression[:longest], 2) if regression else notes[..., :0]
     if shortest < longest:
         within = (torch.arange(longest, device=notes.device) < length).unsqueeze(-1)

@@ -114,7 +114,8 @@ def judge(region: Region, test: Test, rows: Rows, verdict: Verdict) -> Region:
     confirmed = test.confirmed & verdict.playing & ~verdict.changed
     refuted = test.refuted & stable & ~verdict.changed
 
-    lowest, highest = (rows.asked - rows.given).flatten(1, 2).aminmax(dim=1, keepdim=True)
+    apart = rows.asked - rows.given
+    lowest, highest = apart.amin((1, 2)).unsqueeze(1), apart.amax((1, 2)).unsqueeze(1)
     used = highest.maximum(-lowest)
     at_edge = (used >= EDGE * region.radius).flatten(1).any(-1)
     credit, swing, swung = _credit(region, rounds, lowest, highest, verdict)
