@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._checks import integer
 from .._gradients import CostProbe
-from .._linalg import apply, diagonal, eye_like, invert_lower
+from .._linalg import apply, diagonal, eye_like, invert_lower, running_sum
 from ..nn.part import Part
 from ..nn.state_map import unroll
 from .base import Transition

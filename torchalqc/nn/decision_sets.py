@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import finite_tensor, positive, real_tensor
+from .._linalg import running_sum
 
 
 class DecisionSet:

@@ -11,14 +11,18 @@ the load equals the whole error of the model, which is what leaves no steady err
 """
 
 from collections.abc import Callable
+from functools import cache
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._linalg import apply
+from .frozen_step import LARGEST, NUMPY, TORCH, Memory, Weights, step
 
-LARGEST = 1e15  # a reading past this counts as missing, so that float32 cannot overflow
+ORDINARY = 1e9  # the size of a reading or a state, up to which no square of it can overflow
 # What the state holds as the last action: nothing yet, the policy's own, or one that it took over.
 PLAYED, TAKEN_OVER = 1.0, 2.0
 
@@ -40,6 +44,22 @@ class Sizes(NamedTuple):
         noise's mean, the last noises, and the window."""
         dx = self.dx
         return [1, 1, self.du, dx, dx, dx, self.memory * dx, self.rows * self.signals]
+
+
+@cache
+def _layout(sizes: Sizes, columns: int) -> list[slice]:
+    """Where each field of a `Memory` lies in the state, for a model with so many `columns`."""
+    ends = [*accumulate(sizes._replace(rows=(columns - 1) // sizes.signals).state)]
+    return [slice(*each) for each in pairwise(ends[1:])]
+
+
+def _is_captured() -> bool:
+    """Whether an exporter, a compiler or a transform such as `vmap` is following the tensors."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+    )
 
 
 class FrozenPolicy(nn.Module):
@@ -147,11 +167,13 @@ class FrozenPolicy(nn.Module):
             applied: The last round's action as it was really applied, if an operator or an
                 interlock may have changed it. NaN stands for the action that was asked for.
         """
-        dx, du, signals, _, rows = self.sizes
+        dx, du, signals, _, _ = self._sizes
         if (context is None) != (signals == 0):
             raise ValueError(
                 f"context must be given if and only if context_dim > 0, and it is {signals}"
             )
+        if applied is None and (found := self._in_numpy(x, state, context, setpoint)):
+            return found
         seen = self._input("x", x, dx)
         state = self._input("state", state, sum(self.sizes.state))
         if applied is not None:
@@ -180,33 +202,47 @@ class FrozenPolicy(nn.Module):
         missed = seen[..., :dx] - apply(self.model, torch.cat([window, zero + 1], -1))
         slow = torch.where((played == TAKEN_OVER) & (self.quick > 0), missed, slow)
 
-        noise = torch.where(begun, seen[..., :dx] - predicted, 0.0)  # less the load
-        slow, mean = self._follow(slow, mean, noise)
-        load = self._load(slow, mean)
-        noises = torch.cat([noise, noises[..., :-dx]], -1)
+        predicted = torch.where(begun, predicted, seen[..., :dx])
         change = torch.where(aim.abs() < LARGEST, aim, self.designed) - self.designed + zero
-        features = torch.cat([seen, change, load, noises, window, zero + 1], -1)
-        u = torch.where(ready, self.point[..., :du] + apply(self.law, features), last)
-        # Rounding must not take a move past its limit.
-        reach = (self.rate - 2 * torch.finfo(u.dtype).eps * (last.abs() + self.rate)).clamp(min=0)
-        u = u.minimum(last + reach).maximum(last - reach).minimum(self.high).maximum(self.low)
-
-        window = self._shifted(window, torch.cat([u - self.point[..., :du], seen], -1))
-        predicted = apply(self.model, torch.cat([window, zero + 1], -1)) + load
-        parts = [
-            zero + 1,
-            zero + PLAYED,
-            u,
-            predicted.clamp(-LARGEST, LARGEST),
-            slow,
-            mean,
-            noises,
-            window,
-        ]
+        weights = Weights._make(getattr(self, name) for name in Weights._fields)
+        was = Memory(last, predicted, slow, mean, noises, window)
+        now = step(TORCH, weights, was, seen, change, zero + 1, torch.finfo(seen.dtype).eps)
+        held = last.minimum(self.high).maximum(self.low)
+        u = torch.where(ready, now.last, held)
         waiting = nn.functional.pad(
             torch.cat([zero, played.clamp(min=PLAYED), u], -1), (0, sum(self.sizes.state[3:]))
         )
-        return u, torch.where(ready, torch.cat(parts, -1), waiting)
+        return u, torch.where(ready, torch.cat([zero + 1, zero + PLAYED, *now], -1), waiting)
+
+    def _in_numpy(
+        self, x: Any, state: Any, context: Any, setpoint: Any
+    ) -> tuple[Tensor, Tensor] | None:
+        """An ordinary round of one plant on the CPU, of which nobody wants a gradient or a graph.
+        For any other it returns None."""
+        tensors = self._parameters | self._buffers
+        given = [state, x, tensors["setpoint"] if setpoint is None else setpoint]
+        given += [] if context is None else [context]
+        if _is_captured() or not all(type(each) is Tensor for each in given):
+            return None
+        try:  # which raises for another device, or where a gradient is wanted
+            w = Weights._make([tensors[name].numpy() for name in Weights._fields])
+            was, x, aim, *others = [each.numpy() for each in given]
+        except (TypeError, RuntimeError, KeyError):
+            return None
+        sizes = self._sizes
+        layout = _layout(sizes, w.model.shape[-1])
+        shapes = [(layout[-1].stop,), (sizes.dx,), (sizes.dx,), (sizes.context_dim,)]
+        if w.law.ndim > 2 or [each.shape for each in given] != shapes[: len(given)]:
+            return None
+        joined = np.concatenate([was, aim, x, *others], dtype=w.law.dtype)
+        if not (joined[0] == 1 and joined[1] == PLAYED and abs(joined).max() < ORDINARY):
+            return None
+
+        end = len(was) + sizes.dx
+        change = joined[len(was) : end] - tensors["designed"].numpy()
+        seen, memory = joined[end:] - w.point[sizes.du :], Memory(*[joined[at] for at in layout])
+        now = step(NUMPY, w, memory, seen, change, joined[:1], np.finfo(joined.dtype).eps)
+        return torch.from_numpy(now.last), torch.from_numpy(np.concatenate([joined[:2], *now]))
 
     def _as_applied(self, state: Tensor, applied: Tensor) -> Tensor:
         """The `state` that the last round would have left, had it played `applied`."""
@@ -222,20 +258,3 @@ class FrozenPolicy(nn.Module):
         told = known.to(zero.dtype).sum(-1, keepdim=True) > 0
         played = torch.where(told & (begun == 0), TAKEN_OVER, played)
         return torch.cat([begun, played, applied, predicted, *loads, window + shift], -1)
-
-    def _load(self, slow: Tensor, mean: Tensor) -> Tensor:
-        evidence = apply(self.gate, mean).square().sum(-1, keepdim=True).clamp(min=1)
-        return slow + mean * (1 - evidence**-2)
-
-    def _follow(self, slow: Tensor, mean: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        beyond = noise + self._load(slow, mean) - slow
-        step = self.slow * beyond
-        return slow + step, mean + self.quick * (beyond - mean) - step
-
-    def _shifted(self, window: Tensor, signals: Tensor) -> Tensor:
-        width = signals.shape[-1]
-        if self.sizes.rows == 1:
-            return signals
-        changes, passed = window[..., width:], self.passed * window[..., width:]
-        arriving = torch.cat([signals - window[..., :width], passed[..., :-width]], -1)
-        return torch.cat([signals, changes - passed + arriving], -1)

@@ -14,7 +14,7 @@ SLOW_BINS = (4, 12, 36)  # rounds in the averages that follow them, for lags of 
 SPARE_FEATURES, AUTOMATIC_FEATURES = 60, 200
 FEWEST_LAGS = 2
 # Copies whose rounds teach the model. More would cost time, and make it no better to speak of.
-MOST_TEACHERS = 1024
+MOST_TEACHERS = 512
 MOST_FEATURES = 1500  # with a `history`, at which a refit takes several seconds
 
 
