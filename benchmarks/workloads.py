@@ -57,13 +57,17 @@ def on_the_state(dx=4, du=2, *, paid=cost, compiled=False, after=None, **options
         x = x_next
 
 
-def with_a_network(logged=False):
-    """The controller's time under a neural cost, or else that of `Monitor.log`."""
+def with_a_network(logged=False, trained=False):
+    """The controller's time under a neural cost, or else that of `Monitor.log`. A network that is
+    `trained` has other weights in every round."""
     torch.manual_seed(0)
     network = costs.InputConvexNetwork(4, 2)
     with tempfile.TemporaryDirectory() as folder:
         after = (lambda controller: Monitor(folder, controller).log) if logged else None
-        yield from on_the_state(paid=network, after=after)
+        for seconds in on_the_state(paid=network, after=after):
+            yield seconds
+            for weight in network.parameters() if trained else ():
+                weight.detach().add_(torch.randn_like(weight), alpha=1e-4)
 
 
 def target_at(t):

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchalqc import costs
 
@@ -72,3 +73,22 @@ def test_a_whole_run_costs_what_its_rounds_do(schedule):
     rounds = torch.stack([schedule.at(t)(x[t], u[t]) for t in range(10)])
     torch.testing.assert_close(schedule.over(x, u), rounds)
     assert rounds.std() > 0
+
+
+def test_weights_go_to_another_device_once_and_again_when_they_change():
+    class Transfers(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, function, types, arguments=(), named=None):
+            self.count += function is torch.ops.aten._to_copy.default and arguments[0].is_cpu
+            return function(*arguments, **named or {})
+
+    cost = 2 * costs.Tracking(costs.Quadratic([1, 2], 0.1), [3, 4])
+    x, u, counts = torch.zeros(5, 2, device="meta"), torch.zeros(5, 1, device="meta"), []
+    for call in range(3):
+        if call == 2:
+            cost.cost.target[0] = 5
+        with Transfers() as transfers:
+            cost(x, u)
+        counts.append(transfers.count)
+    assert counts == [5, 0, 1]

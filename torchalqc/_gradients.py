@@ -95,7 +95,9 @@ def slopes_of(value: Tensor, *leaves: Tensor) -> list[Tensor]:
         # This is `torch.autograd.grad` without its checks, which take a tenth of a small round.
         # Neither the graph nor a new one is kept, a leaf may be unused, and no `grad` is set.
         run_backward = torch.autograd.Variable._execution_engine.run_backward
-        slopes = run_backward((value,), (torch.ones_like(value),), False, False, leaves, True, False)
+        slopes = run_backward(
+            (value,), (torch.ones_like(value),), False, False, leaves, True, False
+        )
     found = [slope for slope in slopes if slope is not None]
     if len(found) == len(leaves):
         return found

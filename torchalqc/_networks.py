@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
 from ._warnings import warn
 
@@ -32,12 +31,20 @@ class Noting(TorchFunctionMode):
         self._made, self.read = {id(each): each for each in given}, dict[int, Tensor]()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        for each in tree_leaves((args, kwargs)):
-            if isinstance(each, Tensor) and id(each) not in self._made:
+        for each in _tensors_in((*args, *(kwargs or {}).values())):
+            if id(each) not in self._made:
                 self.read[id(each)] = each
         result = func(*args, **(kwargs or {}))
-        self._made |= {id(each): each for each in tree_leaves(result) if isinstance(each, Tensor)}
+        self._made |= {id(each): each for each in _tensors_in([result])}
         return result
+
+
+def _tensors_in(values: Sequence[Any]) -> Iterator[Tensor]:
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors_in(value)
 
 
 def on_its_own_device(cost: Callable[..., Tensor], arguments: Sequence[Tensor]) -> Tensor:
@@ -77,7 +84,7 @@ class KnownCosts:
 
     def call(self, cost: Any, call: Call, arguments: Sequence[Tensor]) -> Tensor:
         """`call(arguments)`, in the layout that `cost` needs. A new kind is examined first."""
-        kind = _kind(cost)
+        kind = kind_of(cost)
         if kind not in self._wants_rows:
             if len(self._wants_rows) >= MOST_KINDS:
                 self._wants_rows.clear()
@@ -103,7 +110,8 @@ def in_rows(call: Call) -> Call:
     return flat
 
 
-def _kind(cost: Any) -> Any:
+def kind_of(cost: Any) -> Any:
+    """What is the same for closures that are made anew in each round."""
     function = getattr(cost, "func", cost)  # of a partial
     return getattr(function, "__code__", type(function)), getattr(cost, "training", None) is True
 

@@ -4,9 +4,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import has_torch_function
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._checks import covariance_root, finite_tensor, positive, real_tensor
 from .._gradients import CostFunction
+
+_COPIES = WeakTensorKeyDictionary()  # of weights, on the device where they were last used
 
 
 class Cost(nn.Module):
@@ -61,7 +65,20 @@ def _fitted(name: str, values: Tensor, vector: Tensor) -> Tensor:
         raise ValueError(
             f"cost: {name} has {values.shape[-1]} entries for a vector of {vector.shape[-1]}"
         )
-    return values.to(vector)
+    return _like(values, vector)
+
+
+def _like(values: Tensor, vector: Tensor) -> Tensor:
+    """`values.to(vector)`. A copy on another device is kept until they change, since making one
+    in every call would stall that device."""
+    followed = has_torch_function((values,)) or torch.compiler.is_compiling()
+    if values.device == vector.device or followed or values.requires_grad or values.is_inference():
+        return values.to(vector)
+    wanted, kept = (values._version, vector.device, vector.dtype), _COPIES.get(values)
+    if kept is None or kept[0] != wanted:
+        with torch.inference_mode(False):
+            kept = _COPIES[values] = wanted, values.to(vector)
+    return kept[1]
 
 
 class Quadratic(Cost):
@@ -209,9 +226,8 @@ class SoftLimits(Cost):
         self.register_buffer("weight", _nonnegative("weight", weight))
 
     def terms(self, x: Tensor, u: Tensor) -> Tensor:
-        excess = (_fitted("low", self.low, x) - x).relu() + (
-            x - _fitted("high", self.high, x)
-        ).relu()
+        low, high = _fitted("low", self.low, x), _fitted("high", self.high, x)
+        excess = (low - x).relu() + (x - high).relu()
         return _fitted("weight", self.weight, x) * excess**self.power
 
 
@@ -248,7 +264,7 @@ class Scaled(Cost):
         self.register_buffer("factor", _nonnegative("factor", factor))
 
     def terms(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.factor.to(x).unsqueeze(-1) * terms_of(self.cost, x, u)
+        return _like(self.factor, x).unsqueeze(-1) * terms_of(self.cost, x, u)
 
 
 class Sum(Cost):

@@ -1,11 +1,15 @@
 """Turns records into TensorBoard curves."""
 
+import math
 import os
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
@@ -19,12 +23,19 @@ OVERVIEW = {
     "regret/best_action": "0_overview/regret",
     "experts/switches": "0_overview/switches",
 }
+FLUSH_SECONDS = 1.0  # between waits for the writer's thread to reach the file
 BINS, LARGEST = 30, 1e12  # of a histogram, and the largest value that numpy can still bin
 
 
-def add_scalar(writer: SummaryWriter, tag: str, value: float, step: int) -> None:
-    for name in (tag, OVERVIEW[tag]) if tag in OVERVIEW else (tag,):
-        writer.add_scalar(name, value, step)
+def add_scalars(writer: SummaryWriter, points: dict[str, float], step: int) -> None:
+    """As one event, which takes little longer than a single `add_scalar`."""
+    points = points | {OVERVIEW[tag]: value for tag, value in points.items() if tag in OVERVIEW}
+    if type(writer) is not SummaryWriter:  # a user's own kind may do more with each point
+        for tag, value in points.items():
+            writer.add_scalar(tag, value, step)
+    elif points:
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in points.items()]
+        writer._get_file_writer().add_summary(Summary(value=values), step)
 
 
 class Curves:
@@ -41,30 +52,46 @@ class Curves:
         purge = self.rounds + 1 if self.rounds else None
         self.writer = SummaryWriter(os.fspath(given), purge_step=purge) if self._owned else given
         self.pending: list[tuple[Record, Mapping[str, Any]]] = []
+        self._flushed = time.monotonic()
         self.started: set[str] = set()
         self.found: set[tuple[str, int | None, int | None]] = set()
 
-    def write(self, tag: str, values: Tensor, step: int | None = None) -> None:
+    def write(self, tag: str, values: Any, step: int | None = None) -> None:
         """One value, or the mean and the standard deviation of a batch's finite ones."""
-        step = self.rounds if step is None else step
-        if values.ndim:
-            values = values[values.isfinite()].double()
-            if len(values) > 1:
-                self.writer.add_scalar(f"spread/{tag}", values.std().item(), step)
-            values = values.mean()
-        add_scalar(self.writer, tag, values.item(), step)
+        values = np.asarray(values.detach() if isinstance(values, Tensor) else values, float)
+        column = values.reshape(-1, 1) if values.ndim else values.reshape(1)
+        self.write_columns([tag], column, self.rounds if step is None else step)
 
-    def write_regret(self, against: str, regret: Tensor) -> None:
+    def write_columns(
+        self, tags: list[str], values: np.ndarray, step: int, only_finite: bool = False
+    ) -> None:
+        """The same for several, whose `values` have the shape (tags,) or (batch, tags)."""
+        points: dict[str, float] = {}
+        if values.ndim > 1:
+            finite = np.isfinite(values)
+            count = finite.sum(0)
+            with np.errstate(all="ignore"):
+                mean = values.sum(0, where=finite) / count
+                spread = np.sqrt(np.square(values - mean).sum(0, where=finite) / (count - 1))
+            known = zip(tags, spread.tolist(), count > 1, strict=True)
+            points = {f"spread/{tag}": value for tag, value, several in known if several}
+            values = mean
+        for tag, value in zip(tags, values.tolist(), strict=True):
+            if math.isfinite(value) or not only_finite:
+                points[tag] = value
+        add_scalars(self.writer, points, step)
+
+    def write_regret(self, against: str, regret: Tensor, step: int) -> None:
         # From zero, or the curve would hide the first, steepest rise.
         if against not in self.started and not self.totals.first_round:
             self.started.add(against)
             self.write(f"regret/{against}", torch.zeros_like(regret), 0)
-        self.write(f"regret/{against}", regret)
-        self.write(f"regret_over_sqrt_t/{against}", regret / self.rounds**0.5)
+        self.write(f"regret/{against}", regret, step)
+        self.write(f"regret_over_sqrt_t/{against}", regret / step**0.5, step)
 
-    def write_hindsight(self, against: str, regret: Tensor) -> None:
+    def write_hindsight(self, against: str, regret: Tensor, step: int) -> None:
         """`regret` is since this monitor began, and adds to that of the run that it resumed."""
-        self.write_regret(against, self.totals.since_start(f"regret {against}", regret))
+        self.write_regret(against, self.totals.since_start(f"regret {against}", regret), step)
 
     def write_settings(self, settings: Mapping[str, Any]) -> None:
         self._write_text("settings", "\n".join(f"{k}: {v}" for k, v in settings.items()), 0)
@@ -86,28 +113,38 @@ class Curves:
         # TensorBoard renders Markdown, and shows an indented block as it is.
         self.writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), step)
 
-    def flush(self) -> None:
-        if self.pending:
-            (records, references), self.pending = zip(*self.pending, strict=True), []
-            block = Record(*(torch.stack(field).cpu() for field in zip(*records, strict=True)))
-            self.rounds += len(records)
-            self.write("cost/recent", block.cost.nanmean(0))
-            counted = self.totals.add("counted", ~block.cost.isnan())
-            self.write("cost/mean", self.totals.add("cost", block.cost) / counted)
-            self.write("experts/active", block.active_expert[-1])
-            self.write("experts/switches", self.totals.add("switches", block.switched))
-            self.write("model/epochs", self.totals.add("epochs", block.new_epoch))
-            self.write("safety/fallback_rounds", self.totals.add("fallback", block.fell_back))
-            if block.skipped.ndim > 1:
-                self.write("safety/skipped_rounds", self.totals.add("skipped", block.skipped))
-                self._write_histogram("cost/members", block.cost.nanmean(0))
-            for against in dict.fromkeys(name for known in references for name in known):
-                rounds = [i for i, known in enumerate(references) if against in known]
-                theirs = torch.stack([references[i][against] for i in rounds])
-                excess = self.totals.add(f"regret {against}", block.cost[rounds] - theirs)
-                self.write_regret(against, excess)
+    def write_pending(self) -> None:
+        if not self.pending:
+            return
+        (records, references), self.pending = zip(*self.pending, strict=True), []
+        block = Record(*(torch.stack(field).cpu() for field in zip(*records, strict=True)))
+        self.rounds += len(records)
+        add, recent = self.totals.add, block.cost.nanmean(0)
+        curves = {
+            "cost/recent": recent,
+            "cost/mean": add("cost", block.cost) / add("counted", ~block.cost.isnan()),
+            "experts/active": block.active_expert[-1].double(),
+            "experts/switches": add("switches", block.switched),
+            "model/epochs": add("epochs", block.new_epoch),
+            "safety/fallback_rounds": add("fallback", block.fell_back),
+        }
+        if block.skipped.ndim > 1:
+            curves["safety/skipped_rounds"] = add("skipped", block.skipped)
+            self._write_histogram("cost/members", recent)
+        self.write_columns([*curves], torch.stack([*curves.values()], -1).numpy(), self.rounds)
+        for against in dict.fromkeys(name for known in references for name in known):
+            rounds = [i for i, known in enumerate(references) if against in known]
+            theirs = torch.stack([references[i][against] for i in rounds])
+            excess = add(f"regret {against}", block.cost[rounds] - theirs)
+            self.write_regret(against, excess, self.rounds)
         self.totals.save(self.rounds)
+        if time.monotonic() > self._flushed + FLUSH_SECONDS:
+            self.flush()
+
+    def flush(self) -> None:
+        self.write_pending()
         self.writer.flush()
+        self._flushed = time.monotonic()
 
     def close(self) -> None:
         try:

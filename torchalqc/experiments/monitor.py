@@ -2,7 +2,9 @@
 
 import os
 import weakref
+from collections import deque
 from collections.abc import Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 import torch
@@ -15,7 +17,7 @@ from ..controllers import Record
 from ..plants import LinearSystem
 from .curves import Curves
 from .estimated_regret import Pricing
-from .regrets import EstimatedRegret, Round, TrueRegret
+from .regrets import EstimatedRegret, Regrets, Round, TrueRegret
 
 DENSE_START = 25  # rounds logged one by one, or TensorBoard crops the start as outliers
 MOST_SIGNALS = 16  # of each kind that get a curve
@@ -24,7 +26,7 @@ MOST_SIGNALS = 16  # of each kind that get a curve
 class Monitor:
     """Writes a run's curves every `interval` rounds, and the rest when it closes or Python exits.
 
-    Regret is worked out at growing intervals, which pauses the loop. Given the true `system`, and
+    Regret is worked out at growing intervals, in a thread of its own. Given the true `system`, and
     each round's data in `log`, it is exact, and the whole run is kept in memory. Otherwise it is
     estimated on the controller's model, in bounded time and memory.
 
@@ -59,6 +61,8 @@ class Monitor:
         self._regret: TrueRegret | EstimatedRegret | None = None
         self._given: dict[str, Tensor] = {}  # the last round's signals, if `log` was passed them
         self._skipped: Tensor | None = None
+        self._solver = ThreadPoolExecutor(1, "torchalqc-regret")
+        self._solving: deque[tuple[int, Future[Regrets]]] = deque()  # with the round of each
 
     def log(
         self,
@@ -87,9 +91,10 @@ class Monitor:
         self._curves.pending.append((record, paid))
         rounds = self._curves.rounds + len(self._curves.pending)
         if rounds % self.interval == 0 or rounds < DENSE_START:
-            self.flush()
+            self._write_curves()
+            self._write_regret(wait=False)
             if self._regret is not None and self._regret.due:
-                self._write_regret()
+                self._solve_regret()
 
     def _checked(self, record: Record, x: Any, u: Any, x_next: Any, cost: Any) -> list[Tensor]:
         if u is None or x_next is None or (cost is None and self._system is not None):
@@ -105,7 +110,9 @@ class Monitor:
             dtype = getattr(self._learner, "dtype", torch.get_default_dtype())
             self._regret = TrueRegret(dtype, record.cost.ndim > 0, self._system)
         self._system.step(x, u)  # which checks their sizes
-        self._regret.add(Round(x, u, x[:, :0], x_next, x[:, :0], record.cost.cpu().view(-1)), cost)
+        self._regret.add(
+            Round(x, u, x[:, :0], x_next, x[:, :0], record.cost.cpu().view(-1, 1)), cost
+        )
 
     def _keep_for_an_estimate(self, record: Record) -> None:
         """The round is taken from the controller, if it is one of ours and has a model."""
@@ -117,26 +124,33 @@ class Monitor:
                 return
             pricing = Pricing(learner.dx, learner.dtype, learner.batched, last.move_weight.cpu())
             self._regret = EstimatedRegret(pricing, learner.model)
-        signals = last.x, last.u, last.context, last.x_next, last.past, record.cost.view(-1)
-        self._regret.add(Round(*(each.cpu().clone() for each in signals)), last.cost)
+        signals = last.x, last.u, last.context, last.x_next, last.past
+        self._regret.add(Round(*signals, record.cost.view(-1, 1)), last.cost)
 
-    def _write_regret(self) -> None:
+    def _solve_regret(self) -> None:
         if self._regret is not None and self._regret.unsolved:
-            for against, regret in self._regret.solve().items():
-                self._curves.write_hindsight(against, regret)
-            self._curves.flush()
+            self._solving.append((self._curves.rounds, self._solver.submit(self._regret.problem())))
+
+    def _write_regret(self, wait: bool) -> None:
+        while self._solving and (wait or self._solving[0][1].done()):
+            rounds, solved = self._solving.popleft()
+            for against, regret in solved.result().items():
+                self._curves.write_hindsight(against, regret, rounds)
 
     def _write_signals(self) -> None:
         latest = self._learner._latest() if hasattr(self._learner, "_latest") else {}
         if self._learner is not self._controller:
             latest.pop("actions", None)  # which are only the inner controller's share
         assert self._skipped is not None
+        skipped, tags, columns = self._skipped.unsqueeze(-1), [], []
         for name, values in (latest | self._given).items():
-            values = values.cpu().reshape(*self._skipped.shape, -1)[..., :MOST_SIGNALS]
-            values = values.where(~self._skipped.cpu().unsqueeze(-1), torch.nan)
-            for index, channel in enumerate(values.unbind(-1)):
-                if channel.isfinite().any():
-                    self.scalar(f"{name}/{index}", channel)
+            values = values.reshape(*self._skipped.shape, -1)[..., :MOST_SIGNALS]
+            tags += [f"{name}/{index}" for index in range(values.shape[-1])]
+            columns.append(values.to(skipped.device))
+        if columns:
+            values = torch.cat(columns, -1).masked_fill(skipped, torch.nan)
+            step = self._curves.rounds + len(self._curves.pending)
+            self._curves.write_columns(tags, values.cpu().double().numpy(), step, only_finite=True)
 
     def scalar(self, tag: str, value: Any) -> None:
         """Add a point of your own at the current round."""
@@ -144,7 +158,12 @@ class Monitor:
         self._curves.write(tag, real_tensor(tag, value), step)
 
     def flush(self) -> None:
-        """Write what has been logged so far."""
+        """Write what has been logged so far. It waits for any regret that is being worked out."""
+        self._write_curves()
+        self._write_regret(wait=True)
+        self._curves.flush()
+
+    def _write_curves(self) -> None:
         model = getattr(self._controller, "model", lambda: None)
         estimate = model() if self._curves.pending and self._system is not None else None
         if self._system is not None and estimate and estimate[0].shape[-1] == self._system.dx:
@@ -154,7 +173,7 @@ class Monitor:
         if self._curves.pending:
             self._write_signals()
         due = bool(self._curves.pending) and hasattr(self._controller, "diagnose")
-        self._curves.flush()
+        self._curves.write_pending()
         if due:
             self._curves.write_findings(self._controller.diagnose())
 
@@ -162,10 +181,15 @@ class Monitor:
         """Write the rest, and release the log's file."""
         if self._close.alive:
             try:
-                self.flush()
-                self._write_regret()
+                self._write_curves()
+                self._solve_regret()
+                self._write_regret(wait=True)
             finally:
-                self._close()
+                self._stop()
+
+    def _stop(self) -> None:
+        self._solver.shutdown(wait=False, cancel_futures=True)
+        self._close()
 
     def __enter__(self) -> Self:
         return self
@@ -173,5 +197,5 @@ class Monitor:
     def __exit__(self, kind: type | None, *_: object) -> None:
         if kind is None:
             self.close()
-        else:  # write what there is, and start no solver
-            self._close()
+        else:  # write what there is, and wait for no solver
+            self._stop()

@@ -14,7 +14,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from .. import __version__
 from .._files import replacing
-from .curves import add_scalar
+from .curves import add_scalars
 
 FORMAT = 1
 METRICS = ("mean_cost", "regret", "gain_regret", "epochs", "switches", "fallback_rounds")
@@ -84,7 +84,7 @@ class SweepStore:
         with SummaryWriter(str(run)) as writer:
             for tag in curves.keys() - {"round"}:
                 for step, value in zip(curves["round"], curves[tag], strict=True):
-                    add_scalar(writer, tag, value, int(step))
+                    add_scalars(writer, {tag: value}, int(step))
             metrics = {f"result/{name}": totals[name] for name in METRICS if name in totals}
             writer.add_hparams(dict(settings), metrics, run_name=".")
         row = {**settings, **totals, "version": __version__}

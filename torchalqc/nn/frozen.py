@@ -53,6 +53,10 @@ def _layout(sizes: Sizes, columns: int) -> list[slice]:
     return [slice(*each) for each in pairwise(ends[1:])]
 
 
+def _as_array(value: Any) -> np.ndarray:
+    return value.numpy() if isinstance(value, Tensor) else np.asarray(value, float)
+
+
 def _is_captured() -> bool:
     """Whether an exporter, a compiler or a transform such as `vmap` is following the tensors."""
     return (
@@ -222,17 +226,20 @@ class FrozenPolicy(nn.Module):
         tensors = self._parameters | self._buffers
         given = [state, x, tensors["setpoint"] if setpoint is None else setpoint]
         given += [] if context is None else [context]
-        if _is_captured() or not all(type(each) is Tensor for each in given):
+        if _is_captured() or type(state) is not Tensor:
             return None
-        try:  # which raises for another device, or where a gradient is wanted
+        try:  # which raises for another device, a gradient that is wanted, or no numbers
             w = Weights._make([tensors[name].numpy() for name in Weights._fields])
-            was, x, aim, *others = [each.numpy() for each in given]
-        except (TypeError, RuntimeError, KeyError):
+            was, x, aim, *others = [_as_array(each) for each in given]
+        except (TypeError, ValueError, RuntimeError, KeyError):
             return None
         sizes = self._sizes
         layout = _layout(sizes, w.model.shape[-1])
         shapes = [(layout[-1].stop,), (sizes.dx,), (sizes.dx,), (sizes.context_dim,)]
-        if w.law.ndim > 2 or [each.shape for each in given] != shapes[: len(given)]:
+        if (
+            w.law.ndim > 2
+            or [each.shape for each in (was, x, aim, *others)] != shapes[: len(given)]
+        ):
             return None
         joined = np.concatenate([was, aim, x, *others], dtype=w.law.dtype)
         if not (joined[0] == 1 and joined[1] == PLAYED and abs(joined).max() < ORDINARY):

@@ -82,7 +82,9 @@ def step(
 
     window = _shifted(on, w.passed, was.window, on.join([u - usual, seen]))
     predicted = on.apply(w.model, on.join([window, one])) + load
-    return Memory(u, on.at_least(on.at_most(predicted, LARGEST), -LARGEST), slow, mean, noises, window)
+    return Memory(
+        u, on.at_least(on.at_most(predicted, LARGEST), -LARGEST), slow, mean, noises, window
+    )
 
 
 def _shifted(on: Library, share: Array, window: Array, signals: Array) -> Array:

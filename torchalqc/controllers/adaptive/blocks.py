@@ -48,7 +48,9 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
     """Take in the block's rows, and refit if an epoch ends with it."""
     sizes = setup.sizes
     rows = without_strays(sizes, gather(sizes, state.block, state.clock - state.block.start))
-    load = law.followed_load(state.plants.load, state.law.bias, rows) * state.steering.view(-1, 1, 1)
+    load = law.followed_load(state.plants.load, state.law.bias, rows) * state.steering.view(
+        -1, 1, 1
+    )
     state = state._replace(
         plants=state.plants._replace(load=load, pinned=pinned(setup, state, rows)),
         sensors=sensors.after_block(sizes, state.sensors, rows),

@@ -62,7 +62,9 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
         capped = without_outliers(sizes, state, regression, largest(errors).unsqueeze(-1))
 
     outlying = errors.view_as(rows.regression[..., -sizes.dx :]).abs().amax((2, 3)) > OUTLYING
-    mean_square = errors.square().sum(1).amax(-1) / (rows.number.view(-1) * sizes.teachers / sizes.copies)
+    mean_square = errors.square().sum(1).amax(-1) / (
+        rows.number.view(-1) * sizes.teachers / sizes.copies
+    )
     surprised = (mean_square > SURPRISING) | (2 * outlying.sum(-1) > sizes.teachers)
     surprised = (surprised | stronger) & (state.clock >= MATURE)
     moments = model.add_rows(state.moments, capped, kept)

@@ -278,7 +278,9 @@ class AdaptiveController(Monitored):
             if offered:
                 self._offer(shaped_tensor("fallback", fallback, shape, self.device))
             state, timetable = self._cell.now
-            decision = self._scratch.run(act, self._setup, timetable.law, state.plants, *known, offered)
+            decision = self._scratch.run(
+                act, self._setup, timetable.law, state.plants, *known, offered
+            )
         if offered == timetable.offered:
             self._scratch.decided = state, decision
         if differentiable and torch.is_grad_enabled():
@@ -294,16 +296,18 @@ class AdaptiveController(Monitored):
     def _screened(self, inputs: dict[str, Tensor]) -> Sequence[Tensor]:
         """x and the context to act on, after the axes (learners, copies)."""
         known, (state, timetable) = self._joined(inputs), self._cell.now
-        parts = known.split_with_sizes([self.dx, self.context_dim], -1)
-        if not timetable.watchful and all_below(known, LARGEST_INPUT):
-            return parts
-        x, context = sensors.resolved(state.sensors, parts[0], self._setup.predicts), parts[1]
-        x = torch.where(x.isnan() & self._setup.predicts, 0.0, x)  # a sensor that was never read
-        if not self.batched:
-            require_usable("x", x.view(-1))
-            require_usable("context", context.view(-1))
-        usable = largest(torch.cat([x, context], -1).detach()).unsqueeze(-1) < LARGEST_INPUT
-        return torch.where(usable, x, 0.0), torch.where(usable, context, 0.0)
+        widths = [self.dx, self.context_dim]
+        if timetable.watchful or self._setup.predicts:
+            x, context = known.split_with_sizes(widths, -1)
+            x = sensors.resolved(state.sensors, x, self._setup.predicts)
+            x = torch.where(x.isnan() & self._setup.predicts, 0.0, x)  # it has never been read
+            known = torch.cat([x, context], -1)
+        if self.batched:  # with no read from the device
+            known = torch.where(largest(known.detach(), keepdim=True) < LARGEST_INPUT, known, 0.0)
+        elif not all_below(known, LARGEST_INPUT):
+            for name, values in zip(("x", "context"), known.split(widths, -1), strict=True):
+                require_usable(name, values.view(-1))
+        return known.split_with_sizes(widths, -1)
 
     def _offer(self, fallback: Tensor) -> None:
         if not self.batched:

@@ -82,14 +82,16 @@ class Monitored(Holder):
         if self._last.data is None:
             return None
         sizes, state = self._sizes, self._state
-        x, u, context, _ = self._last.data.split([sizes.dx, sizes.du, sizes.dc, sizes.dx], -1)
-        x_next, past = state.sensors.estimate, x[..., :0]
+        widths = [sizes.dx, sizes.du, sizes.dc, sizes.dx]
+        x, u, context, _ = self._last.data.flatten(0, 1).split_with_sizes(widths, -1)
+        x_next, past = state.sensors.estimate.flatten(0, 1), x[:, :0]
         if sizes.has_history:
-            signals = torch.cat([x_next, u, context], -1)
+            signals = torch.cat([x_next, u, context], -1).view_as(state.plants.past.signals)
             changes = lagged_changes(state.plants.past, signals, self._setup.rates)
-            past = torch.cat([u, context, changes], -1)
-        parts = x, u, context, x_next, past, state.options.move_weight
-        return LastRound._make([*map(self._each, parts), self._last.cost])
+            past = torch.cat([u, context, changes.flatten(0, 1)], -1)
+        move_weight = state.options.move_weight[:, 0].expand_as(u)
+        assert self._last.cost is not None
+        return LastRound(x, u, context, x_next, past, move_weight, self._last.cost)
 
     def _latest(self) -> dict[str, Tensor]:
         """The last round's signals by name. Each leads with the batch."""

@@ -117,7 +117,9 @@ def _step(problem: Problem, now: Iterate, wanted: Tensor) -> tuple[Iterate, Tens
     # The secant of the change in slope that the local curvature did not foresee
     unforeseen = turned - slope.unsqueeze(2) - moves @ local
     secant = unforeseen * moves / (moves.square() + width.unsqueeze(1).square())
-    searched = Iterate(now.moves + fraction * step, damping.fmax(secant.amax(2)).nan_to_num(0, 0, 0))
+    searched = Iterate(
+        now.moves + fraction * step, damping.fmax(secant.amax(2)).nan_to_num(0, 0, 0)
+    )
     unsettled = (misjudged > TOLERANCE * usual).view(-1, 1, 1) & wanted
     return choose(doubtful.view(-1), searched, whole), unsettled, before
 

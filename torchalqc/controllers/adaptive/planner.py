@@ -48,7 +48,9 @@ def convolution(responses: Tensor) -> Tensor:
     return delayed.transpose(-2, -1).flatten(3).flatten(1, 2)
 
 
-def free_paths(setup: Setup, state: State, move: Tensor, forecasts: Tensor | None, rounds: int) -> Paths:
+def free_paths(
+    setup: Setup, state: State, move: Tensor, forecasts: Tensor | None, rounds: int
+) -> Paths:
     """Under the law's added `move`. `forecasts` has the shape (learners, copies, rounds, dc)."""
     sizes, fit, design, past = setup.sizes, state.fit, state.design, state.plants.past
     dx, du, dz, order = sizes.dx, sizes.du, sizes.dz, int(fit.order.max())
@@ -67,7 +69,9 @@ def free_paths(setup: Setup, state: State, move: Tensor, forecasts: Tensor | Non
     load = fit.drift - state.law.bias
     delayed = pad(lasting[:, :-1, :, du:], (0, 0, 0, 0, 1, 0))  # a load shows in the next round
     to_path = torch.cat([outputs, lasting[..., :du], delayed], -1).flatten(1, 2).mT
-    expected = (torch.cat([start[..., :size], move, load], -1) @ to_path).unflatten(-1, (rounds, dz))
+    expected = (torch.cat([start[..., :size], move, load], -1) @ to_path).unflatten(
+        -1, (rounds, dz)
+    )
     if forecasts is None:
         return Paths(expected, torch.zeros_like(expected))
 
@@ -79,7 +83,12 @@ def free_paths(setup: Setup, state: State, move: Tensor, forecasts: Tensor | Non
 
 
 def improve(
-    setup: Setup, state: State, cost: CostProbe, forecasts: Tensor | None, chosen: Tensor, rounds: int
+    setup: Setup,
+    state: State,
+    cost: CostProbe,
+    forecasts: Tensor | None,
+    chosen: Tensor,
+    rounds: int,
 ) -> tuple[State, Tensor]:
     """Plan so many `rounds` for the `chosen` plants, and add the first move to their next action.
     Also returns the cost about the plan, for each plant."""
@@ -108,7 +117,9 @@ def improve(
     variance = diagonal((to_noise @ state.fit.noise.unsqueeze(1) @ to_noise.mT).sum(1))
     span = state.cloud.span.maximum(DATA_WIDTH * state.cloud.width)
     width = variance.sqrt().unsqueeze(1).clamp(DATA_WIDTH * span, state.cloud.width.maximum(span))
-    margin = state.law.margins.size * (torch.arange(rounds, device=move.device) >= SETTLING)[:, None]
+    margin = (
+        state.law.margins.size * (torch.arange(rounds, device=move.device) >= SETTLING)[:, None]
+    )
 
     def each(values: Tensor) -> Tensor:
         """A learner's `values` for each of its plants."""

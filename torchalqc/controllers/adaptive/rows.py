@@ -58,7 +58,19 @@ class Rows(NamedTuple):
 
 
 def note_sizes(sizes: Sizes) -> list[int]:
-    return [1, sizes.dx, sizes.dx, 1, sizes.signals, sizes.dz, sizes.dz, sizes.du, sizes.du, 1, COSTS]
+    return [
+        1,
+        sizes.dx,
+        sizes.dx,
+        1,
+        sizes.signals,
+        sizes.dz,
+        sizes.dz,
+        sizes.du,
+        sizes.du,
+        1,
+        COSTS,
+    ]
 
 
 def without_strays(sizes: Sizes, rows: Rows) -> Rows:
