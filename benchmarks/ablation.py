@@ -68,6 +68,7 @@ def problems(seeds):
     heat = 0.12 * ((time - 200) / 80).clamp(0, 1) * ((1100 - time) / 80).clamp(0, 1)
     weather = plain.sample_noise(STEPS, batch=seeds) + heat
     far = load_plant("double_integrator")
+    held = LinearSystem([[0.9]], [[0.5]], gain=[[-0.2]])
     edgy = LinearSystem([[1.08]], [[0.16]], gain=[[-2.5]], noise=GaussianNoise(0.02))
     lagging = LinearSystem(
         [[0.99, 0], [0.01, 0.99]],
@@ -120,6 +121,10 @@ def problems(seeds):
         "a poor K0": Problem(load_plant("satellite")),
         "periodic noise": Problem(tanks.replace(noise=wave + 0.2 * noise)),
         "a load arrives": Problem(plain.replace(noise=load), costs.Quadratic(1, 1e-3)),
+        "a load meets a gain": Problem(
+            held.replace(noise=0.02 * held.sample_noise(STEPS, batch=seeds) + 0.5 * (time >= 200)),
+            steps=560,
+        ),
         "K0 is best, unstable": Problem(at_its_best("poles 1.04 and 1.05, one input")),
         "B changes sign": Problem(motor, steps=500, then=motor.replace(B=-motor.B)),
         "a hidden dead time": Problem(
@@ -199,6 +204,7 @@ VARIANTS = {
     "lags with no `history`": Variant("a hidden dead time", NO_LAGS),
     "the same, for coloured noise": Variant("periodic noise", NO_LAGS),
     "averaged lags": Variant("a very slow loop", {"sizes.SLOW_BINS": ()}),
+    "the sparsity prior": Variant("a load meets a gain", {"sparsity.LARGEST": 0}),
     "fitting within the span": Variant(
         "redundant sensors", {"model.regression": in_every_direction}
     ),

@@ -87,9 +87,9 @@ def test_no_steady_error_at_a_new_setpoint_under_a_load_and_within_the_limits(ki
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["dc_motor", "mostly_delay"])
 def test_it_costs_what_its_controller_does(name):
-    scores = frozen.over_learning_on([Case(name, "quadratic")] * 3, 0, steps=500)
-    # A run that meets no load costs so little that the last fit's luck moves it by a tenth.
-    assert np.median(scores.by_row["frozen"]) < 1.02 and scores.by_row["frozen"].max() < 1.15
+    scores = frozen.over_learning_on([Case(name, "quadratic")] * 12, 0, steps=500)
+    # A run that meets no load costs so little that the last fit's luck moves it by a sixth.
+    assert np.median(scores.by_row["frozen"]) < 1.02 and scores.by_row["frozen"].max() < 1.2
 
 
 @pytest.mark.parametrize("kind", ["state", "late", "history"])

@@ -20,6 +20,7 @@ from torchalqc.controllers.adaptive import (
     prior,
     riccati,
     scales,
+    sparsity,
     state_space,
 )
 from torchalqc.controllers.adaptive.context import Context
@@ -109,6 +110,20 @@ def test_the_fit_is_the_posterior_of_its_own_prior(normal):
     inverse = np.linalg.inv(X.T @ X + np.linalg.inv(covariance))
     assert_close(fit.inverse_gram, lead(inverse))
     assert_close(rows @ fit.to_error, lead(Y - X @ inverse @ X.T @ Y))
+
+
+def test_shrinking_is_expectation_maximisation_on_each_row(normal):
+    X, estimate = normal(30, 3).numpy() * [1, 100, 0.01], normal(3, 2).numpy() * [[0.1], [1], [20]]
+    noise, expected = np.array([0.5, 2.0]), []
+    for row, variance in zip(estimate.T, noise, strict=True):
+        precision, mean = X.T @ X / variance, row
+        covariance = np.linalg.inv(precision)
+        for _ in range(sparsity.SWEEPS):
+            covariance = np.linalg.inv(precision + np.diag(1 / (mean**2 + covariance.diagonal())))
+            mean = covariance @ precision @ row
+        expected.append(mean)
+    found = sparsity.shrunk(lead(estimate), lead(np.linalg.inv(X.T @ X)), lead(np.diag(noise)))
+    assert_close(found, lead(expected).mT)
 
 
 def test_the_state_space_follows_the_features_that_rounds_record(normal):

@@ -99,9 +99,10 @@ class Snapshots:
 
     def _of(self, cost: CostFunction, copies: Copies) -> Snapshot:
         last, self._rounds = self._last, self._rounds + 1
-        if last is not None and cost is last.cost and copies.keys() == last.copies.keys():
-            if all(copy is last.copies[key] for key, copy in copies.items()):
-                return last
+        known = {} if last is None else last.copies
+        same = len(copies) == len(known) and all(copies[key] is known.get(key) for key in copies)
+        if last is not None and cost is last.cost and same:
+            return last
         self._last = Snapshot(cost, copies)
         return self._last
 

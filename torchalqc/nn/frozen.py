@@ -223,7 +223,7 @@ class FrozenPolicy(nn.Module):
     ) -> tuple[Tensor, Tensor] | None:
         """An ordinary round of one plant on the CPU, of which nobody wants a gradient or a graph.
         For any other it returns None."""
-        tensors = self._parameters | self._buffers
+        tensors: dict[str, Any] = self._parameters | self._buffers
         given = [state, x, tensors["setpoint"] if setpoint is None else setpoint]
         given += [] if context is None else [context]
         if _is_captured() or type(state) is not Tensor:

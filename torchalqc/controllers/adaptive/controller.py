@@ -288,7 +288,7 @@ class AdaptiveController(Monitored):
                 if isinstance(value, Tensor):  # the same numbers, with their graph
                     inputs[name] = value.to(inputs[name]).reshape(inputs[name].shape)
             # Autograd cannot keep tensors that were made in inference mode.
-            law, plants = tree_map(torch.clone, (state.law, state.plants))
+            law, plants = tree_map(torch.clone, (timetable.law, state.plants))
             x, context = self._screened(inputs)
             decision = act(self._setup, law, plants, x, context, offered)
         return decision.action.view(shape).to(self.dtype, copy=True)

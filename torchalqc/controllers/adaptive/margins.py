@@ -18,7 +18,7 @@ from .state_space import state_space
 from .trees import on_members
 
 DEVIATIONS = 4.0  # of the action, that its steady value keeps inside the limits
-LARGEST = 0.3  # of the distance between them
+LARGEST = 0.35  # of the distance between them
 WIDEST = 0.35  # of that distance: the trust region's radius at most, beyond the gain's pull
 SQUARINGS, GROWN = 8, 3.0  # a fit is unstable if its state grows so much in 2^8 further rounds
 

@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 
 from ..._linalg import diagonal, eye_like, invert_lower, root, solve
 from . import prior as priors
+from . import sparsity
 from .estimators import Estimate
 from .prior import Regression
 from .sizes import Sizes
@@ -237,6 +238,8 @@ def fit(
     drift, on_features = (factor[:, size:, :size] @ inverse).mT.split([1, size - 1], 1)
     residual = factor[:, size:, size:]
     inverse_gram, noise = inverse.mT @ inverse, residual @ residual.mT / data.rows.unsqueeze(-1)
+    if not order and sizes.signals <= sparsity.LARGEST:
+        on_features = sparsity.shrunk(on_features, inverse_gram[:, 1:, 1:], noise)
     # Outside the span of the data x is taken to die out. It would otherwise be a random walk that
     # no action reaches, whose cost would swamp the rest.
     on_features = on_features - pad(data.unspanned, (0, 0, 0, size - 1 - sizes.dx))

@@ -41,8 +41,8 @@ class Paths(NamedTuple):
 
 
 def convolution(responses: Tensor) -> Tensor:
-    """From the responses to one input, (learners, rounds, outputs, inputs), to the matrix that takes
-    a whole sequence of them to all of the outputs."""
+    """From the responses to one input, (learners, rounds, outputs, inputs), to the matrix that
+    takes a whole sequence of them to all of the outputs."""
     rounds = responses.shape[1]
     delayed = pad(responses, (0, 0, 0, 0, rounds - 1, 0)).unfold(1, rounds, 1).flip(-1)
     return delayed.transpose(-2, -1).flatten(3).flatten(1, 2)
