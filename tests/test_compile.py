@@ -12,6 +12,7 @@ import torch
 from helpers import PLANT, make, play, quadratic, same_state, snapshot
 
 from torchalqc.controllers import ControlWarning
+from torchalqc.controllers.compiling import Compiler
 
 both = pytest.mark.parametrize("kind", ["adaptive", "paper"])
 NOISE = PLANT.sample_noise(200)
@@ -69,12 +70,19 @@ def test_so_is_one_with_a_history_limits_context_a_fallback_and_a_plan():
 def test_inductor_agrees_to_rounding_and_checkpoints_pass_both_ways(kind):
     plain, compiled = (make(kind, dtype=torch.float64) for _ in range(2))
     x = play(plain, NOISE[:140])[1]
-    compiled.compile()
+    compiled.compile(backend="inductor")
     compiled.load_state_dict(plain.state_dict())
     (expected, after), (actions, _) = (play(c, NOISE[140:156], x) for c in (plain, compiled))
     torch.testing.assert_close(actions, expected, atol=1e-6, rtol=1e-6)
     plain.load_state_dict(compiled.state_dict())
     torch.testing.assert_close(plain(after), copy.deepcopy(compiled)(after))
+
+
+def test_the_default_is_not_compiled_on_the_cpu_where_that_is_slower(monkeypatch):
+    monkeypatch.setattr(Compiler, "run", lambda *_: pytest.fail("it was compiled"))
+    controller = make("adaptive")
+    controller.compile()
+    assert torch.equal(play(controller, NOISE[:20])[0], play(make("adaptive"), NOISE[:20])[0])
 
 
 @both

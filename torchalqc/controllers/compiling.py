@@ -18,17 +18,21 @@ class Compiler:
     """`options` are those of `torch.compile`. Shapes never change, so each graph is static."""
 
     def __init__(self, options: dict[str, Any]) -> None:
-        self._options = options
+        self.options = options
         self._pieces: dict[Callable[..., Any], Callable[..., Any]] = {}
         self._compiled(self.run)  # so that a wrong option raises now
 
     def _compiled(self, piece: Callable[..., Any]) -> Callable[..., Any]:
         usual: dict[str, Any] = {"fullgraph": True, "dynamic": False}
-        if "recompile_limit" in inspect.signature(torch.compile).parameters:
+        takes_a_limit = "recompile_limit" in inspect.signature(torch.compile).parameters
+        if takes_a_limit:
             usual["recompile_limit"] = MOST_VERSIONS
-        if not self._options.keys() & {"backend", "mode"}:
+        if not self.options.keys() & {"backend", "mode"}:
             usual["options"] = {"size_asserts": False}  # they take as long as the small kernels do
-        return torch.compile(piece, **usual | self._options)
+        compiled = torch.compile(piece, **usual | self.options)
+        if takes_a_limit:
+            return compiled
+        return torch._dynamo.config.patch(cache_size_limit=MOST_VERSIONS)(compiled)
 
     def run(self, piece: Callable[..., Any], *arguments: Any) -> Any:
         """`piece(*arguments)`, compiled on first use."""
@@ -38,10 +42,10 @@ class Compiler:
         try:
             return self._pieces[piece](*arguments)
         except (errors.TorchDynamoException, errors.FailOnRecompileLimitHit) as error:
-            if self._options.get("fullgraph") and isinstance(error, errors.Unsupported):
+            if self.options.get("fullgraph") and isinstance(error, errors.Unsupported):
                 raise
             cause = getattr(error, "inner_exception", error)
             raise CompilerError(str(cause).strip().partition("\n")[0]) from error
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
-        return Compiler, (self._options,)  # compiled code cannot be copied or pickled
+        return Compiler, (self.options,)  # compiled code cannot be copied or pickled

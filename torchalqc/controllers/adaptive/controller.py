@@ -28,7 +28,7 @@ from .law import Decision, act
 from .monitored import Monitored
 from .options import checked_options, checked_rates, fields_of, for_each_action
 from .saving import Layout
-from .setup import new_setup
+from .setup import Setup, new_setup
 from .sizes import MAX_MEMORY, Sizes, lag_bins, require_a_quick_refit
 from .state import State, new_state
 
@@ -43,9 +43,10 @@ class Scratch:
         self.decided: tuple[State, Decision] | None = None
         self.compiler: Compiler | None = None
 
-    def run(self, piece: Callable[..., T], *arguments: Any) -> T:
-        """Call a pure function, compiled if that has been asked for."""
-        if self.compiler is None:
+    def run(self, piece: Callable[..., T], setup: Setup, *others: Any) -> T:
+        """Call a pure function, compiled if that has been asked for and can pay."""
+        arguments = setup, *others
+        if self.compiler is None or setup.one.is_cpu and not self.compiler.options:
             return piece(*arguments)
         try:
             return self.compiler.run(piece, *arguments)
@@ -247,10 +248,11 @@ class AdaptiveController(Monitored):
             )
 
     def compile(self, *arguments: Any, **options: Any) -> None:
-        """Put the law and the prediction through `torch.compile`, which is given the `options`.
+        """Compile an ordinary round as two functions, with these `options` of `torch.compile`.
 
-        The cost, refits and other rare work stay as they are, so a new cost in every round is no
-        trouble. If compiling fails, as with no C++ compiler, it warns and runs as it did before.
+        That saves launches on a GPU. On the CPU it saves nothing, so there it is done only if an
+        option is given, such as `backend="inductor"`. The cost, blocks and refits stay as they
+        are. If compiling fails, as with no C++ compiler, it warns and runs as it did before.
         """
         if arguments:
             raise TypeError("compile takes the options of torch.compile by name")
