@@ -12,6 +12,8 @@ from .._checks import finite_tensor, integer, positive
 from .._gradients import CostFunction, call_cost
 from .standard import Tracking, require_cost, terms_of
 
+KEPT_COSTS = 1024  # of a `Setpoints`, which is more than a usual preview holds
+
 
 class Schedule:
     """`Schedule(make)` has the cost `make(t)` in round t, counting from 0.
@@ -66,13 +68,15 @@ class Setpoints(Schedule):
         self.targets = targets.unsqueeze(-1) if targets.ndim == 1 else targets
         levels, self._which = self.targets.unique_consecutive(return_inverse=True, dim=0)
         self._cost, self._levels = require_cost("cost", cost), levels
-        self._made: tuple[int, CostFunction] | None = None
+        self._made: dict[int, CostFunction] = {}  # the latest, which a preview asks for again
 
     def at(self, t: int) -> CostFunction:
-        which, made = int(self._which[min(t, len(self._which) - 1)]), self._made
-        if made is None or made[0] != which:  # rounds that share a cost are priced in one call
-            self._made = made = which, Tracking(self._cost, self._levels[which])
-        return made[1]
+        which = int(self._which[min(t, len(self._which) - 1)])
+        if which not in self._made:  # rounds that share a cost are priced in one call
+            if len(self._made) >= KEPT_COSTS:
+                del self._made[next(iter(self._made))]
+            self._made[which] = Tracking(self._cost, self._levels[which])
+        return self._made[which]
 
 
 class Drifting(Schedule):

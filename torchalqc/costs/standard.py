@@ -71,8 +71,9 @@ def _fitted(name: str, values: Tensor, vector: Tensor) -> Tensor:
 def _like(values: Tensor, vector: Tensor) -> Tensor:
     """`values.to(vector)`. A copy on another device is kept until they change, since making one
     in every call would stall that device."""
-    followed = has_torch_function((values,)) or torch.compiler.is_compiling()
-    if values.device == vector.device or followed or values.requires_grad or values.is_inference():
+    if values.device == vector.device or values.requires_grad or values.is_inference():
+        return values.to(vector)
+    if has_torch_function((values,)) or torch.compiler.is_compiling():  # they need the original
         return values.to(vector)
     wanted, kept = (values._version, vector.device, vector.dtype), _COPIES.get(values)
     if kept is None or kept[0] != wanted:

@@ -1,6 +1,7 @@
 """The best fixed policies in hindsight, on a run's own noise and costs."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ from ..plants import LinearSystem
 from .minimise import minimise
 
 LONGEST_MEMORY = 256
+SPECTRUM = 4  # numbers at most in the transforms, for each one of the noise or the taps
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,23 @@ def roll(loop: Tensor, pushes: Tensor, starts: Tensor | None = None) -> Tensor:
 
 def delayed(values: Tensor, rounds: int) -> Tensor:
     return torch.nn.functional.pad(values[:, :-rounds], (0, 0, rounds, 0))
+
+
+def _convolution(signal: Tensor, memory: int) -> Callable[[Tensor], Tensor]:
+    """The function from taps M to Σₕ M[h] signal[t − h], for each round t and a few more.
+
+    It works on overlapping pieces of the `signal`, so that the taps need only a short transform.
+    """
+    size = 1 << (2 * memory).bit_length()
+    fresh = size - memory
+    padded = torch.nn.functional.pad(signal, (0, 0, memory, -signal.shape[1] % fresh))
+    spectra = torch.fft.rfft(padded.unfold(1, size, fresh)).movedim(-1, 1).contiguous()
+
+    def filtered(M: Tensor) -> Tensor:
+        pieces = torch.fft.irfft(spectra @ torch.fft.rfft(M, size, 1).mT, size, 1)
+        return pieces[:, memory:].transpose(1, 2).flatten(1, 2)
+
+    return filtered
 
 
 def _moment_root(values: Tensor) -> Tensor:
@@ -218,18 +237,17 @@ class Hindsight:
         if starts is not None:
             places = torch.arange(rounds, device="cpu") + memory * starts.cumsum(1)
             length, places = int(places.max()) + 1, places.unsqueeze(-1)
-        size = 1 << (length + memory).bit_length()
-        elements = batch * (size * du * dx + (memory * du) ** 2)
+        elements = batch * (SPECTRUM * (length * dx + memory * du * dx) + (memory * du) ** 2)
         require_room("the best policy's problem", elements, "pass regret=False, or shorten the run")
         noise = self.noise
         if starts is not None:
             noise = noise.new_zeros(batch, length, dx).scatter_(1, places.expand_as(noise), noise)
-        spectrum = torch.fft.rfft(noise, size, 1).unsqueeze(-2)
+        filtered = _convolution(noise, memory)
         loop, lift = self.A + self.B @ self.base, with_gain(self.base)
         free = roll(loop, self.noise, starts)
 
         def costs(M: Tensor) -> Tensor:
-            own = torch.fft.irfft((torch.fft.rfft(M, size, 1) * spectrum).sum(-1), size, 1)
+            own = filtered(M)
             own = own[:, :rounds] if starts is None else own.take_along_dim(places, 1)
             pushes = delayed(own, 1) @ self.B.mT
             pushes = pushes if starts is None else pushes * ~starts.unsqueeze(-1)

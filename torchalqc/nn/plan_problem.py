@@ -8,7 +8,7 @@ from torch.autograd import forward_ad
 
 from .._checks import real_tensor, require_finite, require_room
 from .._gradients import call_cost
-from .._linalg import TINY, apply, eye_like, riccati_gain
+from .._linalg import TINY, apply, eye_like, riccati_gain, times_column
 from .program import condense
 
 UNBOUNDED = 1e150
@@ -89,6 +89,7 @@ class Problem:
             self.free = self.path(torch.zeros_like(moves[0]))
             # (batch, horizon + 1, dz, horizon · du)
             self.forced = self._roll(moves, 0 * self.x, 0 * self.push).permute(2, 0, 3, 1)
+            self.forced = self.forced.contiguous()
 
     def _roll(self, v: Tensor, x: Tensor, push: Tensor) -> Tensor:
         x, path = x.expand(*v.shape[:-1], -1), []
@@ -103,7 +104,8 @@ class Problem:
 
     def fixed_path(self, v: Tensor) -> Tensor:
         """The same, quickly and with no graph."""
-        return self.free + (self.forced @ v[:, None, :, None])[..., 0].transpose(0, 1)
+        moved = times_column(self.forced.flatten(1, 2), v.unsqueeze(-1))
+        return self.free + moved.view(self.forced.shape[:-1]).transpose(0, 1)
 
     def learns(self, v: Tensor) -> bool:
         """Whether anything that was given needs a gradient."""

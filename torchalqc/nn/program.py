@@ -40,7 +40,7 @@ def solve(
     Vectors are columns. Returns d, and the size of each row's multiplier.
     """
     lower = root(hessian)
-    free = torch.cholesky_solve(-gradient, lower)
+    free = _solved(lower, -gradient)
     if rows is None:
         return free, torch.zeros_like(low)
     reached = times_column(rows, free)
@@ -52,6 +52,12 @@ def solve(
     if len(slack := slack[members]):
         change[members], forces[members] = _correction(lower[members], rows[members], slack, steps)
     return free + change.where(violated, 0.0), forces.where(violated, 0.0)
+
+
+def _solved(lower: Tensor, column: Tensor) -> Tensor:
+    """As `torch.cholesky_solve`, which would first copy the factor."""
+    half = torch.linalg.solve_triangular(lower, column, upper=False)
+    return torch.linalg.solve_triangular(lower.mT, half, upper=True)
 
 
 def _correction(lower: Tensor, rows: Tensor, slack: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -68,24 +74,35 @@ def _correction(lower: Tensor, rows: Tensor, slack: Tensor, steps: int) -> tuple
 
 def _least_distance(normals: Tensor, bounds: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """The least ‖x‖ with (normals, −normals) · x ≤ bounds, and the multipliers λ."""
-    rows, count = torch.cat([normals, -normals], 1), normals.shape[1]
+    count = normals.shape[1]
+
+    def reached(x: Tensor) -> Tensor:
+        above = times_column(normals, x)
+        return torch.cat([above, -above], 1)
+
+    def pushed(forces: Tensor) -> Tensor:
+        return times_column(normals.mT, forces[:, :count] - forces[:, count:])
+
     x = bounds.new_zeros(len(bounds), normals.shape[-1], 1)
     slack = bounds.abs().add_(0.1)
     force = slack.clamp(min=1).reciprocal_()
     for _ in range(steps):
+        gap = (slack * force).mean(1, keepdim=True)
+        if gap.is_cpu and not (gap > SOLVED).any():
+            break
         give = torch.add(slack, force, alpha=SOFTNESS)
         stiffness = force / give
         system = normals.mT @ (normals * (stiffness[:, :count] + stiffness[:, count:]))
         diagonal(system).add_(1)
         lower = root(system)
-        dual = torch.baddbmm(x, rows.mT, force)
-        primal = torch.baddbmm(give - bounds, rows, x).sub_(force, alpha=2 * SOFTNESS)
-        gap, aim = (slack * force).mean(1, keepdim=True), torch.zeros_like(slack)
+        dual = x + pushed(force)
+        primal = (give - bounds + reached(x)).sub_(force, alpha=2 * SOFTNESS)
+        aim = torch.zeros_like(slack)
         for corrected in (False, True):
             # Newton's step toward slack · λ = aim
             pull = (aim / force - slack + primal).mul_(stiffness)
-            dx = torch.cholesky_solve(torch.baddbmm(dual, rows.mT, pull), lower).neg_()
-            dforce = torch.addcmul(pull, stiffness, rows @ dx)
+            dx = -_solved(lower, dual + pushed(pull))
+            dforce = torch.addcmul(pull, stiffness, reached(dx))
             dslack = (aim - slack * dforce).div_(force).sub_(slack)
             fastest = torch.minimum(dslack / slack, dforce / force).amin(1, keepdim=True)
             length = TO_BOUNDARY / fastest.neg_().clamp_(min=TO_BOUNDARY)
