@@ -1,11 +1,21 @@
 """The fused step of the paper's bank of experts, beside a literal one."""
 
+import time
+
 import numpy as np
 import torch
-from common import options, print_table
-from speed import alone, cost, peak_bytes, timed
+from common import alone, options, peak_bytes, print_table
+from workloads import cost
 
 from torchalqc import nn
+
+
+def timed(device, function, *arguments):
+    start = time.perf_counter()
+    function(*arguments)
+    if torch.device(device).type != "cpu":
+        torch.accelerator.synchronize()
+    return time.perf_counter() - start
 
 
 def bank_step(dx, du, memory, device):
@@ -23,7 +33,7 @@ def bank_step(dx, du, memory, device):
     bank.M.normal_(std=0.01)
     before = peak_bytes()
     fused = np.median(
-        [timed(device, bank.step, state_map, noise, cost, 0.01, 1.0)[0] for _ in range(30)]
+        [timed(device, bank.step, state_map, noise, cost, 0.01, 1.0) for _ in range(30)]
     )
     extra = (peak_bytes() - before) / bank.M.nbytes
 
@@ -56,7 +66,7 @@ def bank_step(dx, du, memory, device):
     torch.testing.assert_close(
         literal(), (bank.step(state_map, noise, cost, 0.01, 1.0), bank.M[0].flatten(1))[1]
     )
-    return fused, np.median([timed(device, literal)[0] for _ in range(5)]), extra
+    return fused, np.median([timed(device, literal) for _ in range(5)]), extra
 
 
 def main():

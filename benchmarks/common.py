@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import resource
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -51,6 +52,17 @@ def in_parallel(function, jobs):
     with ProcessPoolExecutor(usable_cpus(), context, torch.set_num_threads, (1,)) as pool:
         results = pool.map(function, *zip(*jobs, strict=True))
         return list(tqdm(results, total=len(jobs), unit="job", leave=False))
+
+
+def alone(function, *arguments):
+    """In a process of its own, so that its peak memory is its own."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, torch.set_num_threads, (1,)) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_bytes():
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def spread(values, digits=3):

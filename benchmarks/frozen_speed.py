@@ -1,4 +1,4 @@
-"""One step of a frozen policy in Python, in ONNX Runtime and in C, in the unit of `speed.py`."""
+"""One step of a frozen policy in ONNX Runtime and in C, in the unit of `speed.py`."""
 
 import contextlib
 import io
@@ -6,15 +6,16 @@ import json
 import subprocess
 import tempfile
 import timeit
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 import onnxruntime
 import torch
 from common import options, print_table
-from speed import LOOP, cost, random_plant, unit
+from workloads import LOOP, bare_autograd, random_plant, trained
 
-from torchalqc import AdaptiveController, LinearSystem, cli, load_plant, simulate
+from torchalqc import LinearSystem, cli, load_plant
 
 DRIVER = """
 #include <stdio.h>
@@ -35,8 +36,7 @@ int main(void) {
 
 
 def measure(plant, folder, **settings):
-    controller = AdaptiveController(plant.dy, plant.du, seed=0, **settings)
-    simulate(plant, controller, lambda x, u: cost(x - 0.5, u), 300, regret=False, progress=False)
+    controller = trained(plant, **settings)
     torch.save(controller.state_dict(), saved := folder / "saved.pt")
     for name in ("policy.onnx", "policy.c"):
         with contextlib.redirect_stdout(io.StringIO()) as printed:
@@ -46,12 +46,14 @@ def measure(plant, folder, **settings):
     subprocess.run(["cc", "-std=c99", "-O2", "main.c", "-o", "main"], cwd=folder, check=True)
     in_c = float(subprocess.check_output([folder / "main"]).split()[0])
 
-    policy, x = controller.freeze().requires_grad_(False), torch.ones(plant.dy)
-    state, session = policy.initial_state(), onnxruntime.InferenceSession(folder / "policy.onnx")
-    inputs = {"x": x.numpy(), "state": state.numpy()}
-    steps = lambda: policy(x, state), lambda: session.run(None, inputs)
-    seconds = [np.median(timeit.repeat(step, number=100)) / 100 for step in steps] + [in_c]
-    cells = [f"{each / unit():.2g} ({each * 1e6:.3g} µs)" for each in seconds]
+    session = onnxruntime.InferenceSession(folder / "policy.onnx")
+    inputs = {
+        "x": np.ones(plant.dy, "float32"),
+        "state": controller.freeze().initial_state().numpy(),
+    }
+    in_onnx = np.median(timeit.repeat(lambda: session.run(None, inputs), number=100)) / 100
+    unit = np.median([*islice(bare_autograd(), 500)])
+    cells = [f"{each / unit:.2g} ({each * 1e6:.3g} µs)" for each in (in_onnx, in_c)]
     return [*cells, f"{size['constant_bytes']:,} and {size['state_bytes']:,}"]
 
 
@@ -62,7 +64,7 @@ def main():
             ["dx = 4, du = 2", *measure(LinearSystem(*random_plant(4, 2)), Path(folder))],
             ['one loop, `history="auto"`', *measure(load_plant("four_lags"), Path(folder), **LOOP)],
         ]
-    print_table(["policy", "Python", "ONNX Runtime", "C", "bytes of constants and state"], rows)
+    print_table(["policy", "ONNX Runtime", "C", "bytes of constants and state"], rows)
 
 
 if __name__ == "__main__":

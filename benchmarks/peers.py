@@ -38,7 +38,7 @@ def deluca_gpc():
     return _rounds(lambda x: np.asarray(agent(x[:, None]))[:, 0], A, B)
 
 
-def do_mpc():
+def do_mpc(moving=True):
     import casadi
     import do_mpc
 
@@ -60,7 +60,7 @@ def do_mpc():
     targets = mpc.get_tvp_template()
 
     def coming(t):
-        targets.master = casadi.DM(target_at(t + np.arange(HORIZON + 1)))
+        targets.master = casadi.DM(moving * target_at(t + np.arange(HORIZON + 1)))
         return targets
 
     mpc.set_tvp_fun(coming)

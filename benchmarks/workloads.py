@@ -14,7 +14,7 @@ from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, load_pla
 
 LOOP = {"history": "auto", "limits": (-3, 3), "move_weight": 0.1}
 HOLD = 150  # rounds between steps of a setpoint
-LIMIT, HORIZON = 1.0, 20  # of the plans. That limit binds in about half of the rounds.
+LIMIT, HORIZON = 1.0, 20  # of the plans. That limit often binds.
 
 
 def cost(x, u):
@@ -75,14 +75,14 @@ def target_at(t):
     return 2 * np.sin(t / 10)
 
 
-def planning():
-    """Within limits, with the costs of the next HORIZON rounds known."""
+def planning(moving=True):
+    """Within limits, with the costs of the next HORIZON rounds known. They may be all the same."""
     A, B = random_plant(4, 2)
     controller, x = AdaptiveController(4, 2, limits=(-LIMIT, LIMIT), seed=0), torch.zeros(4)
 
     def cost_at(t):
         target = torch.tensor([target_at(t), 0, 0, 0], dtype=torch.float32)
-        return lambda x, u: cost(x - target, u)
+        return (lambda x, u: cost(x - target, u)) if moving else cost
 
     known = [cost_at(t) for t in range(HORIZON)]
     for t in itertools.count():

@@ -102,7 +102,7 @@ def test_an_ordinary_round_reads_from_the_device_once_a_call(kind, batch):
         with HostReads() as learning:
             record = controller.update(before, u, x, quadratic)
         if not record.new_epoch.any():
-            assert acting.count <= 1
+            assert acting.count <= (kind == "paper" or not batch)
             ordinary += learning.count == 1  # the others end a block
     assert ordinary > 30
 

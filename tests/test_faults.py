@@ -3,8 +3,8 @@ import warnings
 
 import numpy as np
 import pytest
-import speed
 import torch
+import workloads
 from helpers import PLANT, curves, make, play, quadratic, run, same_state, snapshot
 from scorecard import faults
 from scorecard.runs import Case
@@ -202,7 +202,7 @@ def test_the_answer_to_periodic_noise_is_seldom_taken_for_dead_time():
 @pytest.mark.parametrize(("dx", "du", "most"), [(4, 2, 4), (12, 6, 12)])
 @pytest.mark.slow
 def test_stable_plants_do_not_pay_for_the_watch_on_growth(dx, du, most):
-    plants = LinearSystem(*speed.random_plant(dx, du, 24))
+    plants = LinearSystem(*workloads.random_plant(dx, du, 24))
     controllers = AdaptiveController(dx, du, batch=24, seed=0), FixedGain(dx, du, batch=24)
     ours, idle = (
         simulate(plants, c, quadratic, 70, regret=False).costs.sum(0) for c in controllers

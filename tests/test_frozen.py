@@ -209,3 +209,17 @@ def test_half_precision_is_raised_to_single(dtype):
     exact = controller.freeze()
     for policy in (controller.freeze().to(dtype), controller.to(dtype).freeze()):
         assert torch.equal(*(each(x, each.initial_state())[0] for each in (policy, exact)))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_round_with_no_gradient_is_the_same_round_and_sees_new_weights(kind):
+    policy = trained(kind).freeze()
+    quick = slow = policy.initial_state()
+    for t, x in enumerate(torch.linspace(1, 3, 40).view(-1, 1)):
+        policy.law.data.mul_(0.999)
+        x = x * (torch.nan if t == 20 else 1)
+        with torch.no_grad():
+            u, quick = policy(x, quick, setpoint=[2.5])
+        expected, slow = policy(x, slow, setpoint=[2.5])
+        assert expected.requires_grad
+        torch.testing.assert_close((u, quick), (expected, slow), atol=1e-4, rtol=1e-4)

@@ -1,8 +1,9 @@
 import copy
+import threading
 
 import pytest
 import torch
-from helpers import PLANT, curves, make, quadratic, snapshot
+from helpers import PLANT, HostReads, curves, make, quadratic, snapshot
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 
@@ -173,3 +174,39 @@ def test_the_user_s_writer_gets_experts_and_a_histogram_and_stays_open(tmp_path)
         assert writer.file_writer is not None
     assert {"experts/loss/3", "experts/size_of_M/0", "regret/estimated"} <= curves(tmp_path).keys()
     assert EventAccumulator(str(tmp_path)).Reload().Histograms("cost/members")[-1].step == 50
+
+
+def test_log_neither_waits_for_a_comparator_nor_reads_from_the_device(tmp_path, monkeypatch):
+    released, solve = threading.Event(), regrets.estimated_regret
+
+    def held_up(*arguments):
+        assert released.wait(60)
+        return solve(*arguments)
+
+    monkeypatch.setattr(regrets, "estimated_regret", held_up)
+    controller, network, x = make("adaptive"), Weighted(), torch.zeros(2)
+    with Monitor(tmp_path, controller) as monitor:
+        for t, w in enumerate(PLANT.sample_noise(124)):
+            u = controller(x)
+            x, before = PLANT.step(x, u, w), x
+            record = controller.update(before, u, x, network)
+            network.weight.detach().mul_(1.001)
+            with HostReads() as reads:
+                monitor.log(record)
+            assert t < 100 or not reads.count
+        released.set()
+    assert list(curves(tmp_path)["regret/estimated"]) == [0, 100, 124]
+
+
+def test_weights_that_change_through_data_are_kept_too(tmp_path):
+    def uncounted(network):
+        network.weight.data.mul_(0.99)
+        frozen.weight.data.copy_(network.weight)
+        return frozen
+
+    def copied(network):
+        return copy.deepcopy(uncounted(network))
+
+    frozen = Weighted()
+    right = regret_while_training(tmp_path / "copies", None, copied)
+    assert regret_while_training(tmp_path / "live", None, uncounted) == pytest.approx(right, 1e-3)

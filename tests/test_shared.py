@@ -15,7 +15,8 @@ from helpers import (
     snapshot,
 )
 
-from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, simulate
+from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, load_plant, simulate
+from torchalqc.controllers.adaptive import sizes
 from torchalqc.plants import GaussianNoise
 
 QUIET = {"regret": False, "progress": False}
@@ -230,3 +231,30 @@ def test_a_change_that_all_the_copies_meet_is_learned(seed):
     stronger = PLANT.replace(B=4 * PLANT.B)
     x = play(controller, PLANT.sample_noise(150, seed + 1, 32), x, plant=stronger)[1]
     assert (controller.model()[1] - stronger.B).abs().max() < 0.2 and x.abs().max() < 20
+
+
+def test_a_huge_fleet_learns_from_a_sample_and_fills_in_any_copy(monkeypatch):
+    monkeypatch.setattr(sizes, "MOST_TEACHERS", 8)
+    monkeypatch.setattr(sizes, "HUGE_FLEET", 16)
+    plant, options = load_plant("dc_motor"), {"shared": True, "missing": "predict", "seed": 0}
+    fleet = AdaptiveController(2, 1, batch=30, **options)
+    result = simulate(plant, fleet, quadratic, 300, regret=False, progress=False)
+    best = fixed_costs(plant, plant.lqr(1, 0.1), quadratic, 300, batch=30)
+    assert result.costs[150:].mean() < 1.03 * best[150:].mean()
+    assert fleet.state_dict()["moments.rows"] <= 8 * 300
+
+    x, u = result.states[-1], fleet(result.states[-1])
+    unread = (x_next := plant.step(x, u)).clone()
+    unread[1] = torch.nan  # which is not in the sample
+    assert not fleet.update(x, u, unread, quadratic).skipped.any()
+    assert (fleet(unread) - fleet(x_next))[1].abs() < 0.2 * result.actions.std()
+
+    few = AdaptiveController(2, 1, batch=3, **options)
+    few.load_state_dict(fleet.state_dict())
+    torch.testing.assert_close(few.gain[0], fleet.gain[0])
+    fleet.load_state_dict(few.state_dict())
+    assert fleet(x_next).isfinite().all()
+
+
+def test_a_quarter_of_a_million_copies_are_within_the_limit_on_size():
+    assert AdaptiveController(4, 2, batch=2**18, shared=True).batch == 2**18

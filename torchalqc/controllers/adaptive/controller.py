@@ -386,7 +386,7 @@ class AdaptiveController(Monitored):
             refuse({}, outcome.paid.view(-1))
 
     def _record(self, before: State, outcome: rounds.Outcome) -> Record:
-        after, shape = outcome.state, self._shape(1)[:-1]
+        after, shape = outcome.state, self._shapes["u"][:-1]
         leader, paid = after.experts.leader, outcome.paid.view(shape)
         switched, new_epoch, fell_back, skipped = torch.zeros(
             4, *shape, dtype=torch.bool, device=paid.device

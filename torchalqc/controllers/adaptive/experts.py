@@ -68,14 +68,11 @@ def new_experts(sizes: Sizes, like: Tensor, seed: int) -> Experts:
     )
 
 
-def _by_delay(like: Tensor, responses: Tensor, weights: Tensor) -> Tensor:
-    """Σₖ (the response to a move at k)ᵀ · weights · (each response at k + h), for each delay h."""
-    learners, count, memory, du, dz = like.shape
-    to_move = responses[..., :du].permute(0, 3, 1, 2).reshape(learners, 1, -1, dz)
-    weighted = (to_move @ weights).view(learners, count * du, REACH * dz)
-    later = responses.flatten(1, 2)
-    sums = [weighted[..., : max(REACH - h, 0) * dz].bmm(later[:, h * dz :]) for h in range(memory)]
-    return torch.stack(sums, 1).unflatten(2, (count, du)).transpose(1, 2)
+def differs(design: Design, hessians: Tensor) -> Tensor:
+    """Whether any of each learner's `hessians` is not the one that its design is for."""
+    scale = diagonal(design.hessian).sqrt()[:, None, None]
+    excess = (hessians - design.hessian.unsqueeze(1)).abs()
+    return (excess > SAME_COST * scale * scale.mT).flatten(1).any(-1) & (design.price > 0)
 
 
 def quadratic_forms(sizes: Sizes, design: Design, hessians: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,11 +82,13 @@ def quadratic_forms(sizes: Sizes, design: Design, hessians: Tensor) -> tuple[Ten
     gain is taken to be the best, so that M never undoes the caution in it.
     """
     du, dz, memory = sizes.du, sizes.dz, sizes.memory
+    learners, count = hessians.shape[:2]
     excess = (hessians - design.hessian.unsqueeze(1)) / 2
-    scale = diagonal(design.hessian).sqrt()[:, None, None]
-    differs = (excess.abs() > SAME_COST * scale * scale.mT).flatten(1).any(-1) & (design.price > 0)
-    by_delay = excess.new_zeros(*excess.shape[:2], memory, du, dz)
-    by_delay = on_members(differs, _by_delay, by_delay, design.responses, excess)
+    to_move = design.responses[..., :du].permute(0, 3, 1, 2).reshape(learners, 1, -1, dz)
+    weighted = (to_move @ excess).view(learners, count * du, REACH * dz)
+    later = design.responses.flatten(1, 2)
+    by_delay = [weighted[..., : (REACH - h) * dz].bmm(later[:, h * dz :]) for h in range(memory)]
+    by_delay = torch.stack(by_delay, 1).unflatten(2, (count, du)).transpose(1, 2)
 
     # T is block Toeplitz, since it depends only on the delay between two taps.
     own = by_delay[..., :du]
@@ -101,13 +100,16 @@ def quadratic_forms(sizes: Sizes, design: Design, hessians: Tensor) -> tuple[Ten
 
 def best_policies(sizes: Sizes, experts: Experts, design: Design) -> Tensor:
     """Each expert's best M for its own Hessian, plus its bonus."""
-    hessians = experts.hessians.lerp(design.hessian.unsqueeze(1), DAMPING)
-    quadratic, linear = quadratic_forms(sizes, design, hessians)
-    factor, failed = torch.linalg.cholesky_ex(quadratic)
-    M = torch.where(failed[..., None, None] > 0, 0.0, -torch.cholesky_solve(linear, factor))
-    M = M.unflatten(2, (sizes.memory, sizes.du))
-    M = M + pad(experts.bonus.unsqueeze(2), (0, 0, 0, 0, 0, sizes.memory - 1))
-    return M.nan_to_num(0, 0, 0)
+
+    def with_best(M: Tensor, design: Design, hessians: Tensor) -> Tensor:
+        hessians = hessians.lerp(design.hessian.unsqueeze(1), DAMPING)
+        quadratic, linear = quadratic_forms(sizes, design, hessians)
+        factor, failed = torch.linalg.cholesky_ex(quadratic)
+        best = torch.where(failed[..., None, None] > 0, 0.0, -torch.cholesky_solve(linear, factor))
+        return (M + best.unflatten(2, (sizes.memory, sizes.du))).nan_to_num(0, 0, 0)
+
+    M = pad(experts.bonus.unsqueeze(2), (0, 0, 0, 0, 0, sizes.memory - 1))
+    return on_members(differs(design, experts.hessians), with_best, M, design, experts.hessians)
 
 
 def bonuses(design: Design, noise: Tensor, optimism: Tensor, draws: Tensor) -> Tensor:
@@ -129,9 +131,15 @@ def noise_losses(
     sizes: Sizes, experts: Experts, design: Design, hessian: Tensor, noise: Tensor
 ) -> Tensor:
     """What each expert's M adds to the cost of a round's noise under this Hessian."""
-    quadratic, linear = quadratic_forms(sizes, design, hessian.unsqueeze(1))
-    M = experts.M.flatten(2, 3)
-    return inner(quadratic @ M + 2 * linear, M @ noise.unsqueeze(1))
+
+    def in_full(_: Tensor, M: Tensor, design: Design, hessians: Tensor, noise: Tensor) -> Tensor:
+        (quadratic, linear), M = quadratic_forms(sizes, design, hessians), M.flatten(2, 3)
+        return inner(quadratic @ M + 2 * linear, M @ noise.unsqueeze(1))
+
+    M, hessians = experts.M, hessian.unsqueeze(1)
+    scattered = torch.bmm(M.flatten(1, 3), noise).view_as(M)
+    as_designed = (design.stiffness[:, None, None] @ M * scattered).sum((2, 3, 4))
+    return on_members(differs(design, hessians), in_full, as_designed, M, design, hessians, noise)
 
 
 def recent_moves(experts: Experts, design: Design, slopes: Tensor, rounds: Tensor) -> Tensor:

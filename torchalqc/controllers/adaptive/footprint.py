@@ -13,7 +13,7 @@ def numbers_held(sizes: Sizes) -> int:
     width, experts = sizes.width, sizes.experts
     taps = sizes.memory * sizes.du
     learner = SQUARES * width**2 + REACH * sizes.dz**2 + experts * taps * (taps + sizes.dx)
-    own = sizes.memory * sizes.dx + ((1 + sizes.lags) * sizes.dx) ** 2 + 2 * REACH * sizes.dz
-    plants = sizes.copies * (BLOCK * (sum(note_sizes(sizes)) + 2 * sizes.dz) + width + own)
-    plants += sizes.teachers * BLOCK * width
+    own = width + sizes.memory * sizes.dx + ((1 + sizes.filtered) * sizes.dx) ** 2
+    recent = sizes.longest_block * sum(note_sizes(sizes)) + BLOCK * (2 * sizes.dz + sizes.du)
+    plants = sizes.copies * (own + recent) + sizes.teachers * sizes.longest_block * width
     return sizes.learners * (learner + plants + 2 * pairs_in_all(sizes) * sizes.dz)

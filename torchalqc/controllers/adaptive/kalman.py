@@ -35,7 +35,7 @@ def correct(
     """Predict x_next from a state whose error has this `covariance`, and condition on the sensors
     that were `read`. `coefficients` and `noise` are those of each plant's fit."""
     dx, size = sizes.dx, covariance.shape[-1]
-    of_x = coefficients.unflatten(1, (-1, sizes.signals))[:, :, :dx].flatten(1, 2)
+    of_x = coefficients.unflatten(1, (-1, sizes.signals))[:, :, :dx].flatten(1, 2)[:, :size]
     identity = eye_like(covariance)
     to_both = torch.cat([identity, identity[..., :dx] + of_x], -1)
     joint = to_both.mT @ covariance @ to_both + pad(noise, (size, 0, size, 0))
@@ -48,9 +48,10 @@ def correct(
 
     # The next state is linear in this one and x_next.
     level, changes, x_next = eye_like(joint[0]).split([dx, size - dx, dx], -1)
-    rates = 1 / joint.new_tensor(sizes.bins).repeat_interleave(dx)
+    rates = 1 / joint.new_tensor(sizes.bins[: sizes.filtered]).repeat_interleave(dx)
     later = lagged_changes(Past(level, torch.ones_like(level), changes), x_next, rates)
     step = torch.cat([x_next, later], -1)
-    features = pad(shift[:, :size].unflatten(1, (-1, dx)), (0, sizes.signals - dx)).flatten(1)
+    others = (0, sizes.signals - dx, 0, sizes.lags - sizes.filtered)
+    features = pad(shift[:, :size].unflatten(1, (-1, dx)), others).flatten(1)
     found = Correction(features, shift[:, size:], symmetric(step.mT @ joint @ step))
     return Correction(*(each.nan_to_num(0, 0, 0) for each in found))

@@ -92,7 +92,7 @@ def without_strays(sizes: Sizes, rows: Rows) -> Rows:
 
 def gather(sizes: Sizes, block: Block, rounds: Tensor, regression: bool = True) -> Rows:
     """Each learner's last so many `rounds`. It is quicker with no rounds of the `regression`."""
-    length = rounds.view(-1, 1, 1)
+    length = rounds.view(-1, 1, 1).clamp(max=len(block.notes))
     shortest, longest = (int(each) for each in length.aminmax())
     if sizes.copies > MANY_COPIES:  # they are then neighbours in memory, which makes sums quick
         notes = torch.stack([each.mT for each in block.notes[:longest]], 1).movedim(-1, 1)

@@ -114,13 +114,15 @@ def for_other_plants(state: State, theirs: Sizes, sizes: Sizes, seed: int) -> St
     options = tree_map(lambda each: each.expand(sizes.learners, *each.shape[1:]), state.options)
     setup, fresh = blank(sizes, options, seed)
 
+    block = fresh.block._replace(end=state.block.end)
+    sensors = state.sensors._replace(covariance=fresh.sensors.covariance)
+
     def fitted(own: Tensor, saved: Tensor) -> Tensor:
         return (saved if saved.shape[1:] == own.shape[1:] else saved[:, :1]).expand_as(own)
 
-    state = tree_map(fitted, fresh, state._replace(moments=moments))
+    state = tree_map(fitted, fresh, state._replace(moments=moments, block=block, sensors=sensors))
     state = state._replace(
         plants=state.plants._replace(load=fresh.plants.load, pinned=fresh.plants.pinned),
-        block=fresh.block._replace(end=state.block.end),
         experts=state.experts._replace(
             selector=state.experts.selector
             | {"stream.position": fresh.experts.selector["stream.position"]}

@@ -15,7 +15,7 @@ OCTAVES = 36  # the cost is read at distances from 2^−36 to 2^36 along each ax
 WIDE = 2  # octaves above its deviation at which a measurement is read, to see past a deadband
 ROUNDING = 4.0  # steps between numbers, by which the cost may vary for no reason
 FEWEST_COPIES = 5  # of a fleet, over which a median is taken
-MOST_NUMBERS = 2**17  # in one call of the cost, unless a single axis has more
+MOST_NUMBERS = 2**18  # in one call of the cost, unless two rungs have more
 
 
 class Scales(NamedTuple):
@@ -53,8 +53,9 @@ def measure(
     for first in turns.split(max(1, MOST_NUMBERS // (len(both_ways) * z.numel()))):
         along = (first + group).unsqueeze(-1) == torch.arange(sizes.dz, device=z.device)
         steps = along * unit  # (turns, learners, copies, dz)
-        values = cost.values(torch.addcmul(z, both_ways, steps).flatten(2, 3).flatten(0, 1))
-        change = values.view(2, -1, *steps.shape[:-1]) - here
+        rungs = both_ways.split(max(2, MOST_NUMBERS // steps.numel()))
+        points = (torch.addcmul(z, each, steps).flatten(2, 3).flatten(0, 1) for each in rungs)
+        change = torch.cat([*map(cost.values, points)]).view(2, -1, *steps.shape[:-1]) - here
         change = change.nan_to_num(torch.inf, torch.inf, torch.inf)
 
         # The fall is sought within the limits, and one without end is no scale.

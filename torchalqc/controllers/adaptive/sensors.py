@@ -79,7 +79,7 @@ def new_sensors(sizes: Sizes, like: Tensor) -> Sensors:
     def zeros(*shape: int) -> Tensor:
         return like.new_zeros(()).expand(sizes.learners, sizes.copies, *shape)
 
-    none, far, states = zeros(sizes.dx), zeros(sizes.dx) + 1 / TINY, (1 + sizes.lags) * sizes.dx
+    none, far, states = zeros(sizes.dx), zeros(sizes.dx) + 1 / TINY, (1 + sizes.filtered) * sizes.dx
     sums = zeros(sizes.width), zeros(states, states)
     return Sensors._make([none, none, none, zeros(1), *[none] * 7, far, far, -far, *sums])
 

@@ -15,6 +15,8 @@ SPARE_FEATURES, AUTOMATIC_FEATURES = 60, 200
 FEWEST_LAGS = 2
 # Copies whose rounds teach the model. More would cost time, and make it no better to speak of.
 MOST_TEACHERS = 512
+# With more copies than this, each may hold only a few rounds, and a small filter.
+HUGE_FLEET, SHORT_BLOCK = 16384, 8
 MOST_FEATURES = 1500  # with a `history`, at which a refit takes several seconds
 
 
@@ -56,6 +58,15 @@ class Sizes(NamedTuple):
     @property
     def teachers(self) -> int:
         return -(-self.copies // self.spacing)
+
+    @property
+    def longest_block(self) -> int:
+        return SHORT_BLOCK if self.copies > HUGE_FLEET else BLOCK
+
+    @property
+    def filtered(self) -> int:
+        """How many lags the Kalman filter corrects."""
+        return 1 if self.copies > HUGE_FLEET else self.lags
 
     @property
     def lags(self) -> int:

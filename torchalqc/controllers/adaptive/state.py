@@ -18,7 +18,7 @@ from .rows import COSTS, Block, note_sizes
 from .runaway import Runaway
 from .sensors import Sensors, new_sensors
 from .setup import Setup
-from .sizes import BLOCK, WATCH
+from .sizes import WATCH
 from .trust_region import Region, no_region
 from .yardstick import Yardstick, no_yardstick
 
@@ -68,7 +68,7 @@ class State(NamedTuple):
 
 def new_state(setup: Setup, options: Options, seed: int) -> State:
     sizes, like = setup.sizes, options.horizon
-    dz = sizes.dz
+    dz, kept = sizes.dz, sizes.longest_block
 
     def zeros(*shape: int) -> Tensor:
         return like.new_zeros(()).expand(sizes.learners, *shape)
@@ -88,9 +88,7 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
         options=options,
         plants=plants,
         sensors=sensors,
-        block=Block(
-            clock, clock + WATCH, (row,) * BLOCK, (note,) * BLOCK, (experts.slopes,) * BLOCK
-        ),
+        block=Block(clock, clock + WATCH, (row,) * kept, (note,) * kept, (experts.slopes,) * kept),
         moments=no_moments(sizes, like),
         context_products=zeros(1 + sizes.dc, 1 + sizes.dc + dz),
         fit=fit,

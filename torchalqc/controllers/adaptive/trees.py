@@ -38,11 +38,12 @@ def choose(mask: Tensor, new: T, old: T) -> T:
 
 def on_members(mask: Tensor, function: Callable[..., T], state: T, *others: Any) -> T:
     """`function(state, *others)` for the learners in `mask`, at no cost for the rest."""
-    members = mask.nonzero()[:, 0]
-    if len(members) == len(mask):
+    members = mask.nonzero()
+    if members.shape[0] == mask.shape[0]:
         return function(state, *others)
-    if not len(members):
+    if not members.shape[0]:
         return state
+    members = members[:, 0]
 
     @cache  # since a state may hold one tensor in many places
     def taken(tensor: Tensor) -> Tensor:
