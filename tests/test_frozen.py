@@ -218,8 +218,9 @@ def test_a_round_with_no_gradient_is_the_same_round_and_sees_new_weights(kind):
     for t, x in enumerate(torch.linspace(1, 3, 40).view(-1, 1)):
         policy.law.data.mul_(0.999)
         x = x * (torch.nan if t == 20 else 1)
+        context = [t / 40] if policy.sizes.context_dim else None
         with torch.no_grad():
-            u, quick = policy(x, quick, setpoint=[2.5])
-        expected, slow = policy(x, slow, setpoint=[2.5])
+            u, quick = policy(x, quick, context, [2.5])
+        expected, slow = policy(x, slow, context, [2.5])
         assert expected.requires_grad
         torch.testing.assert_close((u, quick), (expected, slow), atol=1e-4, rtol=1e-4)

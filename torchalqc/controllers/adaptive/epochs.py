@@ -17,9 +17,9 @@ from .state import State
 from .trees import choose, on_members
 
 BLOCKS_PER_DOUBLING = 8  # of the rounds played, until they are as long as they may be
-SHORTEST, LONGEST = 2, 512  # rounds in a block or an epoch, and in an epoch
+SHORTEST, LONGEST = 2, 256  # rounds in a block or an epoch, and in an epoch
 HURRIED = 8  # rounds in a block at most, while the wave or the radius may need to grow
-MATURE, OLD = 128, 512  # rounds, from which a fit whose effect is certain moves ever more slowly
+MATURE = 128  # rounds, from which a fit whose effect is certain moves slowly
 YOUNG = 64  # rounds, in which a fit with lags takes a second step on its prior
 # In those rounds the noise's variance is at most this many times that of x's first changes. A plant
 # that drifts off would otherwise seem so noisy that no probe could show.
@@ -41,9 +41,9 @@ def block_length(state: State) -> Tensor:
 
 
 def length(state: State) -> Tensor:
-    """Rounds in the epoch that begins now. A mature fit gets twice as many, an old one four."""
-    age = state.clock * state.exploration.certain
-    return (block_length(state) << (age >= MATURE) << (age >= OLD)).clamp(max=LONGEST)
+    """Rounds in the epoch that begins now. A mature fit gets twice as many."""
+    mature = state.exploration.certain & (state.clock >= MATURE)
+    return (block_length(state) * (1 + mature)).clamp(max=LONGEST)
 
 
 def ends(sizes: Sizes, state: State) -> Tensor:

@@ -16,7 +16,6 @@ from .setup import Setup
 from .trees import choose
 
 MAX_AHEAD = 10_000
-SHORT_PREVIEW, SHORT_PLAN = 24, 32  # rounds. The rest of such a plan leads back to the law.
 FAR = 30.0  # widths of the cloud, from which x is on its way to the aim and not just noisy
 
 
@@ -45,18 +44,11 @@ class Preview(NamedTuple):
         """Than that the next cost lasts, which the law answers by itself."""
         return self.forecasts is not None or any(each is not self.costs[0] for each in self.costs)
 
-    @property
-    def rounds(self) -> int:
-        """Of a plan. A short preview needs only a short one."""
-        known = max(len(self.costs), 0 if self.forecasts is None else self.forecasts.shape[1])
-        return SHORT_PLAN if self.tells_more and known <= SHORT_PREVIEW else REACH
-
     def cost(self, x: Tensor, u: Tensor) -> Tensor:
-        """The cost of points whose first axis runs through the plan's rounds, each as often."""
-        rounds = self.rounds
-        in_turn = (self.costs[min(t, len(self.costs) - 1)] for t in range(rounds))
+        """The cost of points whose first axis runs through REACH rounds, each as often."""
+        in_turn = (self.costs[min(t, len(self.costs) - 1)] for t in range(REACH))
         runs = [list(run) for _, run in groupby(in_turn, id)]  # evaluated in one call each
-        sizes = [len(run) * len(x) // rounds for run in runs]
+        sizes = [len(run) * len(x) // REACH for run in runs]
         parts = zip(runs, x.split(sizes), u.split(sizes), strict=True)
         return torch.cat([call_cost(run[0], arguments) for run, *arguments in parts])
 
@@ -95,7 +87,7 @@ def planned(
         if forecasts is not None:
             forecasts = forecasts.unflatten(0, (sizes.learners, sizes.copies))
         cost = preview.cost if preview.tells_more else preview.costs[0]
-        after, paid = planner.improve(setup, state, probe(cost), forecasts, chosen, preview.rounds)
+        after, paid = planner.improve(setup, state, probe(cost), forecasts, chosen)
     else:
         after = state._replace(plan=state.plan._replace(active=chosen))
     if outcome.usable is not None:  # a plant that was skipped keeps its plan

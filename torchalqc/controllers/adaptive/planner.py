@@ -5,7 +5,7 @@ it. Over all the rounds to come it costs
 
     Σ vᵀ Λ v + Σ (f − q)(z),
 
-where Λ is the design's stiffness, and the second sum is over the rounds of the plan, whose true
+where Λ is the design's stiffness, and the second sum is over the next REACH rounds, whose true
 costs f are known. Each round improves the last round's plan, mostly by a single Newton step.
 """
 
@@ -34,23 +34,20 @@ SETTLING = 2  # rounds, from which the plan keeps an unstable plant's margins fr
 
 
 class Paths(NamedTuple):
-    """Where the law would take each plant. Both are z less the fit's centre, (·, rounds, dz)."""
+    """Where the law would take each plant. Both are z less the fit's centre, (·, REACH, dz)."""
 
     expected: Tensor  # as the design expects the context to go
     foretold: Tensor  # what the forecasts add to that
 
 
 def convolution(responses: Tensor) -> Tensor:
-    """From the responses to one input, (learners, rounds, outputs, inputs), to the matrix that
-    takes a whole sequence of them to all of the outputs."""
-    rounds = responses.shape[1]
-    delayed = pad(responses, (0, 0, 0, 0, rounds - 1, 0)).unfold(1, rounds, 1).flip(-1)
+    """From the responses to one input, (learners, REACH, outputs, inputs), to the matrix that takes
+    a whole sequence of them to all of the outputs."""
+    delayed = pad(responses, (0, 0, 0, 0, REACH - 1, 0)).unfold(1, REACH, 1).flip(-1)
     return delayed.transpose(-2, -1).flatten(3).flatten(1, 2)
 
 
-def free_paths(
-    setup: Setup, state: State, move: Tensor, forecasts: Tensor | None, rounds: int
-) -> Paths:
+def free_paths(setup: Setup, state: State, move: Tensor, forecasts: Tensor | None) -> Paths:
     """Under the law's added `move`. `forecasts` has the shape (learners, copies, rounds, dc)."""
     sizes, fit, design, past = setup.sizes, state.fit, state.design, state.plants.past
     dx, du, dz, order = sizes.dx, sizes.du, sizes.dz, int(fit.order.max())
@@ -58,48 +55,41 @@ def free_paths(
     persistence = context.estimate(sizes, state.context_products, state.moments).persistence
     system = state_space(sizes, order, fit, persistence)
     features = eye_like(system.transition) + system.move @ design.gain[..., :size]
-    outputs = matrix_powers(system.transition @ features, rounds, features[:, :dz])
+    outputs = matrix_powers(system.transition @ features, REACH, features[:, :dz])
 
     usual = fit.centre[..., dz:]
     coming = usual.lerp(past.signals[..., dz:], persistence.unsqueeze(1))
     coming = coming if forecasts is None else forecasts[:, :, 0]
     signals = torch.cat([state.sensors.estimate, past.signals[..., dx:dz], coming], -1)
     start = torch.cat([signals - fit.centre, lagged_changes(past, signals, setup.rates)], -1)
-    lasting = running_sum(design.responses[:, :rounds], 1)
+    lasting = running_sum(design.responses, 1)
     load = fit.drift - state.law.bias
     delayed = pad(lasting[:, :-1, :, du:], (0, 0, 0, 0, 1, 0))  # a load shows in the next round
     to_path = torch.cat([outputs, lasting[..., :du], delayed], -1).flatten(1, 2).mT
-    expected = (torch.cat([start[..., :size], move, load], -1) @ to_path).unflatten(
-        -1, (rounds, dz)
-    )
+    expected = (torch.cat([start[..., :size], move, load], -1) @ to_path).unflatten(-1, (REACH, dz))
     if forecasts is None:
         return Paths(expected, torch.zeros_like(expected))
 
-    in_turn = torch.arange(rounds, device=forecasts.device).clamp(max=forecasts.shape[2] - 1)
-    known = forecasts[:, :, in_turn] - usual.unsqueeze(2)
+    rounds = torch.arange(REACH, device=forecasts.device).clamp(max=forecasts.shape[2] - 1)
+    known = forecasts[:, :, rounds] - usual.unsqueeze(2)
     news = pad(known[:, :, 1:] - persistence[:, None, None] * known[:, :, :-1], (0, 0, 1, 0))
     foretold = news.flatten(2) @ convolution(outputs @ system.news).mT
     return Paths(expected, foretold.view_as(expected))
 
 
 def improve(
-    setup: Setup,
-    state: State,
-    cost: CostProbe,
-    forecasts: Tensor | None,
-    chosen: Tensor,
-    rounds: int,
+    setup: Setup, state: State, cost: CostProbe, forecasts: Tensor | None, chosen: Tensor
 ) -> tuple[State, Tensor]:
-    """Plan so many `rounds` for the `chosen` plants, and add the first move to their next action.
-    Also returns the cost about the plan, for each plant."""
+    """Plan for the `chosen` plants, and add the first move to their next action. Also returns the
+    cost about the plan, for each plant."""
     sizes, plants, design, options = setup.sizes, state.plants, state.design, state.options
     dx, du, dz, count = sizes.dx, sizes.du, sizes.dz, sizes.learners * sizes.copies
-    require_room("the planner", count * rounds**2 * du * (dz + 2 * du), "lower batch or du")
+    require_room("the planner", count * REACH**2 * du * (dz + 2 * du), "lower batch or du")
     move, slope = added_move(sizes, state.fit, design, plants.target, state.law.bias)
-    paths = free_paths(setup, state, move, forecasts, rounds)
+    paths = free_paths(setup, state, move, forecasts)
 
-    weights = DISCOUNT ** torch.arange(rounds, dtype=move.dtype, device=move.device).unsqueeze(-1)
-    forced = convolution(design.responses[:, :rounds, :, :du]).unflatten(1, (rounds, dz))
+    weights = DISCOUNT ** torch.arange(REACH, dtype=move.dtype, device=move.device).unsqueeze(-1)
+    forced = convolution(design.responses[..., :du]).unflatten(1, (REACH, dz))
     weighed = (forced * weights.unsqueeze(-1)).flatten(1, 2)
     curvature = kron(weights[:, 0].diag(), 2 * design.stiffness)
     curvature = curvature - weighed.mT @ (design.hessian.unsqueeze(1) @ forced).flatten(1, 2)
@@ -117,9 +107,7 @@ def improve(
     variance = diagonal((to_noise @ state.fit.noise.unsqueeze(1) @ to_noise.mT).sum(1))
     span = state.cloud.span.maximum(DATA_WIDTH * state.cloud.width)
     width = variance.sqrt().unsqueeze(1).clamp(DATA_WIDTH * span, state.cloud.width.maximum(span))
-    margin = (
-        state.law.margins.size * (torch.arange(rounds, device=move.device) >= SETTLING)[:, None]
-    )
+    margin = state.law.margins.size * (torch.arange(REACH, device=move.device) >= SETTLING)[:, None]
 
     def each(values: Tensor) -> Tensor:
         """A learner's `values` for each of its plants."""
@@ -141,15 +129,15 @@ def improve(
         usual=each(design.price.unsqueeze(-1)),
     )
     plan = state.plan
-    later = pad(plan.moves[:, :, 1:] - move.unsqueeze(2), (0, 0, 0, 1))[:, :, :rounds]
-    damping = torch.cat([plan.damping[:, :, 1:], plan.damping[:, :, -1:]], 2)[:, :, :rounds]
+    later = torch.cat([plan.moves[:, :, 1:] - move.unsqueeze(2), 0 * plan.moves[:, :, :1]], 2)
+    damping = torch.cat([plan.damping[:, :, 1:], plan.damping[:, :, -1:]], 2)
     resumed = (plan.active & chosen)[..., None, None]
     start = newton.Iterate(
         (later * resumed).reshape(count, -1, 1), (damping * resumed).flatten(0, 1)
     )
     found, paid = newton.minimise(problem, start, chosen.view(count, 1, 1))
 
-    v = found.moves.view_as(later)
+    v = found.moves.view_as(plan.moves)
     worth = (v @ design.stiffness.unsqueeze(1) * v).sum((2, 3)) > WORTH * design.price.unsqueeze(-1)
     # Where the law would pass a limit and the plan rests on it, the clip is enough. An action that
     # was aimed at the limit would leave it on every other noise.
@@ -157,7 +145,5 @@ def improve(
     clipped = by_law.clamp(options.low, options.high)
     resting = (by_law + v[:, :, 0] - clipped).abs() < AT_LIMIT * (by_law - clipped).abs()
     probes = (plants.probes[0] + v[:, :, 0] * ~resting, *plants.probes[1:])
-    beyond = (0, 0, 0, REACH - rounds)
-    kept = pad(v, beyond) + move.unsqueeze(2), pad(found.damping.view_as(damping), beyond)
-    plan = Plan(*kept, chosen, worth)
+    plan = Plan(v + move.unsqueeze(2), found.damping.view_as(plan.damping), chosen, worth)
     return state._replace(plants=plants._replace(probes=probes), plan=plan), paid
