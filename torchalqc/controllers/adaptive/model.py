@@ -187,8 +187,9 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
     if sizes.expects_lags:
         return last._replace(order=torch.full_like(last.order, sizes.lags))
     too_few = data.rows < ROWS_FOR_LAGS * sizes.signals
-    if too_few.all():
-        return last._replace(order=torch.zeros_like(last.order))
+    no_choice = too_few & (last.order == 0).unsqueeze(-1)
+    if no_choice.all():
+        return last
     orders = [order for order in ORDERS if order < sizes.lags] + [sizes.lags]
     candidates = priors.starting_points(sizes, data, last.prior, last.order > 0)
     factor, occam = priors.factorise(sizes, sizes.lags, data, candidates)
@@ -206,7 +207,7 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
     odds = evidence.masked_fill(ruled_out, -torch.inf) - evidence.new_tensor(against)
     best = odds.flatten(1).argmax(-1)
     prior = candidates.take_along_dim((best // len(orders)).view(-1, 1, 1), 1)[:, 0]
-    prior = torch.where(too_few, last.prior, prior)
+    prior = torch.where(no_choice, last.prior, prior)
     return last._replace(order=last.order.new_tensor(orders)[best % len(orders)], prior=prior)
 
 
