@@ -297,3 +297,11 @@ def test_the_filter_conditions_the_joint_normal_of_all_the_readings(normal):
     weights = torch.linalg.solve(seen @ seen.T, seen @ hidden)
     assert_close(covariance[0, 1, 1], hidden @ hidden - weights @ seen @ hidden)
     assert_close(found.x_next[0, 1], weights[-1])
+
+
+def test_a_signal_that_stays_has_no_variance_however_its_rows_are_weighed(normal):
+    rows = normal(1, 40, SIZES.width)
+    rows[..., 0], rows[..., 1] = 1, 1.37
+    weighed, kept = rows / (1 + normal(1, 40, 1).abs()), torch.ones(1).double()
+    moments = model.add_rows(model.no_moments(SIZES, kept), weighed, kept)
+    assert not moments.products[:, 1].any() and moments.products[0, 2, 2] > 1

@@ -27,7 +27,7 @@ from .sizes import Sizes
 NOISE_FLOOR = 1e-2
 UNMOVED = 1e-60  # the variance that is given to a signal that has never moved
 RESOLVED = 1e-10  # of its level: the least deviation that is given to any signal
-ROUNDING = 1e-13  # of a sum of squares
+ROUNDING = 1e-13  # of a sum of squares, or of a level
 TRUSTED_ROWS = 3.0  # from n rows, the noise is taken to be at least (this / n)² of a typical change
 ORDERS = (0, 4, 12)  # numbers of lags that a model may have, short of all
 ROWS_FOR_LAGS = 4  # for each signal, before which lags could fit anything
@@ -139,7 +139,10 @@ def add_rows(moments: Moments, rows: Tensor, kept: Tensor) -> Moments:
         min=UNMOVED
     )
     origin = torch.where(moments.products[:, :1, :1] > 0, moments.origin, start)
-    rows = torch.addcmul(rows, weights, pad(origin, (1, rows.shape[-1] - signals.stop)), value=-1)
+    # Rounding must not move a signal that has stayed, or its coefficient could be anything.
+    levels = torch.addcmul(rows[..., signals], weights, origin, value=-1)
+    levels = levels * (levels.abs() > ROUNDING * rows[..., signals].abs())
+    rows = torch.cat([weights, levels, rows[..., signals.stop :]], -1)
     return Moments(
         origin,
         (moments.products * kept.view(-1, 1, 1)).baddbmm_(rows.mT, rows),
