@@ -1,6 +1,7 @@
 import pytest
 import torch
 from helpers import PLANT, HostReads, make, play, quadratic, snapshot
+from torch.overrides import TorchFunctionMode
 
 from torchalqc import AdaptiveController, HiddenTransformLearner, LinearSystem, simulate
 
@@ -115,3 +116,15 @@ def test_cuda_agrees_with_the_cpu(kind):
         rollout(kind, noise, "cuda"), rollout(kind, noise), atol=1e-3, rtol=1e-3
     )
     assert rollout(kind, NOISE[:, 0], "cuda").isfinite().all()
+
+
+@pytest.mark.parametrize("kind", ["adaptive", "paper", "full", "hidden"])
+def test_no_round_calls_what_deterministic_cuda_refuses(kind):
+    class Refusing(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), named=None):
+            name = getattr(function, "__name__", "")
+            assert name != "median" and not (name == "cumsum" and arguments[0].is_floating_point())
+            return function(*arguments, **named or {})
+
+    with Refusing():
+        assert rollout(kind, NOISE[:, 0]).isfinite().all()

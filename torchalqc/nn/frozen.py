@@ -236,10 +236,8 @@ class FrozenPolicy(nn.Module):
         sizes = self._sizes
         layout = _layout(sizes, w.model.shape[-1])
         shapes = [(layout[-1].stop,), (sizes.dx,), (sizes.dx,), (sizes.context_dim,)]
-        if (
-            w.law.ndim > 2
-            or [each.shape for each in (was, x, aim, *others)] != shapes[: len(given)]
-        ):
+        found = [each.shape for each in (was, x, aim, *others)]
+        if w.law.ndim > 2 or found != shapes[: len(found)]:
             return None
         joined = np.concatenate([was, aim, x, *others], dtype=w.law.dtype)
         if not (joined[0] == 1 and joined[1] == PLAYED and abs(joined).max() < ORDINARY):

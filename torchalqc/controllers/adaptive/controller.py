@@ -33,6 +33,7 @@ from .sizes import MAX_MEMORY, Sizes, lag_bins, require_a_quick_refit
 from .state import State, new_state
 
 T = TypeVar("T")
+JOINABLE = (torch.float32, torch.float64)  # inputs that can be joined before they are converted
 
 
 class Scratch:
@@ -482,7 +483,7 @@ class AdaptiveController(Monitored):
         device, shapes = self.device, self._shapes
         for name, value in signals.items():
             ready = type(value) is Tensor and value.shape == shapes[name]
-            if not (ready and value.dtype.is_floating_point and value.device == device):
+            if not (ready and value.dtype in JOINABLE and value.device == device):
                 signals[name] = shaped_tensor(name, value, shapes[name], device)
         return signals
 
