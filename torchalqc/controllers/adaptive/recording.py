@@ -72,11 +72,12 @@ def predicted(setup: Setup, state: State, signals: Tensor, change: Tensor) -> Sc
     return Screened(state.sensors, Past(signals, setup.ones, changes), row, error)
 
 
-def lesson_of(setup: Setup, state: State, row: Tensor) -> list[Tensor]:
-    """The first fields of a note: whether the `row` teaches, its change of x, and its error."""
-    taught = row[..., :1]
-    error = torch.baddbmm(taught * state.law.bias, row, state.fit.to_error)
-    return [taught, row[..., -setup.sizes.dx :], error]
+def lesson_of(state: State, seen: Screened) -> list[Tensor]:
+    """The first fields of a note: whether the round teaches, the readings' step, and its error."""
+    taught, was = seen.row[..., :1], state.sensors
+    error = torch.baddbmm(taught * state.law.bias, seen.row, state.fit.to_error)
+    step = torch.where(was.seen > 0, seen.sensors.reading - was.reading, seen.sensors.step)
+    return [taught, step, error]
 
 
 def entry_of(

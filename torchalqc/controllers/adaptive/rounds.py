@@ -106,7 +106,7 @@ def _play_carefully(
     usable = (largest(data) < LARGEST_INPUT) & (values + largest(look.reading.target)).isfinite()
     counted = None if usable.all() else usable
     asked = _decided(setup, state, timetable, data)
-    entry = entry_of(setup, state, asked, look, seen, lesson_of(setup, state, seen.row), counted)
+    entry = entry_of(setup, state, asked, look, seen, lesson_of(state, seen), counted)
     after = recorded(setup, state, entry, seen.sensors)
     if counted is not None:
         after = only_where(counted, after, state)

@@ -35,8 +35,8 @@ class Rows(NamedTuple):
 
     regression: Tensor  # of the teachers. It is also zero for a round with no reading.
     taught: Tensor  # (1,): 1, or 0 for such a round
-    change: Tensor  # (dx,): of x, as in the regression's row
-    error: Tensor  # (dx,): in predicting that
+    step: Tensor  # (dx,): of the readings themselves, never of an estimate
+    error: Tensor  # (dx,): in predicting the row's change of x
     counted: Tensor  # (1,): 1
     signals: Tensor
     slope: Tensor  # (dz,): of the cost
@@ -102,6 +102,6 @@ def gather(sizes: Sizes, block: Block, rounds: Tensor, regression: bool = True) 
     if shortest < longest:
         within = (torch.arange(longest, device=notes.device) < length).unsqueeze(-1)
         wide, notes = wide * within, notes * within
-    taught, change, error, counted, *others = notes.split_with_sizes(note_sizes(sizes), -1)
+    taught, step, error, counted, *others = notes.split_with_sizes(note_sizes(sizes), -1)
     number = counted.sum((1, 2)).unsqueeze(1).clamp(min=1)
-    return Rows._make([wide, taught, change, error, counted, *others, number, length.double()])
+    return Rows._make([wide, taught, step, error, counted, *others, number, length.double()])

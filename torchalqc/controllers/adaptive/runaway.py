@@ -32,16 +32,16 @@ class Runaway(NamedTuple):
         return (self.pole > 0) & (clock < self.since + HASTE)
 
 
-def growth(rows: Rows, first: Tensor, alone: Tensor) -> Tensor:
+def growth(rows: Rows, first: Tensor, alone: Tensor, spacing: int) -> Tensor:
     """For each learner, the largest |λ| of a state that clearly follows x' = λ x + constant and
-    outgrows the probes, or 0. In a fleet every copy must show one. Where the baseline has
+    outgrows the probes, or 0. In a fleet every teacher must show one. Where the baseline has
     played `alone`, with no probes, slow growth counts too."""
     dx = first.shape[-1]
-    taught, change = rows.taught, rows.change
+    taught, change = rows.regression[..., :1], rows.regression[..., -dx:]
     count = taught.sum(2, keepdim=True).clamp(min=1)
     x, moves = (
         each - taught * each.sum(2, keepdim=True) / count
-        for each in (rows.signals[..., :dx] * taught, change)
+        for each in (rows.regression[..., 1 : 1 + dx], change)
     )
     spread, cross = x.square().sum(2) + TINY, (x * moves).sum(2)
     unexplained = 1 - cross.square() / (spread * moves.square().sum(2) + TINY)
@@ -49,7 +49,7 @@ def growth(rows: Rows, first: Tensor, alone: Tensor) -> Tensor:
     evident = unexplained.clamp(min=0) ** ((count[:, :, 0] - 2).clamp(min=0) / 2) < CHANCE / dx
 
     squares, half = change.square(), ROUNDS // 2
-    pushes = (rows.asked - rows.given).square().sum(-1, keepdim=True)
+    pushes = (rows.asked - rows.given)[:, ::spacing].square().sum(-1, keepdim=True)
     pushed = (pushes[:, :, : half - 1].amax(2) / (pushes[:, :, half:-1].amax(2) + TINY)).clamp(
         min=1
     )

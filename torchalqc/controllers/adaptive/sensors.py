@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..._linalg import TINY, diagonal
 from . import kalman
@@ -103,9 +102,7 @@ def deviation(fit: Fit, moments: Moments) -> Tensor:
 
 def after_block(sizes: Sizes, sensors: Sensors, rows: Rows) -> Sensors:
     x, counted = rows.signals[..., : sizes.dx], rows.taught > 0
-    # The row that ends a gap holds a mean, which is no step of the sensor's.
-    whole = pad(counted[:, :, 1:], (0, 0, 0, 1)) & (sensors.age == 0).unsqueeze(2)
-    steps = torch.cat([rows.change * whole, sensors.step.unsqueeze(2)], 2).abs()
+    steps = rows.step.abs()
     return sensors._replace(
         spikes=sensors.spikes * (-rows.length / SPIKE_MEMORY).exp(),
         finest=torch.where(steps > 0, steps, torch.inf).amin(2).minimum(sensors.finest),

@@ -37,8 +37,8 @@ def watch(sizes: Sizes, state: State) -> State:
         return state
     early = (watched & (clock <= WATCH)).view(-1, 1, 1)
     first = torch.where(early, state.moments.mean_squares[..., -sizes.dx :], seen.first)
-    rows = gather(sizes, state.block, torch.full_like(clock, runaway.ROUNDS), regression=False)
-    pole = runaway.growth(rows, first, alone)
+    rows = gather(sizes, state.block, torch.full_like(clock, runaway.ROUNDS))
+    pole = runaway.growth(rows, first, alone, sizes.spacing)
     new = watched & (clock >= runaway.ROUNDS) & (pole > 0)
     if (new & alone).any():
         new = new & (~alone | margins.is_unstable(sizes, state.fit, new & alone))
