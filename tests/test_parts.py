@@ -6,7 +6,7 @@ import torch
 from transcriptions import LiteralBFPL, P, ridge
 
 from torchalqc import BFPL, nn
-from torchalqc._linalg import product, riccati_gain
+from torchalqc._linalg import product, riccati_gain, running_sum
 from torchalqc.nn.streams import RandomStream
 
 
@@ -130,3 +130,9 @@ def test_streams_are_normal_independent_and_follow_the_seed():
     assert min(scipy.stats.kstest(row, "norm").pvalue for row in draws) > 0.01
     assert (torch.corrcoef(torch.cat([draws[:, 1:], draws[:, :-1]])).triu(1).abs() < 0.03).all()
     assert torch.equal(draws[2], RandomStream(1, 9).normal(20_000)[0])
+
+
+@pytest.mark.parametrize("length", [1, 2, 7, 64, 100_000])
+def test_a_running_sum_is_torch_s(length):
+    values = torch.randn(2, length, 3, generator=torch.Generator().manual_seed(0)).double()
+    torch.testing.assert_close(running_sum(values, 1), values.cumsum(1))

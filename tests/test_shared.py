@@ -16,7 +16,7 @@ from helpers import (
 )
 
 from torchalqc import AdaptiveController, LinearSystem, Monitor, costs, load_plant, simulate
-from torchalqc.controllers.adaptive import sizes
+from torchalqc.controllers.adaptive import fleets, sizes
 from torchalqc.plants import GaussianNoise
 
 QUIET = {"regret": False, "progress": False}
@@ -170,7 +170,7 @@ def test_a_round_reads_once_from_the_device_and_at_a_few_points_for_each_copy(tr
         with HostReads() as reads:
             record = controller.update(before, u, x, counting)
         ordinary += not record.new_epoch.any() and reads.count == 1
-        assert sum(points) == 7
+        assert sum(points) == 5
     assert ordinary >= 18
 
 
@@ -258,3 +258,24 @@ def test_a_huge_fleet_learns_from_a_sample_and_fills_in_any_copy(monkeypatch):
 
 def test_a_quarter_of_a_million_copies_are_within_the_limit_on_size():
     assert AdaptiveController(4, 2, batch=2**18, shared=True).batch == 2**18
+
+
+def test_the_order_of_a_fleet_s_memory_changes_nothing(monkeypatch):
+    def actions():
+        controller = copies(100, dtype=torch.float64, limits=(-9, 9))
+        return play(controller, PLANT.sample_noise(30, batch=100))[0]
+
+    by_copy = actions()
+    monkeypatch.setattr(fleets, "MANY_COPIES", 100)
+    torch.testing.assert_close(actions(), by_copy, rtol=1e-6, atol=1e-6)
+
+
+def test_a_plan_is_stored_only_once_one_has_been_made():
+    planned, idle = copies(3), copies(3)
+    x = play(planned, PLANT.sample_noise(60, batch=3))[1]
+    before = snapshot(planned)
+    planned.update(x, planned(x), x, quadratic, ahead=[quadratic, costs.Quadratic(2, 1)])
+    assert before["plan.moves"].numel() == 0 < planned.state_dict()["plan.moves"].numel()
+    for saved in (snapshot(planned), before):
+        idle.load_state_dict(saved)
+        assert same_state(idle.state_dict(), saved)

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 TINY = 1e-150
 FEW = 1000  # numbers, for which the time of a call counts for more than its work
@@ -51,9 +52,11 @@ def median(values: Tensor, dim: int) -> Tensor:
 
 
 def running_sum(values: Tensor, axis: int = -1) -> Tensor:
-    """`cumsum` along a short axis of finite values. Deterministic CUDA refuses that for floats."""
-    size = values.shape[axis]
-    return (values.movedim(axis, -1) @ values.new_ones(size, size).triu()).movedim(-1, axis)
+    """`cumsum`, by doubling. Deterministic CUDA refuses torch's own for floats."""
+    sums, reach = values.movedim(axis, -1), 1
+    while reach < sums.shape[-1]:
+        sums, reach = sums + pad(sums[..., :-reach], (reach, 0)), 2 * reach
+    return sums.movedim(-1, axis)
 
 
 def largest(values: Tensor, axis: int = -1, keepdim: bool = False) -> Tensor:

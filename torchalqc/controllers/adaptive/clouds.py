@@ -14,10 +14,11 @@ from torch.nn.functional import pad
 
 from ..._linalg import TINY, diagonal, invert_lower, root
 from ...nn.streams import first_positions, normal_at
+from .fleets import MANY_COPIES, Operations
 from .sizes import Sizes
 
 PAIRS = 16  # of mirrored points in a round over all copies, or more if z is longer than that
-FEWEST_PAIRS = 2  # for each copy
+FEWEST_PAIRS = 2  # for each copy, unless there are many
 CLOUDS, CLOUD_NUMBERS = 256, 2**20  # that are used in turn, unless they would hold more numbers
 PURPOSE = 20  # of their random stream
 OWN_SPREAD = 0.05  # of each variance, which is added so that the cloud has no flat direction
@@ -52,7 +53,8 @@ class Reading(NamedTuple):
 
 def pairs_in_all(sizes: Sizes) -> int:
     wanted = max(PAIRS, sizes.dz + FEWEST_PAIRS)
-    return max(FEWEST_PAIRS, -(-wanted // sizes.copies)) * sizes.copies
+    each = 1 if sizes.copies > MANY_COPIES else FEWEST_PAIRS
+    return max(each, -(-wanted // sizes.copies)) * sizes.copies
 
 
 def standard_clouds(sizes: Sizes) -> Tensor:
@@ -83,15 +85,17 @@ def by_learner(sizes: Sizes, values: Tensor) -> Tensor:
     return values.view(1, -1, values.shape[-1]) if sizes.learners == 1 else values.transpose(0, 1)
 
 
-def read(cost: Gradients, others: list[Tensor], aim: Tensor, offsets: Tensor) -> Reading:
+def read(
+    cost: Gradients, others: list[Tensor], aim: Tensor, offsets: Tensor, ops: Operations
+) -> Reading:
     """Call the cost once: at the `others`, and at the `offsets` from the `aim`.
 
     The `others` and the `offsets` have the shape (points, batch, dz).
     """
     cloud = offsets + aim.flatten(0, 1)
-    values, gradients = cost(torch.cat([*others, cloud]))
+    values, gradients = cost(ops.cat([*others, cloud], 0))
     gradients = gradients[-cloud.shape[0] :]
-    target = torch.cat([gradients.mean(0).view_as(aim), aim], -1)
+    target = ops.cat([ops.mean(gradients, 0).view_as(aim), aim], -1)
     return Reading(values.T.view(*aim.shape[:2], -1), gradients, target)
 
 

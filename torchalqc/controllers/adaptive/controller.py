@@ -490,7 +490,11 @@ class AdaptiveController(Monitored):
     def _joined(self, inputs: dict[str, Tensor]) -> Tensor:
         """A float64 copy of the `inputs` side by side, after the axes (learners, copies)."""
         sizes = self._setup.sizes
-        return torch.cat([*inputs.values()], -1).double().view(sizes.learners, sizes.copies, -1)
+        return (
+            self._setup.ops.cat([*inputs.values()], -1)
+            .double()
+            .view(sizes.learners, sizes.copies, -1)
+        )
 
     def _probe(self, cost: CostFunction) -> CostProbe:
         return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched, self._scratch.scrutiny)

@@ -14,6 +14,6 @@ def numbers_held(sizes: Sizes) -> int:
     taps = sizes.memory * sizes.du
     learner = SQUARES * width**2 + REACH * sizes.dz**2 + experts * taps * (taps + sizes.dx)
     own = width + sizes.memory * sizes.dx + ((1 + sizes.filtered) * sizes.dx) ** 2
-    recent = sizes.longest_block * sum(note_sizes(sizes)) + BLOCK * (2 * sizes.dz + sizes.du)
+    recent = sizes.longest_block * sum(note_sizes(sizes)) + BLOCK * (sizes.dz + sizes.du)
     plants = sizes.copies * (own + recent) + sizes.teachers * sizes.longest_block * width
     return sizes.learners * (learner + plants + 2 * pairs_in_all(sizes) * sizes.dz)

@@ -11,6 +11,7 @@ from ..._checks import real_tensor
 from ..._gradients import CostFunction, CostProbe, call_cost
 from . import aims, planner
 from .design import REACH
+from .plants import no_plan
 from .rounds import Outcome
 from .setup import Setup
 from .trees import choose
@@ -83,6 +84,8 @@ def planned(
     paid = None
     if planning := bool(chosen.any()):
         assert preview is not None
+        if not state.plan.moves.numel():
+            state = state._replace(plan=no_plan(sizes, state.plants.aim, REACH))
         forecasts = preview.forecasts
         if forecasts is not None:
             forecasts = forecasts.unflatten(0, (sizes.learners, sizes.copies))

@@ -174,7 +174,11 @@ class Holder(WholeOrNothing):
             ) from error
         same = layout.sizes[:-1] == self._sizes[:-1]
         base = tree_map(Tensor.cpu, self._state) if same else saving.blank(layout.sizes)[1]
-        return layout, saving.with_tensors(base, saved), {*header, *saving.tensors(base)}
+        return (
+            layout,
+            saving.with_tensors(layout.sizes, base, saved),
+            {*header, *saving.tensors(base)},
+        )
 
     def _load_from_state_dict(
         self,

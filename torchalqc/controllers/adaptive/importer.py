@@ -421,9 +421,9 @@ def _with_region(setup: Setup, state: State, old: Saved, here: Tensor) -> State:
         credit=torch.full_like(region.credit, trust_region.MOST_CREDIT),
     )
     draws = clouds.whitened(1, max(BLOCK // 2, sizes.dz + 1), sizes.dz)[:, :BLOCK]
-    points = here.unsqueeze(2) + (BASELINE_WIDTH * state.cloud.width * draws).unsqueeze(1)
-    points = torch.stack([points, here.unsqueeze(2).expand_as(points)], 3)
+    points = (BASELINE_WIDTH * state.cloud.width * draws).unsqueeze(1)
+    points = points.expand_as(state.yardstick.points)
     return state._replace(
         region=choose(state.steering, proven, region),
-        yardstick=state.yardstick._replace(points=points),
+        yardstick=state.yardstick._replace(centre=here, points=points),
     )

@@ -71,10 +71,10 @@ def act(
     sizes = setup.sizes
     signals = [x, plants.past.signals[..., sizes.dx : sizes.dz], context]
     if law.matrix.shape[1] > unlagged_rows(sizes):
-        joined = torch.cat(signals, -1)
-        signals = [joined, lagged_changes(plants.past, joined, setup.rates)]
-    inputs = torch.cat([plants.noise, plants.target, *signals], -1)
-    both = torch.baddbmm(law.offset, inputs, law.matrix)
+        joined = setup.ops.cat(signals, -1)
+        signals = [joined, lagged_changes(plants.past, joined, setup.rates, setup.ops.cat)]
+    inputs = setup.ops.cat([plants.noise, plants.target, *signals], -1)
+    both = setup.ops.baddbmm(law.offset, inputs, law.matrix)
     learned, given = both.split_with_sizes([sizes.du, sizes.du], -1)
     if offered:
         given = torch.where(plants.offered > 0, plants.fallback, given)

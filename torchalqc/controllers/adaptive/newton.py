@@ -93,7 +93,8 @@ def _step(problem: Problem, now: Iterate, wanted: Tensor) -> tuple[Iterate, Tens
     damping = FADING * now.damping
     least = slope.abs() / (REACH * problem.span) - diagonal(local)
     curvature = local + damping.maximum(least).diag_embed()
-    step, bounds = _solve(problem, now, path, slope, curvature, wanted)
+    pull = problem.pull + times_column(problem.curvature, now.moves)
+    step, bounds = _solve(problem, pull, path, slope, curvature, wanted)
 
     move = times_column(forced, step).view_as(path)
     foreseen = ((slope + apply(curvature, move) / 2) * move * weights).sum((1, 2))
@@ -112,7 +113,7 @@ def _step(problem: Problem, now: Iterate, wanted: Tensor) -> tuple[Iterate, Tens
     moves = move.unsqueeze(2) * fractions[1:, None]
     tried, turned = (each.mean(3) for each in _read(problem.cost, path.unsqueeze(2) + moves, noise))
     paid = (torch.cat([value, tried], 2) * weights).sum(1)
-    merit = (paid + _extra(problem, now, step, bounds)).nan_to_num(torch.inf, torch.inf, torch.inf)
+    merit = (paid + _extra(problem, pull, step, bounds)).nan_to_num(torch.inf, torch.inf, torch.inf)
     fraction = fractions[merit.argmin(-1)].view(-1, 1, 1)
     # The secant of the change in slope that the local curvature did not foresee
     unforeseen = turned - slope.unsqueeze(2) - moves @ local
@@ -142,11 +143,10 @@ def _read(cost: CostProbe, paths: Tensor, noise: Tensor) -> tuple[Tensor, Tensor
 
 
 def _solve(
-    problem: Problem, now: Iterate, path: Tensor, slope: Tensor, curvature: Tensor, wanted: Tensor
+    problem: Problem, pull: Tensor, path: Tensor, slope: Tensor, curvature: Tensor, wanted: Tensor
 ) -> tuple[Tensor, Bounds]:
     """The step in v, and the bounds that it has met."""
     weights = problem.weights
-    pull = problem.pull + times_column(problem.curvature, now.moves)
     gradient, hessian = program.condense(
         problem.forced, slope * weights, curvature * weights.unsqueeze(-1)
     )
@@ -159,9 +159,8 @@ def _solve(
     return step, Bounds(rows, low, high, forces)
 
 
-def _extra(problem: Problem, now: Iterate, step: Tensor, bounds: Bounds) -> Tensor:
+def _extra(problem: Problem, pull: Tensor, step: Tensor, bounds: Bounds) -> Tensor:
     """What each fraction of the `step` adds to the merit, beside the cost."""
-    pull = problem.pull + times_column(problem.curvature, now.moves)
     turn, fractions = times_column(problem.curvature, step), step.new_tensor(FRACTIONS)
     extra = (step.mT @ (pull + turn * fractions / 2))[:, 0] * fractions
     reached = times_column(bounds.rows, step) * fractions

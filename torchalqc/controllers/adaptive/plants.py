@@ -1,5 +1,6 @@
 """What is kept of each plant: its recent past, and what its next action depends on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -36,12 +37,21 @@ class Plants(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """What `planner.py` made of the last round. Each leads with (learners, copies)."""
+    """What `planner.py` made of the last round. Each leads with (learners, copies).
+
+    Until the first plan it has no rounds, so a fleet that never plans does not pay for them.
+    """
 
     moves: Tensor  # (rounds, du): that are added to the gain's
     damping: Tensor  # (rounds, dz)
     active: Tensor  # (): it was made in the last round
     matters: Tensor  # (): and differs from the law
+
+
+def no_plan(sizes: Sizes, like: Tensor, rounds: int = 0) -> Plan:
+    zeros = like.new_zeros(sizes.learners, sizes.copies, rounds, sizes.dz)
+    never = torch.zeros(zeros.shape[:2], dtype=torch.bool, device=like.device)
+    return Plan(zeros[..., sizes.dx :], zeros, never, never)
 
 
 def no_past(sizes: Sizes, like: Tensor) -> Past:
@@ -83,14 +93,16 @@ def new_plants(sizes: Sizes, options: Options) -> Plants:
     )
 
 
-def lagged_changes(past: Past, signals: Tensor, rates: Tensor | None) -> Tensor:
+def lagged_changes(
+    past: Past, signals: Tensor, rates: Tensor | None, cat: Callable[..., Tensor] = torch.cat
+) -> Tensor:
     """The changes at each lag, once these `signals` have come.
 
     A lag that averages over b rounds takes in the one before it at the rate 1 / b. `rates` is None
     if every b is 1.
     """
     change = (signals - past.signals) * past.known
-    shifted = torch.cat([change, past.changes[..., : -signals.shape[-1]]], -1)
+    shifted = cat([change, past.changes[..., : -signals.shape[-1]]], -1)
     return shifted if rates is None else torch.lerp(past.changes, shifted, rates)
 
 

@@ -59,16 +59,16 @@ def ordinary(
     tested += [x - asked.x, asked.excess]
     if look.step is not None:
         tested += [look.step, look.values]
-    weighed = torch.addcmul(alarms.shifts, torch.cat(tested, -1), alarms.weights)
+    weighed = torch.addcmul(alarms.shifts, setup.ops.cat(tested, -1), alarms.weights)
     lesson = [setup.one, change, seen.error]
     return entry_of(setup, state, asked, look, seen, lesson, None), (x_next, change), weighed
 
 
 def predicted(setup: Setup, state: State, signals: Tensor, change: Tensor) -> Screened:
     """The round as it was read, in which x made this `change`."""
-    changes = lagged_changes(state.plants.past, signals, setup.rates)
-    row = torch.cat([setup.one, signals, changes, change], -1)
-    error = torch.baddbmm(state.law.bias, row, state.fit.to_error)
+    changes = lagged_changes(state.plants.past, signals, setup.rates, setup.ops.cat)
+    row = setup.ops.cat([setup.one, signals, changes, change], -1)
+    error = setup.ops.baddbmm(state.law.bias, row, state.fit.to_error)
     return Screened(state.sensors, Past(signals, setup.ones, changes), row, error)
 
 
@@ -93,7 +93,7 @@ def entry_of(
     sizes, plants, experts = setup.sizes, state.plants, state.experts
     dx, dz, signals, reading = sizes.dx, sizes.dz, seen.past.signals, look.reading
     noted = [setup.one, signals, reading.target, asked.action, asked.given, plants.offered]
-    row, note = seen.row, torch.cat([*lesson, *noted, look.values], -1)
+    row, note = seen.row, setup.ops.cat([*lesson, *noted, look.values], -1)
 
     slope, aim = reading.target.split_with_sizes([dz, dz], -1)
     gradients = reading.gradients
@@ -111,7 +111,7 @@ def entry_of(
 
     if look.step is None:
         slopes = torch.lerp(experts.slopes, slope, experts.rates)
-        target = torch.cat([torch.bmm(state.law.leading, slopes), aim], -1)
+        target = setup.ops.cat([setup.ops.bmm(state.law.leading, slopes), aim], -1)
         if setup.guarded:  # after the average, which would remember what a young design asked for
             target = margins.within(state.law.margins, state.options, target)
     else:
@@ -121,7 +121,7 @@ def entry_of(
     low, high = setup.low, setup.high
     if setup.rate_limited:
         low, high = round_inward(*within_reach(state.options, signals[..., dx:dz]), setup.dtype)
-    noise = torch.cat([seen.error, plants.noise[..., :-dx]], -1)
+    noise = setup.ops.cat([seen.error, plants.noise[..., :-dx]], -1)
     clock = state.clock + setup.tick
     return Entry(clock, row, note, stein, slopes, seen.past, noise, target, aim, low, high)
 

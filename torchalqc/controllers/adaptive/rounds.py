@@ -160,13 +160,17 @@ def read_costs(
     else:
         draws = setup.clouds[timetable.clock % setup.clouds.shape[0]]
         marks = timetable.marks[timetable.clock % BLOCK]
-    offsets = clouds.by_point(sizes, torch.bmm(draws, state.cloud.root))
+    offsets = clouds.by_point(sizes, setup.ops.bmm(draws, state.cloud.root))
     z = data[..., : sizes.dz].nan_to_num(0, 0, 0)
-    others = [z if sizes.learners == 1 else z.transpose(0, 1), marks]
+    others = [
+        z if sizes.learners == 1 else z.transpose(0, 1),
+        marks + timetable.centre,
+        timetable.centre,
+    ]
     cost = costs.followed.gradients if careful else costs.followed.unchecked_gradients
 
     def read(aim: Tensor) -> Reading:
-        found = clouds.read(cost, others, aim, offsets)
+        found = clouds.read(cost, others, aim, offsets, setup.ops)
         if not setup.guarded or costs.coming is None:
             return found
         kept = margins.within(state.law.margins, state.options, found.target)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._linalg import median
+from .fleets import MANY_COPIES
 from .sizes import Sizes
 
 COSTS = 4  # values of the cost in a note: see `Rows.costs`
 # A copy strays if it is this many times as far from the middle of a fleet as a typical one is.
 STRAY, FEWEST_COPIES = 30.0, 8
-MANY_COPIES = 64
 
 
 class Block(NamedTuple):
@@ -94,7 +94,7 @@ def gather(sizes: Sizes, block: Block, rounds: Tensor, regression: bool = True) 
     """Each learner's last so many `rounds`. It is quicker with no rounds of the `regression`."""
     length = rounds.view(-1, 1, 1).clamp(max=len(block.notes))
     shortest, longest = (int(each) for each in length.aminmax())
-    if sizes.copies > MANY_COPIES:  # they are then neighbours in memory, which makes sums quick
+    if sizes.copies > MANY_COPIES:  # the copies stay neighbours in memory
         notes = torch.stack([each.mT for each in block.notes[:longest]], 1).movedim(-1, 1)
     else:
         notes = torch.stack(block.notes[:longest], 2)

@@ -58,7 +58,8 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     loaded = (state.revised > state.exploration.since) & (state.clock < state.revised + SETTLING)
     upset = (changed | loaded) & (region.closings < LATELY)
     excused = ~obeyed | helpless | upset | (region.credit > trust_region.PROVEN)
-    stick = yardstick.centred(stick, centre, (cheaper | excused).view(-1, 1, 1))
+    follows = (cheaper | excused).view(-1, 1, 1)
+    stick = stick._replace(centre=torch.where(follows, centre, stick.centre))
     recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
     stick = on_members(recovered & obeyed, partial(resampled, sizes), stick, state)
     serves = verdict.judged & (excess <= 1) & region.borne_out & (region.doubts == 0)

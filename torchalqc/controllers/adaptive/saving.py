@@ -10,8 +10,10 @@ from torch.utils._pytree import keystr, tree_flatten_with_path, tree_map, tree_u
 from ..._checks import require_room
 from ..checkpoints import CheckpointError, require_numbers
 from . import blocks, episodes, model
+from .design import REACH
 from .footprint import numbers_held
 from .options import Options, default_options
+from .plants import no_plan
 from .rows import gather
 from .setup import Setup, new_setup
 from .sizes import Sizes
@@ -68,8 +70,10 @@ def tensors(state: State) -> dict[str, Tensor]:
     return {keystr(path).translate(names)[1:]: leaf for path, leaf in leaves}
 
 
-def with_tensors(state: State, saved: Mapping[str, Any]) -> State:
+def with_tensors(sizes: Sizes, state: State, saved: Mapping[str, Any]) -> State:
     """The `state` with each tensor that is `saved` in its place."""
+    if isinstance(moves := saved.get("plan.moves"), Tensor):
+        state = state._replace(plan=no_plan(sizes, state.plants.aim, REACH if moves.numel() else 0))
     leaves = []
     for key, own in tensors(state).items():
         value = saved.get(key, own)
@@ -120,7 +124,8 @@ def for_other_plants(state: State, theirs: Sizes, sizes: Sizes, seed: int) -> St
     def fitted(own: Tensor, saved: Tensor) -> Tensor:
         return (saved if saved.shape[1:] == own.shape[1:] else saved[:, :1]).expand_as(own)
 
-    state = tree_map(fitted, fresh, state._replace(moments=moments, block=block, sensors=sensors))
+    state = state._replace(moments=moments, block=block, sensors=sensors, plan=fresh.plan)
+    state = tree_map(fitted, fresh, state)
     state = state._replace(
         plants=state.plants._replace(load=fresh.plants.load, pinned=fresh.plants.pinned),
         experts=state.experts._replace(

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from ...nn.selectors import TrackingBFPL
 from ..base import round_inward
+from . import fleets
 from .clouds import standard_clouds
 from .estimators import Estimator
 from .options import Options
@@ -18,6 +19,7 @@ class Setup(NamedTuple):
     """None of it is in a checkpoint."""
 
     sizes: Sizes
+    ops: fleets.Operations
     dtype: torch.dtype  # of the actions, and of the cost's input
     rounding: float  # the relative error of an action in that dtype, at most
     clouds: Tensor  # (clouds, learners, points · copies, dz): standard draws, to read costs at
@@ -56,6 +58,7 @@ def new_setup(
     is_action = pad(like.new_ones(sizes.du), (sizes.dx, sizes.dc))
     return Setup(
         sizes=sizes,
+        ops=fleets.operations(sizes.copies),
         dtype=dtype,
         rounding=2 * torch.finfo(dtype).eps,
         clouds=clouds.unsqueeze(1).expand(-1, sizes.learners, -1, -1),

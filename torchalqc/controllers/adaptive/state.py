@@ -6,14 +6,14 @@ from torch import Tensor
 
 from ...nn.streams import first_positions
 from .clouds import Cloud
-from .design import REACH, Design, no_design
+from .design import Design, no_design
 from .experts import Experts, new_experts
 from .exploration import Exploration
 from .findings import Journal, new_journal
 from .law import Bounds, Law, fold
 from .model import Fit, Moments, no_fit, no_moments
 from .options import Options
-from .plants import Plan, Plants, new_plants
+from .plants import Plan, Plants, new_plants, no_plan
 from .rows import COSTS, Block, note_sizes
 from .runaway import Runaway
 from .sensors import Sensors, new_sensors
@@ -74,7 +74,6 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
         return like.new_zeros(()).expand(sizes.learners, *shape)
 
     clock, never, actions = zeros().long(), zeros().bool(), zeros(1, sizes.du)
-    each = zeros(sizes.copies).bool()
     row, note = zeros(sizes.teachers, sizes.width), zeros(sizes.copies, sum(note_sizes(sizes)))
     plants, fit, design = new_plants(sizes, options), no_fit(sizes, like), no_design(sizes, like)
     experts, key = new_experts(sizes, like, seed), first_positions(sizes.learners, seed, PURPOSE)
@@ -102,6 +101,6 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
         region=region,
         yardstick=no_yardstick(sizes, like),
         law=fold(setup, options, fit, design, experts, plants, bounds),
-        plan=Plan(zeros(sizes.copies, REACH, sizes.du), zeros(sizes.copies, REACH, dz), each, each),
+        plan=no_plan(sizes, like),
         journal=new_journal(sizes, like),
     )

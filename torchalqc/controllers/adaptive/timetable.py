@@ -37,7 +37,8 @@ class Timetable(NamedTuple):
     planning: bool  # some plant followed a plan in the last round
     resting: bool  # some trust region is closed
     law: Law  # in the form that is quickest to apply
-    marks: Tensor  # (BLOCK, 2, batch, dz): the yardstick's points
+    marks: Tensor  # (BLOCK, 1, batch, dz): the yardstick's points
+    centre: Tensor  # (1, batch, dz): from which they count
     surprise: Tensor  # (learners, 1, dx): an error past this ends the block
     reach: Tensor  # (learners, 1, dx): so does an x that is further than this from the fit's centre
     hasty: Tensor  # (learners, 1): and so does an action that the radius holds back
@@ -88,7 +89,8 @@ class Timetable(NamedTuple):
             planning=bool(planning),
             resting=bool(resting),
             law=without_unused_lags(sizes, state.law, bool(lagged)),
-            marks=state.yardstick.points.flatten(0, 1).permute(1, 2, 0, 3),
+            marks=state.yardstick.points.flatten(0, 1).transpose(0, 1).unsqueeze(1),
+            centre=state.yardstick.centre.flatten(0, 1).unsqueeze(0),
             surprise=surprise,
             reach=reach,
             hasty=hasty,

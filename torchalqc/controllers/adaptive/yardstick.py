@@ -28,17 +28,13 @@ DEAR_ROUNDS = 200.0  # over which `diagnose` looks for a cost that is too high
 class Yardstick(NamedTuple):
     """Each leads with (learners,)."""
 
-    points: Tensor  # (copies, BLOCK, 2, dz): for each round, a point of the baseline's, and centre
+    centre: Tensor  # (copies, dz): where each plant has lately been, while it did well
+    points: Tensor  # (copies, BLOCK, dz): for each round, a point of the baseline's less that
     resting: Tensor  # (): rounds in a row that the baseline has played
     usual: Tensor  # (): its mean cost, above the least that was read
     forecast: Tensor  # (): the least that the designs have lately expected the noise to cost
     dear: Tensor  # (): the share of recent rounds that cost more than it allows
     scatter: Tensor  # (): the deviation of its single rounds, over their mean
-
-    @property
-    def centre(self) -> Tensor:
-        """Where each plant has lately been, while it did well: (learners, copies, dz)."""
-        return self.points[:, :, 0, 1]
 
 
 class Comparison(NamedTuple):
@@ -51,8 +47,8 @@ class Comparison(NamedTuple):
 
 def no_yardstick(sizes: Sizes, like: Tensor) -> Yardstick:
     zeros = like.new_zeros(sizes.learners)
-    points = like.new_zeros(()).expand(sizes.learners, sizes.copies, BLOCK, 2, sizes.dz)
-    return Yardstick(points, zeros.long(), zeros, zeros, zeros, zeros + 1)
+    points = like.new_zeros(()).expand(sizes.learners, sizes.copies, BLOCK, sizes.dz)
+    return Yardstick(points[:, :, 0], points, zeros.long(), zeros, zeros, zeros, zeros + 1)
 
 
 def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) -> Comparison:
@@ -79,16 +75,10 @@ def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) ->
     return Comparison(ratio, paid <= theirs, after)
 
 
-def centred(yardstick: Yardstick, centre: Tensor, chosen: Tensor) -> Yardstick:
-    """With the points of the `chosen` plants moved to lie about a new `centre`."""
-    shift = torch.where(chosen, centre - yardstick.centre, 0.0)
-    return yardstick._replace(points=yardstick.points + shift[:, :, None, None])
-
-
 def sampled(sizes: Sizes, yardstick: Yardstick, rows: Rows) -> Yardstick:
     """From `rows` that the baseline has played, which are used in turn."""
     z = rows.signals[..., : sizes.dz]
-    centre = rows.mean_of_each(z).unsqueeze(2)
+    centre = rows.mean_of_each(z)
     turn = torch.arange(BLOCK, device=z.device) % rows.length.long()
-    points = torch.where(rows.counted > 0, z, centre).take_along_dim(turn.unsqueeze(-1), 2)
-    return yardstick._replace(points=torch.stack([points, centre.expand_as(points)], 3))
+    points = (z - centre.unsqueeze(2)) * rows.counted
+    return yardstick._replace(centre=centre, points=points.take_along_dim(turn.unsqueeze(-1), 2))
