@@ -1,7 +1,8 @@
 """The core of both planners: a Newton step on a plan, within its limits.
 
 `condense` turns a quadratic model of each round's cost into one of the plan. `solve` then minimises
-that, by a fixed number of Mehrotra's interior-point steps.
+that, by a fixed number of Mehrotra's interior-point steps. On the CPU it first makes a few guesses
+at which bounds are met, and those usually give the exact answer.
 """
 
 import torch
@@ -11,6 +12,7 @@ from .._linalg import TINY, diagonal, product, root, times_column
 from .part import EVERYONE
 
 STEPS = 8
+GUESSES, EXACT = 4, 1e-8  # of the active set, and the share of the worst violation that may be left
 FURTHEST = 1e4  # a bound further off than this many times the worst violation is as good as absent
 SOFTNESS = 1e-10  # how far a bound gives under a unit of force, so that conflicting ones can meet
 SOLVED = 1e-20  # the gap from which further steps would only meet rounding
@@ -67,13 +69,38 @@ def _correction(lower: Tensor, rows: Tensor, slack: Tensor, steps: int) -> tuple
     length = torch.linalg.vector_norm(normals, dim=-1, keepdim=True) + TINY
     slack = slack / length.repeat(1, 2, 1)
     unit = slack.amin(1, keepdim=True).neg_().clamp_(min=TINY)
-    x, forces = _least_distance(normals / length, (slack / unit).clamp_(max=FURTHEST), steps)
+    normals, bounds = normals / length, (slack / unit).clamp_(max=FURTHEST)
+    if normals.is_cpu:
+        x, forces, found = _guessed(normals, bounds)
+        if not found.all():
+            x[~found], forces[~found] = _least_distance(normals[~found], bounds[~found], steps)
+    else:
+        x, forces = _least_distance(normals, bounds, steps)
     change = torch.linalg.solve_triangular(lower.mT, x * unit, upper=True)
-    return change, forces.unflatten(1, (2, -1)).sum(1) * unit / length
+    return change, forces * unit / length
+
+
+def _guessed(normals: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_least_distance` by the primal-dual active-set method, and for whom that has worked."""
+    high, low = bounds[:, : normals.shape[1]], -bounds[:, normals.shape[1] :]
+    gram, trial = normals @ normals.mT, torch.zeros_like(high)
+    edge = trial.clamp(low, high)
+    for _ in range(GUESSES):
+        active = (edge != trial).to(gram.dtype)
+        system = gram * active * active.mT
+        diagonal(system).add_(1 - active[..., 0] + SOFTNESS)
+        forces = -_solved(root(system), edge * active)
+        reached = -times_column(gram, forces)
+        trial = reached + forces
+        edge = trial.clamp(low, high)
+        found = (edge - reached).abs().amax((1, 2)) < EXACT
+        if found.all():
+            break
+    return -times_column(normals.mT, forces), forces.abs(), found
 
 
 def _least_distance(normals: Tensor, bounds: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """The least ‖x‖ with (normals, −normals) · x ≤ bounds, and the multipliers λ."""
+    """The least ‖x‖ with (normals, −normals) · x ≤ bounds, and each row's multiplier λ in size."""
     count = normals.shape[1]
 
     def reached(x: Tensor) -> Tensor:
@@ -113,4 +140,4 @@ def _least_distance(normals: Tensor, bounds: Tensor, steps: int) -> tuple[Tensor
         x, slack, force = (
             v.addcmul(length, d) for v, d in ((x, dx), (slack, dslack), (force, dforce))
         )
-    return x, force
+    return x, force[:, :count] + force[:, count:]

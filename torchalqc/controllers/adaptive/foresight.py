@@ -81,7 +81,7 @@ def planned(
     chosen = chosen & state.law.playing[:, 0] & (preview is not None)
     chosen = chosen if outcome.usable is None else chosen & outcome.usable
 
-    paid = None
+    paid, tables = None, outcome.timetable.tables
     if planning := bool(chosen.any()):
         assert preview is not None
         if not state.plan.moves.numel():
@@ -90,15 +90,15 @@ def planned(
         if forecasts is not None:
             forecasts = forecasts.unflatten(0, (sizes.learners, sizes.copies))
         cost = preview.cost if preview.tells_more else preview.costs[0]
-        after, paid = planner.improve(setup, state, probe(cost), forecasts, chosen)
+        tables = tables or planner.tables_of(setup, state)
+        after, paid = planner.improve(setup, state, tables, probe(cost), forecasts, chosen)
     else:
         after = state._replace(plan=state.plan._replace(active=chosen))
     if outcome.usable is not None:  # a plant that was skipped keeps its plan
         after = after._replace(plan=choose(outcome.usable, after.plan, state.plan))
         planning = True
-    return outcome._replace(
-        state=after, timetable=outcome.timetable._replace(planning=planning)
-    ), paid
+    timetable = outcome.timetable._replace(planning=planning, tables=tables)
+    return outcome._replace(state=after, timetable=timetable), paid
 
 
 def _check_costs(ahead: Any) -> None:

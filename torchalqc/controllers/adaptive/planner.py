@@ -47,54 +47,90 @@ def convolution(responses: Tensor) -> Tensor:
     return delayed.transpose(-2, -1).flatten(3).flatten(1, 2)
 
 
-def free_paths(setup: Setup, state: State, move: Tensor, forecasts: Tensor | None) -> Paths:
-    """Under the law's added `move`. `forecasts` has the shape (learners, copies, rounds, dc)."""
-    sizes, fit, design, past = setup.sizes, state.fit, state.design, state.plants.past
-    dx, du, dz, order = sizes.dx, sizes.du, sizes.dz, int(fit.order.max())
-    size = sizes.features_at(order)
+class Tables(NamedTuple):
+    """What holds for every plan of a block. Each leads with (learners,)."""
+
+    persistence: Tensor  # (dc,): of the context
+    to_path: Tensor  # (features + du + dx, REACH · dz): from the start, an added move and a load
+    to_news: Tensor  # (REACH · dc, REACH · dz): from surprises in the context
+    weights: Tensor  # (REACH, 1) for all learners: the discounts
+    forced: Tensor  # (REACH, dz, REACH · du): the response to the plan's moves
+    weighed: Tensor  # (REACH · dz, REACH · du): the same, discounted
+    curvature: Tensor  # (REACH · du, REACH · du): the design's in the moves, less that of its cost
+    variance: Tensor  # (dz,): that the noise gives z
+
+
+def tables_of(setup: Setup, state: State) -> Tables:
+    sizes, fit, design = setup.sizes, state.fit, state.design
+    du, dz, order = sizes.du, sizes.dz, int(fit.order.max())
+    numbers = sizes.learners * sizes.copies * REACH**2 * du * (dz + 2 * du)
+    require_room("the planner", numbers, "lower batch or du")
     persistence = context.estimate(sizes, state.context_products, state.moments).persistence
     system = state_space(sizes, order, fit, persistence)
-    features = eye_like(system.transition) + system.move @ design.gain[..., :size]
+    gain = design.gain[..., : sizes.features_at(order)]
+    features = eye_like(system.transition) + system.move @ gain
     outputs = matrix_powers(system.transition @ features, REACH, features[:, :dz])
+    lasting = running_sum(design.responses, 1)
+    delayed = pad(lasting[:, :-1, :, du:], (0, 0, 0, 0, 1, 0))  # a load shows in the next round
 
+    weights = DISCOUNT ** torch.arange(REACH, dtype=gain.dtype, device=gain.device).unsqueeze(-1)
+    forced = convolution(design.responses[..., :du]).unflatten(1, (REACH, dz))
+    weighed = (forced * weights.unsqueeze(-1)).flatten(1, 2)
+    of_its_cost = weighed.mT @ (design.hessian.unsqueeze(1) @ forced).flatten(1, 2)
+    to_noise = design.responses[..., du:]
+    return Tables(
+        persistence=persistence,
+        to_path=torch.cat([outputs, lasting[..., :du], delayed], -1).flatten(1, 2).mT,
+        to_news=convolution(outputs @ system.news).mT,
+        weights=weights,
+        forced=forced,
+        weighed=weighed,
+        curvature=kron(weights[:, 0].diag(), 2 * design.stiffness) - of_its_cost,
+        variance=diagonal((to_noise @ fit.noise.unsqueeze(1) @ to_noise.mT).sum(1)),
+    )
+
+
+def free_paths(
+    setup: Setup, state: State, tables: Tables, move: Tensor, forecasts: Tensor | None
+) -> Paths:
+    """Under the law's added `move`. `forecasts` has the shape (learners, copies, rounds, dc)."""
+    sizes, fit, past, persistence = setup.sizes, state.fit, state.plants.past, tables.persistence
+    dx, dz, size = sizes.dx, sizes.dz, tables.to_path.shape[1] - sizes.dz
     usual = fit.centre[..., dz:]
     coming = usual.lerp(past.signals[..., dz:], persistence.unsqueeze(1))
     coming = coming if forecasts is None else forecasts[:, :, 0]
     signals = torch.cat([state.sensors.estimate, past.signals[..., dx:dz], coming], -1)
     start = torch.cat([signals - fit.centre, lagged_changes(past, signals, setup.rates)], -1)
-    lasting = running_sum(design.responses, 1)
-    load = fit.drift - state.law.bias
-    delayed = pad(lasting[:, :-1, :, du:], (0, 0, 0, 0, 1, 0))  # a load shows in the next round
-    to_path = torch.cat([outputs, lasting[..., :du], delayed], -1).flatten(1, 2).mT
-    expected = (torch.cat([start[..., :size], move, load], -1) @ to_path).unflatten(-1, (REACH, dz))
+    inputs = torch.cat([start[..., :size], move, fit.drift - state.law.bias], -1)
+    expected = (inputs @ tables.to_path).unflatten(-1, (REACH, dz))
     if forecasts is None:
         return Paths(expected, torch.zeros_like(expected))
 
     rounds = torch.arange(REACH, device=forecasts.device).clamp(max=forecasts.shape[2] - 1)
     known = forecasts[:, :, rounds] - usual.unsqueeze(2)
     news = pad(known[:, :, 1:] - persistence[:, None, None] * known[:, :, :-1], (0, 0, 1, 0))
-    foretold = news.flatten(2) @ convolution(outputs @ system.news).mT
+    foretold = news.flatten(2) @ tables.to_news
     return Paths(expected, foretold.view_as(expected))
 
 
 def improve(
-    setup: Setup, state: State, cost: CostProbe, forecasts: Tensor | None, chosen: Tensor
+    setup: Setup,
+    state: State,
+    tables: Tables,
+    cost: CostProbe,
+    forecasts: Tensor | None,
+    chosen: Tensor,
 ) -> tuple[State, Tensor]:
     """Plan for the `chosen` plants, and add the first move to their next action. Also returns the
     cost about the plan, for each plant."""
     sizes, plants, design, options = setup.sizes, state.plants, state.design, state.options
     dx, du, dz, count = sizes.dx, sizes.du, sizes.dz, sizes.learners * sizes.copies
-    require_room("the planner", count * REACH**2 * du * (dz + 2 * du), "lower batch or du")
     move, slope = added_move(sizes, state.fit, design, plants.target, state.law.bias)
-    paths = free_paths(setup, state, move, forecasts)
+    paths = free_paths(setup, state, tables, move, forecasts)
 
-    weights = DISCOUNT ** torch.arange(REACH, dtype=move.dtype, device=move.device).unsqueeze(-1)
-    forced = convolution(design.responses[..., :du]).unflatten(1, (REACH, dz))
-    weighed = (forced * weights.unsqueeze(-1)).flatten(1, 2)
-    curvature = kron(weights[:, 0].diag(), 2 * design.stiffness)
-    curvature = curvature - weighed.mT @ (design.hessian.unsqueeze(1) @ forced).flatten(1, 2)
+    weights, forced = tables.weights, tables.forced
     slopes = paths.expected @ design.hessian.unsqueeze(1) + slope.unsqueeze(2)
-    pull = -slopes.flatten(2) @ weighed
+    pull = -slopes.flatten(2) @ tables.weighed
     if setup.moves_cost and forecasts is not None:
         by_plan = pad(forced[:, :, dx:], (0, 0, 0, 0, 1, 0)).diff(dim=1).flatten(1, 2)
         by_news = pad(paths.foretold[..., dx:], (0, 0, 1, 0)).diff(dim=2)
@@ -103,10 +139,12 @@ def improve(
         )
 
     # The cost is averaged over the noise, which smooths its kinks.
-    to_noise = design.responses[..., du:]
-    variance = diagonal((to_noise @ state.fit.noise.unsqueeze(1) @ to_noise.mT).sum(1))
     span = state.cloud.span.maximum(DATA_WIDTH * state.cloud.width)
-    width = variance.sqrt().unsqueeze(1).clamp(DATA_WIDTH * span, state.cloud.width.maximum(span))
+    width = (
+        tables.variance.sqrt()
+        .unsqueeze(1)
+        .clamp(DATA_WIDTH * span, state.cloud.width.maximum(span))
+    )
     margin = state.law.margins.size * (torch.arange(REACH, device=move.device) >= SETTLING)[:, None]
 
     def each(values: Tensor) -> Tensor:
@@ -117,7 +155,7 @@ def improve(
         cost=cost,
         free=(paths.expected + paths.foretold).flatten(0, 1) + each(state.fit.centre[..., :dz]),
         forced=each(forced),
-        curvature=each(curvature),
+        curvature=each(tables.curvature),
         pull=pull.view(count, -1, 1),
         weights=weights,
         low=each(options.low + margin),

@@ -11,6 +11,7 @@ from ..._linalg import TINY
 from ..learner import LARGEST_INPUT
 from . import aims, sensors
 from .law import Law, unlagged_rows, without_unused_lags
+from .planner import Tables
 from .rows import COSTS
 from .setup import Setup
 from .state import State
@@ -43,6 +44,7 @@ class Timetable(NamedTuple):
     reach: Tensor  # (learners, 1, dx): so does an x that is further than this from the fit's centre
     hasty: Tensor  # (learners, 1): and so does an action that the radius holds back
     alarms: tuple[Alarms, Alarms]  # without and with a coming cost
+    tables: Tables | None = None  # once a plan has needed them
 
     @classmethod
     def of(cls, setup: Setup, state: State) -> "Timetable":
