@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import integer, per_member, real_tensor, require_room
+from .._checks import integer, member_mask, per_member, real_tensor, require_room
 from .._contexts import inference_mode
 from .._gradients import CostFunction, CostProbe
 from .._linalg import apply, largest
-from ..nn.part import Part
+from ..nn.part import EVERYONE, Members, Part
 from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
 
 MAX_SIZE = 2000
@@ -196,8 +196,17 @@ class Controller(Learner):
         dynamics = self._dynamics()
         return None if dynamics is None else (step.x_next - apply(dynamics, step.z)).abs()
 
-    def reset(self) -> None:
-        """Begin a new episode, or bridge a gap in the measurements. What was learned stays."""
+    def reset(self, members: Any = None) -> None:
+        """Begin a new episode, or bridge a gap in the measurements. What was learned stays.
+
+        `members` are those of a batch that do, as a mask or as indices. By default all do.
+        """
+        chosen = EVERYONE if members is None else member_mask(members, self.batch, self.device)
+        with self._internal(), inference_mode(True):
+            self._restart(chosen)
+
+    def _restart(self, members: Members) -> None:
+        """Forget the recent past of these `members`."""
 
     def model(self) -> tuple[Tensor, Tensor] | None:
         """The current estimate of (A, B), or None for a controller that has none."""

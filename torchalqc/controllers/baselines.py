@@ -121,8 +121,8 @@ class TrueModelGPC(Controller):
         self._note("learning_rate", learning_rate, "gpc.rate")
         self._place(device)
 
-    def reset(self) -> None:
-        self.gpc.noise.zero_()
+    def _restart(self, members: Members) -> None:
+        self.gpc.noise[members] = 0
 
     def _act(self, known: Tensor) -> Tensor:
         return apply(self.given.gain, known[:, : self.dx]) + self.gpc.action()
@@ -186,8 +186,8 @@ class ExploreThenCommit(Controller):
         self._note("learning_rate", learning_rate, "gpc.rate")
         self._place(device)
 
-    def reset(self) -> None:
-        self.gpc.noise.zero_()
+    def _restart(self, members: Members) -> None:
+        self.gpc.noise[members] = 0
 
     def _left(self) -> Tensor:
         return self.prober.get_buffer("explore") - self.prober.rounds

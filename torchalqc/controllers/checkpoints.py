@@ -5,16 +5,16 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..nn.part import Part
+from ..nn.part import Part, SelfTaught
 
 
 class CheckpointError(ValueError, RuntimeError):
     """A checkpoint does not fit. It is a RuntimeError too, as torch's own loading errors are."""
 
 
-class WholeOrNothing(nn.Module):
+class WholeOrNothing(SelfTaught):
     """Torch copies whatever fits before it complains, so a checkpoint is vetted first.
 
     Torch does not tell a submodule whether a load is strict. So inside a larger model, keys that

@@ -321,11 +321,9 @@ class PaperController(WithOptimizer):
         controller.bound_probability = max(1 - delta * (1 + gaussian), 0)
         return controller
 
-    def reset(self) -> None:
-        """Forget the recent actions and disturbances. What was learned stays."""
-        with self._internal(), inference_mode(True):
-            self.history.actions.zero_()
-            self.history.estimated_noise.zero_()
+    def _restart(self, members: Members) -> None:
+        self.history.actions[members] = 0
+        self.history.estimated_noise[members] = 0
 
     @property
     def _bank_dtype(self) -> torch.dtype:

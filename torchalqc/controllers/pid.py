@@ -9,7 +9,7 @@ from .._checks import finite_tensor
 from .._gradients import CostFunction, CostProbe
 from .._linalg import apply
 from ..costs import Tracking
-from ..nn.part import Part
+from ..nn.part import Members, Part
 from .base import Controller, Transition
 from .learner import Assessment, Outcome, Record
 
@@ -40,6 +40,7 @@ class PID(Controller):
     Time is in rounds, and b r − f is measured from the first x. The integral stands still while it
     would push an action further past a limit. The setpoint is the `target` of the next round's
     cost, `ahead[0]`, or without `ahead` of the last one. A cost that is not a `Tracking` leaves it.
+    `reset` clears the filter, and sets the integral back to `initial_action`.
 
     Args:
         kp, ki, kd: Of shape (du, dx), or numbers for a diagonal. A positive gain suits an action
@@ -116,6 +117,12 @@ class PID(Controller):
         record = super().update(x, u, x_next, cost, context)
         self._loop.setpoint.copy_(self._loop.setpoint.where(record.skipped.view(-1, 1), setpoint))
         return record
+
+    def _restart(self, members: Members) -> None:
+        loop = self._loop
+        initial = loop.previous.new_tensor(self._settings["initial_action"])
+        loop.integral[members] = loop.previous[members] = initial.expand_as(loop.previous)[members]
+        loop.started[members] = False
 
     def _act(self, known: Tensor) -> Tensor:
         x = known[:, : self.dx]

@@ -1,6 +1,6 @@
 """The paper's reduction from an unstable plant to a stable one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
 import torch
@@ -59,6 +59,11 @@ class Stabilized(Restorable):
         self.controller._apply(fn)
         return super()._apply(fn, recurse=False)
 
+    def _shown(self, *walk: Any) -> Iterator[tuple[str, nn.Module]]:
+        """The inner controller may be a user's own, with parameters to train."""
+        memo, prefix, remove_duplicate = walk
+        return self.controller.named_modules(memo, f"{prefix}.controller", remove_duplicate)
+
     def _tensors(self) -> dict[str, Tensor]:
         return dict(self.named_buffers(recurse=False))
 
@@ -113,7 +118,7 @@ class Stabilized(Restorable):
         return record
 
     def reset(self, members: Any = None) -> None:
-        """Only the default can reset some of a batch's `members`."""
+        """Begin a new episode, for all or some `members` of a batch."""
         self.controller.reset(*(() if members is None else (members,)))
 
     def diagnose(self) -> list[Any]:

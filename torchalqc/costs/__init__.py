@@ -4,6 +4,7 @@ A controller accepts any callable from (..., dx) and (..., du) to (...). These a
 """
 
 from .convexity import Counterexample, check_convexity
+from .learned import Learned
 from .neural import InputConvexNetwork
 from .schedules import Drifting, Schedule, Setpoints, Switching
 from .standard import Absolute, Cost, Deadband, Huber, Quadratic, Scaled, SoftLimits, Sum, Tracking
@@ -16,6 +17,7 @@ __all__ = [
     "Drifting",
     "Huber",
     "InputConvexNetwork",
+    "Learned",
     "Quadratic",
     "Scaled",
     "Schedule",

@@ -64,6 +64,11 @@ class Monitor:
         self._solver = ThreadPoolExecutor(1, "torchalqc-regret")
         self._solving: deque[tuple[int, Future[Regrets]]] = deque()  # with the round of each
 
+    @property
+    def rounds(self) -> int:
+        """How many have been logged, with those of any run that this one continues."""
+        return self._curves.rounds + len(self._curves.pending)
+
     def log(
         self,
         record: Record,

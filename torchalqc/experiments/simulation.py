@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from .._checks import finite_tensor, integer, real_tensor, require_room
-from .._gradients import call_cost
+from .._gradients import CostFunction, call_cost
 from .._progress import rounds
 from ..controllers import Finding, Record
-from ..costs.schedules import Schedule, Setpoints, as_schedule
+from ..costs.schedules import Setpoints, as_schedule
 from ..plants import LinearSystem
 from .comparators import Comparator, Hindsight
 from .monitor import Monitor
 from .plots import plot_run
+from .rewards import RewardCost
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Result:
         measurements: (rounds + 1, dy), if the plant has sensors.
         setpoints: (rounds, dy), if the cost is a `Setpoints`.
         findings: Of the controller's `diagnose`, at the end.
+        rewards: (rounds,), on a Gymnasium environment.
+        learned: The `RewardCost` that was learned from those, if the run was given no cost.
     """
 
     states: Tensor
@@ -44,6 +47,8 @@ class Result:
     measurements: Tensor | None = None
     setpoints: Tensor | None = None
     findings: tuple[Finding, ...] = ()
+    rewards: Tensor | None = None
+    learned: RewardCost | None = None
 
     @property
     def costs(self) -> Tensor:
@@ -75,6 +80,8 @@ class Result:
             "switches": self.records.switched.sum(0),
             "fallback_rounds": self.records.fell_back.sum(0),
         }
+        if self.rewards is not None:
+            totals["mean_reward"] = self.rewards.mean(0)
         if self.best_policy is not None and self.best_gain is not None:
             totals |= {
                 "regret": self.regret[-1],
@@ -198,7 +205,7 @@ def simulate(
                     extra["context_ahead"] = contexts[coming.start : coming.stop]
             record = controller.update(y, u, y_next, schedule.at(t), **extra)
             if not isinstance(record, Record):
-                record = _plain_record(schedule, t, y, u)
+                record = plain_record(schedule.at(t), y, u)
             store(records, t, record)
             states[t + 1], actions[t], x, y = x_next, u, x_next, y_next
             if monitor is not None:
@@ -223,10 +230,10 @@ def store(records: Record, t: int, record: Record) -> None:
         column[t] = value
 
 
-def _plain_record(schedule: Schedule, t: int, x: Tensor, u: Tensor) -> Record:
+def plain_record(cost: CostFunction, x: Tensor, u: Tensor) -> Record:
     """For a user's controller whose `update` returns no record."""
     dtype = torch.get_default_dtype()
-    paid = call_cost(schedule.at(t), (x.to(dtype), u.to(dtype))).detach().double()
+    paid = call_cost(cost, (x.to(dtype), u.to(dtype))).detach().double()
     return empty_records(paid.shape)._replace(cost=paid)
 
 

@@ -1,6 +1,6 @@
-"""The base of the parts whose state must keep its precision."""
+"""The bases of modules whose state must keep its precision, and must be left to themselves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
@@ -8,6 +8,30 @@ from torch import Tensor, nn
 
 Members = Tensor | slice
 EVERYONE = slice(None)
+
+
+class _FromWithin(set[nn.Module]):
+    """The modules that a walk has met, if it began at one that is `SelfTaught`."""
+
+
+class SelfTaught(nn.Module):
+    """A module that learns by itself, which a larger model's `modules()` leaves out.
+
+    So that model's optimiser never steps it, and `DistributedDataParallel` never overwrites it with
+    rank 0's. Checkpoints, `.to()` and `.train()` still reach it.
+    """
+
+    def named_modules(
+        self, memo: set[nn.Module] | None = None, prefix: str = "", remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, nn.Module]]:
+        if memo is None or isinstance(memo, _FromWithin):
+            memo = _FromWithin() if memo is None else memo
+            return super().named_modules(memo, prefix, remove_duplicate)
+        return self._shown(memo, prefix, remove_duplicate)
+
+    def _shown(self, *walk: Any) -> Iterator[tuple[str, nn.Module]]:
+        """What the larger model does see."""
+        return iter(())
 
 
 class Part(nn.Module):

@@ -61,7 +61,9 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     follows = (cheaper | excused).view(-1, 1, 1)
     stick = stick._replace(centre=torch.where(follows, centre, stick.centre))
     recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
-    stick = on_members(recovered & obeyed, partial(resampled, sizes), stick, state)
+    # Before the design has played, moves of the user's own are a better yardstick than none.
+    telling = obeyed | (stick.usual == 0)
+    stick = on_members(recovered & telling, partial(resampled, sizes), stick, state)
     serves = verdict.judged & (excess <= 1) & region.borne_out & (region.doubts == 0)
     offset = followed_offset(sizes, state, rows, serves)
     return state._replace(

@@ -137,7 +137,10 @@ def screen(
     patience = torch.where(modelled, was.cadence, OUTAGE - 1)  # a new sensor may prove to be slow
     held = repeat & (torch.where(inside, fine, was.rejected > 0) | (run <= patience))
 
-    typical = FIRST_MOVES * moments.mean_squares[..., -dx:].sqrt()
+    # With no model, what x has done so far says nothing of its answer to a far larger move.
+    moves = slice(sizes.signals + dx, sizes.signals + sizes.dz)
+    novel = raw.row[..., 1:][..., moves].square() > WILD**2 * moments.mean_squares[..., 1:][..., moves]
+    typical = FIRST_MOVES * moments.mean_squares[..., -dx:].sqrt() * ~novel.any(-1, keepdim=True)
     gate = WILD * torch.where(modelled, deviation(fit, moments), typical) * (1 + was.age)
     wild = (innovation.abs() > gate + STRONGER * predicted.abs()) & (gate > 0) & ~absent & ~repeat
     borne_out = wild & ((was.rejected > 0) | (was.believing > 0))
@@ -153,7 +156,8 @@ def screen(
     silent = replaced.all(-1, keepdim=True)
     total = was.pending + torch.cat([raw.row[..., :-dx], change], -1)
     censored = (repeat & fine & ~held).any(-1, keepdim=True)
-    row = total / total[..., :1] * ~(silent | censored | was.blind)
+    guessed = (rejected & ~modelled).any(-1, keepdim=True)  # which would teach that x had stayed
+    row = total / total[..., :1] * ~(silent | censored | guessed | was.blind)
     # A jump by a full turn may be an angle that wraps, which no linear model follows.
     turns = innovation.abs().unsqueeze(-1) / innovation.new_tensor(FULL_TURNS)
     wrapped = wild & ((turns - 1).abs() < NEARLY_A_TURN).any(-1)
