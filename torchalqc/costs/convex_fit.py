@@ -78,7 +78,7 @@ def fit(z: Tensor, values: Tensor, weight: Tensor, directions: Tensor) -> Fitted
     unknowns = (moved + 1) * (moved + 2) // 2
     variance = data.on_new_rows(W, unknowns)
     unknowns += (moved + 1) * directions.shape[1]
-    if variance > EXACT and directions.numel() and rows > unknowns:
+    if variance > EXACT and rows > unknowns:
         kinks = _first_kinks(data, W, directions)
         rest = data._replace(values=data.values - _kinked(inputs @ kinks))
         kinked = _descended(data, torch.cat([_descended(rest, W), kinks], 1))

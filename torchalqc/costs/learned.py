@@ -32,7 +32,7 @@ GROWTH = 0.5  # a fit is due once the rows since the last surprise have grown by
 SURPRISE = 2.0  # times the error that was expected, which makes one due at once
 NEGLIGIBLE = 1e-4  # of the values' deviation: an error that no fit needs to mend
 BETTER = 0.9  # of the old error, that a fit to as many rows must reach to replace the old one
-CLEARLY = 3.0  # standard errors, by which its predictions must beat a constant
+CONVINCING = 6.0  # the log odds by which its predictions must beat a constant
 
 
 def _old_rows_after(rows: Tensor) -> Tensor:
@@ -49,7 +49,6 @@ class Learned(SelfTaught, Cost, Part):
     Args:
         dx, du: The sizes of the state and the action.
         seed: Of the network's first weights.
-        network: Without it, only the quadratic is fitted.
 
     Example:
         >>> cost, x, u = Learned(2, 1, seed=0), torch.randn(100, 2), torch.randn(100, 1)
@@ -67,19 +66,18 @@ class Learned(SelfTaught, Cost, Part):
     wall: Tensor  # (3, dx): where it begins on each side, and how steep it is
     counts: Tensor  # of the rows: all, those since the last fit, and since the last surprise
     errors: Tensor  # expected of the fit, and its mean on the rows that came after it
-    trusted: Tensor
+    evidence: Tensor  # for the fit, until that is convincing
 
     @torch.inference_mode(False)
-    def __init__(self, dx: int, du: int, *, seed: int | None = None, network: bool = True) -> None:
+    def __init__(self, dx: int, du: int, *, seed: int | None = None) -> None:
         super().__init__(1)
         self.dx, self.du = integer("dx", dx), integer("du", du)
         size = integer("dx + du", self.dx + self.du, most=MOST_INPUTS)
         spare = normal_at(first_positions(1, seed, PURPOSE), size, SPARE_UNITS)[0]
         directions = torch.cat([spare.new_ones(size).diag(), normalize(spare, dim=0)], 1)
-        self._units = directions.shape[1] if network else 0
         buffers = {
             "centre": spare.new_zeros(size),
-            "weights": spare.new_zeros(1 + size, 1 + size + self._units),
+            "weights": spare.new_zeros(1 + size, 1 + size + directions.shape[1]),
             "unit": spare.new_ones(()),
             "directions": directions,
             "rows": spare.new_zeros(KEPT_ROWS, size + 1),
@@ -87,7 +85,7 @@ class Learned(SelfTaught, Cost, Part):
             "wall": spare.new_zeros(3, self.dx),
             "counts": spare.new_zeros(3, dtype=torch.int64),
             "errors": spare.new_zeros(2),
-            "trusted": spare.new_zeros((), dtype=torch.bool),
+            "evidence": spare.new_zeros(()),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value)
@@ -117,7 +115,7 @@ class Learned(SelfTaught, Cost, Part):
     @property
     def known(self) -> bool:
         """Whether it has predicted rows that it had not seen clearly better than a constant."""
-        return bool(self.trusted)
+        return bool(self.evidence > CONVINCING)
 
     @property
     def error(self) -> float:
@@ -138,8 +136,10 @@ class Learned(SelfTaught, Cost, Part):
             new = self._checked(x, u, values)
             if not len(new):
                 return
-            missed = (self._at(new[:, :-1]) - new[:, -1]).abs().mean()
-            self.errors[1].lerp_(missed, len(new) / (len(new) + 2 * FEWEST_ROWS))
+            missed = self._at(new[:, :-1]) - new[:, -1]
+            self.errors[1].lerp_(missed.abs().mean(), len(new) / (len(new) + 2 * FEWEST_ROWS))
+            if not self.known and self.weights[1:].any():
+                self._weigh(missed, new[:, -1])
             self._keep(new)
 
             (total, fresh, calm), (expected, found) = self.counts.tolist(), self.errors.tolist()
@@ -148,6 +148,12 @@ class Learned(SelfTaught, Cost, Part):
             if fresh >= FEWEST_ROWS and (surprised or fresh >= GROWTH * (calm - fresh)):
                 self._refit(self.rows[:kept], min(fresh, kept))
                 self.counts[1:] = self.counts.new_tensor([0, kept // 2 if surprised else calm])
+
+    def _weigh(self, missed: Tensor, values: Tensor) -> None:
+        """Add the log odds of the fit against the mean, if errors have Cauchy's heavy tails."""
+        variance, mean = torch.var_mean(self.samples[2])
+        odds = (variance + (values - mean).square()) / (variance + missed.square() + TINY)
+        self.evidence.add_(odds.log().sum()).clamp_(min=0)
 
     def _keep(self, new: Tensor) -> None:
         numbers = self.counts[0] + torch.arange(len(new) + 1, device=new.device)
@@ -175,9 +181,7 @@ class Learned(SelfTaught, Cost, Part):
         """`rows` are the newest, and the first so many are `fresh` since the last fit."""
         z, values = rows[:, :-1], rows[:, -1]
         missed = self._at(z) - values
-        gain = (values[:fresh] - median(values[:fresh], 0)).abs() - missed[:fresh].abs()
-        self.trusted |= gain.mean() > CLEARLY * gain.std() / fresh**0.5 + TINY
-        if not self.trusted or missed.abs().max() > NEGLIGIBLE * values.std():
+        if not self.known or missed.abs().max() > NEGLIGIBLE * values.std():
             old = self.old_rows[: int(_old_rows_after(self.counts[0])) * (len(rows) == KEPT_ROWS)]
             self._replace(torch.cat([rows, old]), len(rows))
         self.errors.fill_((self._at(z) - values)[: max(fresh, len(rows) // 4)].abs().mean())
@@ -186,11 +190,11 @@ class Learned(SelfTaught, Cost, Part):
         z, values = rows[:, :-1], rows[:, -1]
         weight = convex_fit.weight_of(values)
         weight[newest:] *= OLD_WEIGHT
-        found = convex_fit.fit(z, values, weight, self.directions[:, : self._units])
+        found = convex_fit.fit(z, values, weight, self.directions)
 
         # The old fit may know of directions that the new rows no longer move in.
         before = ((self._function(z) - values) * weight).square().mean().sqrt()
-        if not self.trusted or newest < KEPT_ROWS or found.error < BETTER * before:
+        if not self.known or newest < KEPT_ROWS or found.error < BETTER * before:
             for own, value in zip(self._function, found.function, strict=True):
                 own.copy_(value)  # in place, which is how a monitor sees that it has changed
 

@@ -12,7 +12,6 @@ from ..nn.streams import first_positions, normal_at
 
 # The rows of a round that are learned from. They fall so that those kept span about half of the run.
 MOST_ROWS, FEWEST_ROWS = 32, 4
-CONTRAST = 8  # ordinary states, that are set against each one from which an episode terminated
 HORIZON = 100.0  # rounds of typical rewards, that a termination is taken to lose
 YOUTH = 4.0  # the rate of terminations remembers the last 1 / YOUTH of the run
 REVIEW = 32  # rounds between changes of the weights, and before the first look at the misfit
@@ -26,17 +25,21 @@ PURPOSE = 31  # of their random stream
 class RewardCost(SelfTaught, Cost, Part):
     """What `run_episode` and `run_vector` learn when they are given no cost.
 
-    It is the sum of two learned costs, and each counts only once it is known. Until then it is
-    zero, so the default controller plays its baseline.
+    It is a `costs.Learned` of minus the reward, plus a price on terminations. That is the mean of
+    ((x − start) / reach)² by Bryson's rule, where the reach is how far from the start each
+    coordinate has been when an episode terminated. An action's is its range. The price falls as
+    terminations become rare. Until either is known the cost is zero, so the default controller plays its baseline.
 
     Attributes:
-        reward: A `costs.Learned` of minus the reward.
-        termination: A convex quadratic that is about 1 where episodes have terminated, and 0 at
-            ordinary states. Its weight falls as terminations become rare.
+        reward: The `costs.Learned`.
     """
 
-    weights: Tensor  # of the two
-    rounds: Tensor
+    weight: Tensor  # of the reward's cost
+    start: Tensor  # (dx,): the mean of the first states
+    limits: Tensor  # (2, du): the middle of the actions' range, and half its width or else 0
+    price: Tensor  # (dx + du,): of a squared distance from those
+    moments: Tensor  # (3, dx): the sums of 1, x and x² at terminations
+    counts: Tensor  # of rounds and of starts
     rate: Tensor  # of terminations
     key: Tensor
 
@@ -44,61 +47,70 @@ class RewardCost(SelfTaught, Cost, Part):
     def __init__(self, dx: int, du: int, *, seed: int | None = None) -> None:
         super().__init__(1)
         self.reward = Learned(dx, du, seed=seed)
-        self.termination = Learned(dx, du, seed=seed, network=False)
-        self.register_buffer("weights", self.reward.unit.new_zeros(2))
-        self.register_buffer("rounds", self.weights.new_zeros((), dtype=torch.int64))
-        self.register_buffer("rate", self.weights.new_zeros(()))
-        self.register_buffer("key", first_positions(1, seed, PURPOSE).to(self.weights.device))
+        like = self.reward.unit
+        shapes = {"weight": (), "start": (dx,), "price": (dx + du,), "moments": (3, dx)}
+        shapes |= {"limits": (2, du), "rate": ()}
+        for name, shape in shapes.items():
+            self.register_buffer(name, like.new_zeros(shape))
+        self.register_buffer("counts", like.new_zeros(2, dtype=torch.int64))
+        self.register_buffer("key", first_positions(1, seed, PURPOSE).to(like.device))
         self._reported = False
 
     def forward(self, x: Tensor, u: Tensor) -> Tensor:
-        weights = self.weights.to(x)
-        return weights[0] * self.reward(x, u) + weights[1] * self.termination(x, u)
+        distance = torch.cat([x, u], -1).to(self.start) - torch.cat([self.start, self.limits[0]])
+        straying = distance.square() @ self.price
+        return self.weight.to(x) * self.reward(x, u) + straying.to(x)
 
     @property
     def known(self) -> bool:
         """Whether either part counts yet."""
-        return bool(self.weights.any())
+        return bool(self.weight) or bool(self.price.any())
 
-    def probes(self, low: Tensor, high: Tensor, copies: int) -> Tensor | None:
-        """What to add to the actions, which have these limits, or None."""
+    def probes(self, copies: int) -> Tensor | None:
+        """What to add to the actions, or None."""
         if self.known:
             return None
-        size = PROBE * (high - low).nan_to_num(posinf=1)
-        return size * self._draws(copies, len(low)).to(size)
+        half = self.limits[1]
+        draws = normal_at(self.key + (self.counts[0] << 32), copies, len(half))[0]
+        return PROBE * torch.where(half > 0, 2 * half, 1.0) * draws
 
-    def _draws(self, *shape: int) -> Tensor:
-        return normal_at(self.key + (self.rounds << 32), *shape)[0]
+    @torch.inference_mode(False)
+    def begin(self, x: Tensor, low: Tensor, high: Tensor) -> None:
+        """Note the first states of some episodes, (copies, dx), and the limits of the action."""
+        self.limits.copy_((torch.stack([high + low, high - low]) / 2).nan_to_num(0, 0, 0))
+        self.counts[1] += len(x)
+        self.start.lerp_(x.to(self.start).nanmean(0), len(x) / int(self.counts[1]))
 
     @torch.inference_mode(False)
     def observe(self, x: Tensor, u: Tensor, rewards: Tensor, terminated: Tensor) -> None:
         """Learn from one round. Each leads with the copies, and a row with a NaN is left out."""
         x, u, rewards, terminated = (each.to(self.rate.device) for each in (x, u, rewards, terminated))
-        rounds = int(self.rounds.add_(1))
+        rounds = int(self.counts[0].add_(1))
         spacing = -(-len(x) // min(max(2 * KEPT_ROWS // rounds, FEWEST_ROWS), MOST_ROWS))
         chosen = slice(rounds % spacing, None, spacing)
         values = torch.where(terminated, torch.nan, -rewards)  # such a reward is often a jump
         self.reward.observe(x[chosen], u[chosen], values[chosen])
+
         self.rate.lerp_(terminated.double().mean(), min(1.0, YOUTH / rounds))
-        if terminations := bool(terminated.any()):
-            self._contrast(x[terminated][:MOST_ROWS])
-        if terminations or rounds % REVIEW == 0 or self.reward.known != bool(self.weights[0]):
+        last = x[terminated & x.isfinite().all(-1)]
+        self.moments += torch.stack([torch.ones_like(last), last, last.square()]).sum(1)
+        if len(last) or rounds % REVIEW == 0 or self.reward.known != bool(self.weight):
             self._weigh()
         if rounds >= REVIEW and rounds.bit_count() == 1:
             self._review()
 
-    def _contrast(self, last: Tensor) -> None:
-        ordinary = self.reward.samples[0]
-        ordinary = ordinary[self._draws(len(ordinary)).argsort()[: CONTRAST * len(last)]]
-        x = torch.cat([last, ordinary])
-        ended = torch.arange(len(x), device=x.device) < len(last)
-        self.termination.observe(x, x.new_zeros(len(x), self.reward.du), ended)
-
     def _weigh(self) -> None:
-        """The share of terminations in the contrast is larger than their real rate."""
-        typical = self.reward.samples[2].square().mean().sqrt().nan_to_num(0)
-        weight = HORIZON * typical * (1 + CONTRAST) * self.rate + TINY if self.reward.known else 1.0
-        self.weights[0], self.weights[1] = self.reward.known, self.termination.known * weight
+        self.weight.fill_(self.reward.known)
+        x, _, values = self.reward.samples
+        count, sums, squares = self.moments
+        if not count.any() or not len(x):
+            return
+        # A coordinate that was near its start by chance is not held more tightly than it has moved.
+        reach = (squares - 2 * self.start * sums) / count + self.start.square()
+        reach = reach.maximum((x - self.start).square().mean(0))
+        reach = torch.cat([reach, self.limits[1].square()])
+        loss = HORIZON * self.rate * values.square().mean().sqrt() if self.reward.known else 1.0
+        self.price.copy_(torch.where(reach > TINY, loss / (len(reach) * reach), 0.0))
 
     def _review(self) -> None:
         if self._reported or self.reward.error < FAR_FROM_CONCAVE**0.5 / 2:

@@ -86,6 +86,8 @@ class Run:
         )
         self._dtype = torch.from_numpy(np.empty(0, space.dtype)).dtype
         self.learned, self.states = learned, [first]
+        if learned is not None:
+            learned.begin(first.view(-1, first.shape[-1]), self._low, self._high)
         self._rounds: list[tuple[Tensor, ...]] = []
         self._returns = torch.zeros_like(first[..., 0])
 
@@ -94,8 +96,8 @@ class Run:
         x = self.states[-1]
         u = real_tensor("action", self._controller(x), x.device).reshape(*x.shape[:-1], -1)
         if self.learned is not None:
-            probes = self.learned.probes(self._low, self._high, x[..., 0].numel())
-            u = u if probes is None else u + probes.view_as(u)
+            probes = self.learned.probes(x[..., 0].numel())
+            u = u if probes is None else u + probes.view_as(u).to(u)
         u = u if self._dtype.is_floating_point else u.round()
         action = u.clamp(self._low, self._high).to(self._dtype)
         u = action.to(torch.float64, copy=True)

@@ -31,6 +31,9 @@ ROUNDING = 1e-13  # of a sum of squares, or of a level
 TRUSTED_ROWS = 3.0  # from n rows, the noise is taken to be at least (this / n)² of a typical change
 ORDERS = (0, 4, 12)  # numbers of lags that a model may have, short of all
 ROWS_FOR_LAGS = 4  # for each signal, before which lags could fit anything
+# A model with no lags that leaves only this share of each change's variance needs none. What is
+# left is then a slight curvature, which lags would fit with huge coefficients.
+NEARLY_EXACT = 1e-3
 LONGER_ODDS = 1.0  # the log odds against each longer one, so that a tie goes to the shorter
 
 
@@ -206,7 +209,9 @@ def with_best_order(sizes: Sizes, data: Regression, last: Fit) -> Fit:
         data.rows.unsqueeze(-1), root(unexplained @ unexplained.mT), penalty
     )
     against = [LONGER_ODDS * rank for rank in range(len(orders))]
-    ruled_out = too_few.unsqueeze(-1) & (ends > ends[0])
+    left, changes = unexplained[:, :, 0].square().sum(-1), diagonal(data.gram)[:, None, -sizes.dx :]
+    needless = too_few | (left < NEARLY_EXACT * changes).all(-1).any(-1, keepdim=True)
+    ruled_out = needless.unsqueeze(-1) & (ends > ends[0])
     odds = evidence.masked_fill(ruled_out, -torch.inf) - evidence.new_tensor(against)
     best = odds.flatten(1).argmax(-1)
     prior = candidates.take_along_dim((best // len(orders)).view(-1, 1, 1), 1)[:, 0]
