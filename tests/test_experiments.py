@@ -63,7 +63,7 @@ def test_the_monitor_finds_regret_in_a_users_loop_while_it_runs(tmp_path):
             monitor.log(controller.update(x, u, x_next, quadratic), x, u, x_next, quadratic)
             x = x_next
         monitor.flush()  # which waits for the comparator
-        assert list(curves(tmp_path)["regret/best_policy"]) == [0, 100]
+        assert list(curves(tmp_path)["regret/best_policy"]) == [0, 25, 50, 75, 100]
     expected = simulate(PLANT, make("adaptive"), quadratic, 130).regret[-1].item()
     assert curves(tmp_path)["regret/best_policy"][130] == pytest.approx(expected, rel=1e-4)
 

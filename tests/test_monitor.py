@@ -111,7 +111,7 @@ def test_estimated_regret_keeps_a_bounded_number_of_rounds(tmp_path, monkeypatch
         monkeypatch.setattr(regrets, "STRETCH", 100)
         with Monitor(tmp_path / name, controller := make("adaptive")) as monitor:
             logged(monitor, controller, noise)
-            kept = len(monitor._regret._rounds)
+            kept = len(monitor._regrets[0].rounds)
         found.append(curves(tmp_path / name)["regret/estimated"][600])
     assert kept < 100 and found[1] == pytest.approx(found[0], rel=0.35)
 
@@ -172,18 +172,18 @@ def test_the_user_s_writer_gets_experts_and_a_histogram_and_stays_open(tmp_path)
                 x, before = PLANT.step(x, u, w), x
                 monitor.log(controller.update(before, u, x, quadratic))
         assert writer.file_writer is not None
-    assert {"experts/loss/3", "experts/size_of_M/0", "regret/estimated"} <= curves(tmp_path).keys()
+    assert {"experts/loss/3_remembers_4_rounds", "experts/memory"} <= curves(tmp_path).keys()
     assert EventAccumulator(str(tmp_path)).Reload().Histograms("cost/members")[-1].step == 50
 
 
 def test_log_neither_waits_for_a_comparator_nor_reads_from_the_device(tmp_path, monkeypatch):
-    released, solve = threading.Event(), regrets.estimated_regret
+    released, solve = threading.Event(), regrets.affine_regret
 
     def held_up(*arguments):
         assert released.wait(60)
         return solve(*arguments)
 
-    monkeypatch.setattr(regrets, "estimated_regret", held_up)
+    monkeypatch.setattr(regrets, "affine_regret", held_up)
     controller, network, x = make("adaptive"), Weighted(), torch.zeros(2)
     with Monitor(tmp_path, controller) as monitor:
         for t, w in enumerate(PLANT.sample_noise(124)):
@@ -195,7 +195,7 @@ def test_log_neither_waits_for_a_comparator_nor_reads_from_the_device(tmp_path, 
                 monitor.log(record)
             assert t < 100 or not reads.count
         released.set()
-    assert list(curves(tmp_path)["regret/estimated"]) == [0, 100, 124]
+    assert list(curves(tmp_path)["regret/estimated"]) == [0, 25, 50, 75, 100, 124]
 
 
 def test_weights_that_change_through_data_are_kept_too(tmp_path):

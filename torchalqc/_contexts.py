@@ -11,6 +11,8 @@ import torch
 # its exit. That would leave autograd switched off in the user's thread for good.
 inference_mode = torch._C._InferenceMode
 
+COSTS_DEVICES = ("cpu", "cuda")  # to which a cost may move its input, wherever the controller is
+
 
 @cache
 def _thread_setters() -> list[Callable[[int], Any]]:
@@ -43,14 +45,17 @@ class internal:
         self.threads = torch.get_num_threads() if alone else 1
 
     def __enter__(self) -> None:
-        self.autocast = torch.is_autocast_enabled(self.kind)
-        if self.autocast:
-            torch.set_autocast_enabled(self.kind, False)
+        kinds = {self.kind, *COSTS_DEVICES} if torch._C._is_any_autocast_enabled() else ()
+        self.autocast = [
+            kind for kind in kinds if kind != "meta" and torch.is_autocast_enabled(kind)
+        ]
+        for kind in self.autocast:
+            torch.set_autocast_enabled(kind, False)
         if self.threads > 1:
             _set_own_threads(1)
 
     def __exit__(self, *error: Any) -> None:
         if self.threads > 1:
             _set_own_threads(self.threads)
-        if self.autocast:
-            torch.set_autocast_enabled(self.kind, True)
+        for kind in self.autocast:
+            torch.set_autocast_enabled(kind, True)

@@ -1,19 +1,21 @@
 """What a cost that is a network may need: points as rows, its own device, and eval mode."""
 
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from ._contexts import internal
 from ._warnings import warn
 
 Call = Callable[[Sequence[Tensor]], Tensor]  # a cost, with the shape of its result checked
 
-RECHECK = 16  # calls between looks for a BatchNorm that has been put back in train mode
 MOST_KINDS = 64  # that are remembered, in case a new class is made for every round
 SLACK = 1000.0  # steps between numbers, by which two ways to compute a cost may differ
 ADVICE = "The controller reads the cost at many simulated points at once"
@@ -53,49 +55,51 @@ def on_its_own_device(cost: Callable[..., Tensor], arguments: Sequence[Tensor]) 
     with suppress(RuntimeError), torch.no_grad(), Noting(*arguments) as noting:
         cost(*arguments)
     there = next((each.device for each in noting.read.values() if each.device != here), here)
-    return cost(*(each.to(there) for each in arguments)).to(here)
+    with internal(there):
+        return cost(*(each.to(there) for each in arguments)).to(here)
 
 
 @contextmanager
-def no_batch_statistics() -> Iterator[None]:
-    """Refuses a BatchNorm in train mode, before it has changed its running statistics."""
+def finding_batch_norms() -> Iterator[WeakSet[nn.Module]]:
+    """Collects those that are called. One in train mode is refused before its statistics change."""
     thread = threading.get_ident()  # the hook is global, and other threads may be training
+    found = WeakSet[nn.Module]()
 
-    def refuse(module: nn.Module, _inputs: Any) -> None:
-        normalises = isinstance(module, nn.modules.batchnorm._BatchNorm)
-        if normalises and module.training and threading.get_ident() == thread:
-            raise TrainModeError(
-                f"the cost has a {type(module).__name__} in train mode. {ADVICE}, so its value at "
-                "one would depend on the others, and they would overwrite its statistics. Call "
-                ".eval() on the network before update, and .train() only for your own steps"
-            )
+    def note(module: nn.Module, _inputs: Any) -> None:
+        if isinstance(module, nn.modules.batchnorm._BatchNorm) and threading.get_ident() == thread:
+            if module.training:
+                raise TrainModeError(
+                    f"the cost has a {type(module).__name__} in train mode. {ADVICE}, so its value "
+                    "at one would depend on the others, and they would overwrite its statistics. "
+                    "Call .eval() on the network before update, and .train() only for your steps"
+                )
+            found.add(module)
 
-    with nn.modules.module.register_module_forward_pre_hook(refuse):
-        yield
+    with nn.modules.module.register_module_forward_pre_hook(note), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using `torch.compile.* global hooks")
+        yield found
 
 
 class KnownCosts:
     """What has been found out about each kind of cost. A closure is known by its code."""
 
     def __init__(self) -> None:
-        self._wants_rows: dict[Any, bool] = {}
-        self._calls = 0
+        self._known: dict[Any, tuple[bool, WeakSet[nn.Module]]] = {}
         self.latest: Any = None  # the cost of the last round, for a monitor
 
     def call(self, cost: Any, call: Call, arguments: Sequence[Tensor]) -> Tensor:
-        """`call(arguments)`, in the layout that `cost` needs. A new kind is examined first."""
+        """`call(arguments)`, in the layout that `cost` needs.
+
+        A new kind is examined first, and so is one whose BatchNorm is back in train mode.
+        """
         kind = kind_of(cost)
-        if kind not in self._wants_rows:
-            if len(self._wants_rows) >= MOST_KINDS:
-                self._wants_rows.clear()
-            with no_batch_statistics():
-                self._wants_rows[kind] = _examine(call, arguments)
-        call = in_rows(call) if self._wants_rows[kind] else call
-        self._calls += 1
-        if self._calls % RECHECK:
-            return call(arguments)
-        with no_batch_statistics():
-            return call(arguments)
+        norms = self._known[kind][1] if kind in self._known else None
+        if norms is None or norms and any(norm.training for norm in norms):
+            if len(self._known) >= MOST_KINDS:
+                self._known.clear()
+            with finding_batch_norms() as norms:
+                self._known[kind] = _examine(call, arguments), norms
+        return in_rows(call)(arguments) if self._known[kind][0] else call(arguments)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return KnownCosts, ()  # code cannot be pickled, and a copy can find it all out again

@@ -11,6 +11,7 @@ from .._contexts import inference_mode
 from .._gradients import CostFunction, CostProbe
 from .._linalg import apply, largest
 from ..nn.part import EVERYONE, Members, Part
+from .interfaces import LastRound, LinearModel
 from .learner import LARGEST_INPUT, Assessment, Learner, Record, require_usable
 
 MAX_SIZE = 2000
@@ -26,18 +27,6 @@ class Transition(NamedTuple):
     u: Tensor
     context: Tensor
     x_next: Tensor
-
-
-class LastRound(NamedTuple):
-    """What a monitor needs for the estimated regret. The tensors lead with the batch."""
-
-    x: Tensor
-    u: Tensor
-    context: Tensor
-    x_next: Tensor
-    past: Tensor  # what follows x_next in the state of `model()`
-    move_weight: Tensor
-    cost: CostFunction
 
 
 class Given(Part):
@@ -177,14 +166,15 @@ class Controller(Learner):
         size, row = 2 * self.dx + self.du + self.context_dim, self._last_row
         return None if row is None else self._transition(row[:, :size])
 
-    def _last_round(self) -> LastRound | None:
+    def last_round(self) -> LastRound | None:
         if (step := self._last_step()) is None:
             return None
-        no_past, no_weight = step.x[:, :0], torch.zeros_like(step.u)
-        return LastRound._make([*step[2:], no_past, no_weight, self._scrutiny.costs.latest])
+        return LastRound._make([*step[2:], torch.zeros_like(step.u), self._scrutiny.costs.latest])
 
-    def _latest(self) -> dict[str, Tensor]:
-        """The last round's signals by name, for a monitor. Each leads with the batch."""
+    def linear_model(self) -> LinearModel | None:
+        return None if (model := self.model()) is None else LinearModel(*model)
+
+    def signals(self) -> dict[str, Tensor]:
         if (step := self._last_step()) is None:
             return {}
         found = {"measurements": step.x_next, "actions": step.u}

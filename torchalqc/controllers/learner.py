@@ -108,6 +108,9 @@ class Learner(Restorable):
         """The arguments that this learner was built with, or that a checkpoint has replaced."""
         return {"controller": type(self).__name__, **self._settings, "dtype": str(self.dtype)}
 
+    def rounds_played(self) -> int:
+        return self._updates
+
     def _note(
         self, name: str, value: Any, key: str, read: Callable[[Tensor], Any] | None = None
     ) -> None:

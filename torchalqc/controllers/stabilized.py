@@ -10,6 +10,7 @@ from .._checks import finite_tensor, positive, real_tensor, with_unit_axes
 from .._gradients import CostFunction
 from .._linalg import apply
 from .checkpoints import Restorable, WholeOrNothing, vetted
+from .interfaces import LastRound, LinearModel, Predicting, observable
 from .learner import Record
 
 
@@ -89,8 +90,8 @@ class Stabilized(Restorable):
     def _feedback(self, x: Any) -> Tensor:
         """K0 x, with the inner controller's predictions for any readings that are missing."""
         x = self._checked("x", x, self.dx)
-        if hasattr(self.controller, "_filled"):
-            x = self.controller._filled(x.view(-1, self.dx)).view_as(x)
+        if isinstance(self.controller, Predicting):
+            x = self.controller.filled(x.view(-1, self.dx)).view_as(x)
         return apply(self.gain, x)
 
     def forward(self, x: Any, **options: Any) -> Tensor:
@@ -105,9 +106,7 @@ class Stabilized(Restorable):
         """Learn from one round, in which `u` is the whole action as it was applied."""
 
         def reduced(cost: CostFunction) -> CostFunction:
-            return lambda x, u: (
-                cost(x, u + apply(self.gain.to(x.dtype), x)) / self.scale.to(x.dtype)
-            )
+            return lambda x, u: cost(x, u + apply(self.gain.to(x), x)) / self.scale.to(x)
 
         if isinstance(ahead := options.get("ahead"), list | tuple):
             options["ahead"] = [reduced(each) if callable(each) else each for each in ahead]
@@ -120,6 +119,35 @@ class Stabilized(Restorable):
     def reset(self, members: Any = None) -> None:
         """Begin a new episode, for all or some `members` of a batch."""
         self.controller.reset(*(() if members is None else (members,)))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return getattr(self.controller, "dtype", torch.get_default_dtype())
+
+    def rounds_played(self) -> int:
+        inner = observable(self.controller)
+        return 0 if inner is None else inner.rounds_played()
+
+    def last_round(self) -> LastRound | None:
+        """In the inner controller's own actions, as its model is, but in the user's costs."""
+        inner = observable(self.controller)
+        if inner is None or (last := inner.last_round()) is None:
+            return None
+        scale, reduced = self.scale, last.cost
+        return last._replace(
+            move_weight=last.move_weight * scale.view(-1, 1),
+            cost=lambda x, u: reduced(x, u) * scale.to(x),
+        )
+
+    def signals(self) -> dict[str, Tensor]:
+        inner = observable(self.controller)
+        found = {} if inner is None else inner.signals()
+        found.pop("actions", None)  # which are only the inner controller's share
+        return found
+
+    def linear_model(self) -> LinearModel | None:
+        inner = observable(self.controller)
+        return None if inner is None else inner.linear_model()
 
     def diagnose(self) -> list[Any]:
         return self.controller.diagnose() if hasattr(self.controller, "diagnose") else []

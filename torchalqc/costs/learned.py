@@ -17,11 +17,11 @@ from .convex_fit import ConvexFunction
 from .standard import Cost
 
 KEPT_ROWS = 2048  # the newest, to which it is fitted
-# A few older rows stay, OLD_AT_A_TIME as their number grows e-fold. With so small a weight they only
-# settle what the newest leave open, such as the cost where the plant no longer goes.
+# A few older rows stay: OLD_AT_A_TIME more whenever the number seen has grown e-fold. With so small
+# a weight they only settle what the newest leave open, such as the cost where the plant was before.
 OLD_ROWS, OLD_AT_A_TIME, OLD_WEIGHT = 256, 32, 0.03
-# Past the range of x by this many times its width, the cost rises. A slope that the data show no end
-# of would otherwise send the plant far off.
+# Past the range of x by this many times its width, the cost rises. A slope of which the data show
+# no end would otherwise send the plant far off.
 REACH = 1.0
 MOST_INPUTS = 500  # at which a fit takes about a minute
 SPARE_UNITS = 4  # beside one for each input
@@ -121,7 +121,7 @@ class Learned(SelfTaught, Cost, Part):
     def error(self) -> float:
         """Its recent error on rows that it had not seen, over the deviation of the values.
 
-        That is 0 for an exact fit and about 1 for a useless one. It is NaN until values have varied.
+        That is 0 for an exact fit and about 1 for a useless one. It is NaN while the fit is flat.
         """
         return float(self.errors[1] / self.unit) if self.weights[1:].any() else math.nan
 

@@ -1,29 +1,35 @@
 """Turns records into TensorBoard curves."""
 
+import errno
 import math
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from .._warnings import warn
 from ..controllers import Finding, Record
 from .totals import Totals
 
 # TensorBoard sorts by name and opens the first groups, so these curves are repeated at the top.
 OVERVIEW = {
-    "regret/best_policy": "0_overview/regret",
+    "regret/exact": "0_overview/regret",
     "regret/estimated": "0_overview/regret",
     "regret/best_action": "0_overview/regret",
     "experts/switches": "0_overview/switches",
 }
 FLUSH_SECONDS = 1.0  # between waits for the writer's thread to reach the file
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 BINS, LARGEST = 30, 1e12  # of a histogram, and the largest value that numpy can still bin
 
 
@@ -38,23 +44,58 @@ def add_scalars(writer: SummaryWriter, points: dict[str, float], step: int) -> N
         writer._get_file_writer().add_summary(Summary(value=values), step)
 
 
+def _unless_lost(write: Callable[..., None]) -> Callable[..., None]:
+    """A failed write, as on a full disk, must never stop a control loop."""
+
+    @wraps(write)
+    def guarded(curves: "Curves", *arguments: Any, **named: Any) -> None:
+        try:
+            if not curves.lost:
+                write(curves, *arguments, **named)
+        except OSError as error:
+            if not curves.lost:
+                curves._give_up(error)
+
+    return guarded
+
+
 class Curves:
-    """Holds records back and writes them together, since writing costs more than a round."""
+    """Holds records back and writes them together, since writing costs more than a round.
+
+    Once a write has failed the curves are `lost`, and nothing more is written.
+    """
 
     def __init__(self, where: str | os.PathLike[str] | SummaryWriter, played: int = 0) -> None:
         self._owned = isinstance(where, str | os.PathLike)
         if not self._owned and not hasattr(where, "add_scalar"):
             raise TypeError(f"logdir must be a folder or a SummaryWriter, got {where!r:.60}")
-        given: Any = where
-        self.totals = Totals(Path(given if self._owned else given.get_logdir()), played)
-        self.rounds = self.totals.first_round
-        # What was logged after the checkpoint that has been resumed is no longer part of the run.
-        purge = self.rounds + 1 if self.rounds else None
-        self.writer = SummaryWriter(os.fspath(given), purge_step=purge) if self._owned else given
         self.pending: list[tuple[Record, Mapping[str, Any]]] = []
-        self._flushed = time.monotonic()
         self.started: set[str] = set()
         self.found: set[tuple[str, int | None, int | None]] = set()
+        self.lost, self.rounds, self._flushed = False, 0, time.monotonic()
+        self.writer: Any = None
+        try:
+            self._open(where, played)
+        except OSError as error:
+            if error.errno not in NO_ROOM:  # such as a wrong path, which is best known at once
+                raise
+            self._give_up(error)
+
+    def _open(self, where: Any, played: int) -> None:
+        self.totals = Totals(Path(where if self._owned else where.get_logdir()), played)
+        self.rounds, self.writer = self.totals.first_round, where
+        if self._owned:
+            self.writer = SummaryWriter(os.fspath(where))
+        if self._owned and self.rounds:
+            # What was logged after the checkpoint that has been resumed is no longer part of the
+            # run. TensorBoard drops that at each start but the first that it meets.
+            start = Event(session_log=SessionLog(status=SessionLog.START))
+            for _ in range(2):
+                self.writer._get_file_writer().add_event(start, self.rounds + 1)
+
+    def _give_up(self, error: OSError) -> None:
+        self.lost = True
+        warn(f"the curves cannot be written, so the run goes on without them: {error}")
 
     def write(self, tag: str, values: Any, step: int | None = None) -> None:
         """One value, or the mean and the standard deviation of a batch's finite ones."""
@@ -62,6 +103,7 @@ class Curves:
         column = values.reshape(-1, 1) if values.ndim else values.reshape(1)
         self.write_columns([tag], column, self.rounds if step is None else step)
 
+    @_unless_lost
     def write_columns(
         self, tags: list[str], values: np.ndarray, step: int, only_finite: bool = False
     ) -> None:
@@ -89,13 +131,16 @@ class Curves:
         self.write(f"regret/{against}", regret, step)
         self.write(f"regret_over_sqrt_t/{against}", regret / step**0.5, step)
 
+    @_unless_lost
     def write_hindsight(self, against: str, regret: Tensor, step: int) -> None:
         """`regret` is since this monitor began, and adds to that of the run that it resumed."""
         self.write_regret(against, self.totals.since_start(f"regret {against}", regret), step)
 
+    @_unless_lost
     def write_settings(self, settings: Mapping[str, Any]) -> None:
         self._write_text("settings", "\n".join(f"{k}: {v}" for k, v in settings.items()), 0)
 
+    @_unless_lost
     def write_findings(self, findings: Sequence[Finding]) -> None:
         """How many are serious, and the text of each when it first is."""
         serious = {(f.code, f.member, f.channel): f for f in findings if f.serious}
@@ -113,6 +158,7 @@ class Curves:
         # TensorBoard renders Markdown, and shows an indented block as it is.
         self.writer.add_text(tag, "\n".join(f"    {line}" for line in text.splitlines()), step)
 
+    @_unless_lost
     def write_pending(self) -> None:
         if not self.pending:
             return
@@ -141,15 +187,21 @@ class Curves:
         if time.monotonic() > self._flushed + FLUSH_SECONDS:
             self.flush()
 
+    @_unless_lost
     def flush(self) -> None:
         self.write_pending()
         self.writer.flush()
         self._flushed = time.monotonic()
 
+    @_unless_lost
+    def _finish(self) -> None:
+        self.flush()
+        self.totals.save(self.rounds, last=True)
+
     def close(self) -> None:
         try:
-            self.flush()
-            self.totals.save(self.rounds, last=True)
+            self._finish()
         finally:
-            if self._owned:
-                self.writer.close()
+            if self._owned and isinstance(self.writer, SummaryWriter):
+                with suppress(OSError):  # of which `_finish` has warned
+                    self.writer.close()

@@ -120,7 +120,11 @@ def run_vector(
     """
     if not isinstance(envs, gymnasium.vector.VectorEnv):
         raise TypeError(f"envs must be a VectorEnv, got {type(envs).__name__}: use run_episode")
-    shape, modes, steps = (envs.num_envs, -1), gymnasium.vector.AutoresetMode, integer("steps", steps)
+    shape, modes, steps = (
+        (envs.num_envs, -1),
+        gymnasium.vector.AutoresetMode,
+        integer("steps", steps),
+    )
     mode = getattr(envs.unwrapped, "autoreset_mode", None) or envs.metadata.get("autoreset_mode")
     mode, space = modes(mode or modes.NEXT_STEP), _boxes(envs)[1]
     if options and mode != modes.DISABLED:
@@ -162,7 +166,9 @@ def run_vector(
     return run.result()
 
 
-def _state(observation: Any, observe: Callable[[Any], Any] | None, shape: tuple[int, ...]) -> Tensor:
+def _state(
+    observation: Any, observe: Callable[[Any], Any] | None, shape: tuple[int, ...]
+) -> Tensor:
     """Our own copy, since an environment may overwrite what it has returned."""
     seen = observation if observe is None else observe(observation)
     device = seen.device if isinstance(seen, Tensor) else torch.device("cpu")
@@ -170,7 +176,7 @@ def _state(observation: Any, observe: Callable[[Any], Any] | None, shape: tuple[
 
 
 def _last_observations(observations: Any, ended: Tensor, info: Any) -> tuple[Any, Tensor]:
-    """With those that an autoreset has replaced put back, and the copies for which none was kept."""
+    """With those put back that an autoreset has replaced, and the copies that have lost theirs."""
     listed = isinstance(info, list | tuple)
     finals = [each.get("final_obs") for each in info] if listed else info.get("final_obs")
     last = observations.clone() if isinstance(observations, Tensor) else np.array(observations)

@@ -25,7 +25,13 @@ class PlantEnv(gymnasium.Env):
     """
 
     def __init__(
-        self, system: LinearSystem, cost: Any, *, steps: int = 1000, limits: Any = None, render_mode: None = None
+        self,
+        system: LinearSystem,
+        cost: Any,
+        *,
+        steps: int = 1000,
+        limits: Any = None,
+        render_mode: None = None,
     ) -> None:
         if render_mode is not None:
             raise ValueError(f"a PlantEnv cannot be rendered, got render_mode={render_mode!r}")

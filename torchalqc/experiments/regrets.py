@@ -2,28 +2,29 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._gradients import CostFunction
 from .._warnings import warn
+from ..controllers.interfaces import LinearModel
 from ..costs.schedules import Schedule, as_schedule
 from ..plants import LinearSystem
+from .affine_regret import Pricing, Stretch, affine_regret
 from .comparators import Hindsight
-from .estimated_regret import Pricing, Stretch, estimated_regret
 from .snapshots import Snapshot, Snapshots
 
 FIRST_POINT, GROWTH = 100, 1.5  # regret is worked out after so many rounds, and as they grow
-# An estimate goes over the whole run again until that is this long, since the model is improving.
-# From then on it adds a stretch at a time, and sooner if it holds too many numbers.
+# The affine comparator goes over the whole run again until that is this long, since the model is
+# improving. From then on it adds a stretch at a time, and sooner if it holds too many numbers.
 REVISED, STRETCH, MOST_NUMBERS = 2000, 500, 2**23
 ROUNDING = 1e-5  # a new episode begins where x is further than this share from the last x_next
 DRIFTED = 0.05  # of the costs' total, by which they may differ when they are worked out again
 
-
-Regrets = dict[str, Tensor]  # by the name of the comparator
+# By the name of the comparator: (rounds, batch), after each round since it was last worked out
+Regrets = dict[str, Tensor]
 
 
 class Round(NamedTuple):
@@ -33,7 +34,6 @@ class Round(NamedTuple):
     u: Tensor
     context: Tensor
     x_next: Tensor
-    window: Tensor  # the rest of the model's state, after the round
     paid: Tensor  # (1,): NaN where the round was skipped
 
 
@@ -43,44 +43,26 @@ class Kept(NamedTuple):
     value: Tensor | None  # of that cost at the time, if it was called
 
 
-class KeptRounds:
-    """With each round's cost as it was then. They stay on their device until they are needed."""
+class Keeper:
+    """Keeps each round with its cost as it was then. Both stay on their device until needed."""
 
-    def __init__(self, dtype: torch.dtype, batched: bool) -> None:
-        self._dtype, self._batched, self._snapshots = dtype, batched, Snapshots()
-        self._rounds: list[Kept] = []
+    def __init__(self, pricing: Pricing) -> None:
+        self.pricing, self.snapshots = pricing, Snapshots()
         self._widths: list[int] = []
-        self._solved, self._warned = 0, False
+        self._warned = False
 
-    def add(self, played: Round, cost: CostFunction) -> None:
-        if self._snapshots.is_due(cost):
-            snapshot, value = self._snapshots.trace(cost, *self._as_given(played.x, played.u))
-            self._widths = [field.shape[-1] for field in played]
-        else:
-            snapshot, value = self._snapshots.take(cost), None
-        self._rounds.append(Kept(torch.cat(played, -1), snapshot, value))
+    def keep(self, played: Round, cost: CostFunction) -> Kept:
+        if not self.snapshots.is_due(cost):
+            return Kept(torch.cat(played, -1), self.snapshots.take(cost), None)
+        self._widths = [field.shape[-1] for field in played]
+        traced = self.snapshots.trace(cost, *self._as_given(played.x, played.u))
+        return Kept(torch.cat(played, -1), *traced)
 
     def _as_given(self, *signals: Tensor) -> list[Tensor]:
-        shaped = (each if self._batched else each[..., 0, :] for each in signals)
-        return [each.nan_to_num(0, 0, 0).to(self._dtype) for each in shaped]
+        shaped = (each if self.pricing.batched else each[..., 0, :] for each in signals)
+        return [each.nan_to_num(0, 0, 0).to(self.pricing.dtype) for each in shaped]
 
-    @property
-    def due(self) -> bool:
-        return len(self._rounds) >= max(FIRST_POINT, GROWTH * self._solved)
-
-    @property
-    def unsolved(self) -> bool:
-        return len(self._rounds) > self._solved
-
-    def problem(self) -> Callable[[], Regrets]:
-        """The work on the rounds so far, which may be done while more are added."""
-        self._solved = len(self._rounds)
-        return partial(self._solve, list(self._rounds))
-
-    def _solve(self, rounds: list[Kept]) -> Regrets:
-        raise NotImplementedError
-
-    def _stacked(self, rounds: list[Kept]) -> tuple[Round, Tensor, Tensor, Schedule]:
+    def stacked(self, rounds: list[Kept]) -> tuple[Round, Tensor, Tensor, Schedule]:
         """The rounds on the CPU, where episodes start, which rounds count, and their costs."""
         rows = torch.stack([each.row for each in rounds]).cpu()
         run = Round(*rows.split(self._widths, -1))
@@ -109,63 +91,107 @@ class KeptRounds:
             )
 
 
-class TrueRegret(KeptRounds):
-    def __init__(self, dtype: torch.dtype, batched: bool, system: LinearSystem) -> None:
-        super().__init__(dtype, batched)
+class Regret:
+    """Against comparators that are chosen again as the rounds come in."""
+
+    def __init__(self, keeper: Keeper) -> None:
+        self.rounds: list[Kept] = []
+        self._keeper, self._solved = keeper, 0
+        self._reached: Regrets = {}  # where each curve has got to
+
+    @property
+    def due(self) -> bool:
+        return len(self.rounds) >= max(FIRST_POINT, GROWTH * self._solved)
+
+    @property
+    def unsolved(self) -> bool:
+        return len(self.rounds) > self._solved
+
+    def problem(self) -> Callable[[], Regrets]:
+        """The work on the rounds so far, which may be done while more are added.
+
+        Problems must be solved in the order in which they were set.
+        """
+        raise NotImplementedError
+
+    def _continued(self, name: str, totals: Tensor, solved: int) -> Tensor:
+        """The rest of a curve, from the running `totals` against a new comparator.
+
+        That one has another total at the round that was `solved` last. The difference is spread
+        over the new rounds, so the curve has no jump, and ends at the regret of the whole run.
+        """
+        new, reached = totals[solved:], self._reached.get(name)
+        if solved and reached is not None:
+            left = 1 - torch.arange(1, len(new) + 1, device="cpu").unsqueeze(-1) / len(new)
+            new = new + left * (reached - totals[solved - 1]).nan_to_num(0, 0, 0)
+        self._reached[name] = new[-1]
+        return new
+
+
+class PaperRegret(Regret):
+    """Against the best disturbance-action policy and the best linear gain, on the true plant."""
+
+    def __init__(self, keeper: Keeper, system: LinearSystem) -> None:
+        super().__init__(keeper)
         self._system = system
 
-    def _solve(self, rounds: list[Kept]) -> Regrets:
-        run, starts, counted, costs = self._stacked(rounds)
+    def problem(self) -> Callable[[], Regrets]:
+        solved, self._solved = self._solved, len(self.rounds)
+        return partial(self._solve, list(self.rounds), solved)
+
+    def _solve(self, rounds: list[Kept], solved: int) -> Regrets:
+        run, starts, counted, costs = self._keeper.stacked(rounds)
         noise = (run.x_next - self._system.step(run.x, run.u)) * counted.unsqueeze(-1)
-        past = Hindsight(self._system, noise if self._batched else noise[:, 0], costs)
+        noise = noise if self._keeper.pricing.batched else noise[:, 0]
+        past = Hindsight(self._system, noise, costs)
         past.in_episodes(run.x * counted.unsqueeze(-1), starts, counted)
-        total = (run.paid[..., 0] * counted).sum(0)
-        total = total if self._batched else total[0]
+        paid = run.paid[..., 0] * counted
         best = {"best_policy": past.best_policy(), "best_gain": past.best_gain()}
-        return {name: total - comparator.costs.sum(0) for name, comparator in best.items()}
+        return {
+            name: self._continued(name, (paid - found.costs.view_as(paid)).cumsum(0), solved)
+            for name, found in best.items()
+        }
 
 
-class EstimatedRegret(KeptRounds):
-    """It holds a bounded number of rounds, however long the run."""
+class AffineRegret(Regret):
+    """Against the policy of `affine_regret.py`. It holds a bounded number of rounds."""
 
-    def __init__(self, pricing: Pricing, model: Callable[[], Any]) -> None:
-        super().__init__(pricing.dtype, pricing.batched)
-        self._pricing, self._model = pricing, model
+    def __init__(self, keeper: Keeper, name: str, model: Callable[[], LinearModel | None]) -> None:
+        super().__init__(keeper)
+        self._name, self._model = name, model
         self._in_stretches = False
         self._earlier: Tensor | None = None  # the regret of the rounds that are no longer kept
 
     @property
     def _full(self) -> bool:
-        numbers = len(self._rounds) * self._rounds[0].row.numel()
+        numbers = len(self.rounds) * self.rounds[0].row.numel() + self._keeper.snapshots.numbers
         longest = STRETCH if self._in_stretches else REVISED
-        return len(self._rounds) >= longest or numbers + self._snapshots.numbers > MOST_NUMBERS
+        return len(self.rounds) >= longest or numbers > MOST_NUMBERS
 
     @property
     def due(self) -> bool:
-        return bool(self._rounds) and (self._full or not self._in_stretches and super().due)
+        return bool(self.rounds) and (self._full or not self._in_stretches and super().due)
 
     def problem(self) -> Callable[[], Regrets]:
-        """Problems must be solved in the order in which they were set."""
-        rounds, full = list(self._rounds), self._full
+        rounds, solved, full = list(self.rounds), self._solved, self._full
         self._solved = len(rounds)
         if full:
-            self._in_stretches, self._rounds, self._solved = True, [], 0
-            self._snapshots.numbers = 0
-        return partial(self._estimate, rounds, [each.clone() for each in self._model()], full)
+            self._in_stretches, self.rounds, self._solved = True, [], 0
+            self._keeper.snapshots.numbers = 0
+        return partial(self._solve, rounds, solved, self._model(), full)
 
-    def _estimate(self, rounds: list[Kept], model: list[Tensor], final: bool) -> Regrets:
-        run, starts, counted, costs = self._stacked(rounds)
-        A, B = (matrix.cpu().double().expand(starts.shape[1], -1, -1) for matrix in model)
-        window = torch.cat([run.window[:1], run.window[:-1]])
-        window = run.window.where(starts.unsqueeze(-1), window)
-        signals = torch.cat([run.x, window], -1), run.u, run.context, starts, counted
-        states, actions, contexts, starts, counted = (each.transpose(0, 1) for each in signals)
-        stretch = Stretch(states, actions, contexts, starts, counted, costs)
-        regret = estimated_regret(stretch, A, B, self._pricing)
+    def _solve(
+        self, rounds: list[Kept], solved: int, model: LinearModel | None, final: bool
+    ) -> Regrets:
+        assert model is not None
+        run, starts, counted, costs = self._keeper.stacked(rounds)
+        signals = (each.transpose(0, 1) for each in (run.x, run.u, run.context, starts, counted))
+        played = Stretch._make([*signals, costs])
+        totals = affine_regret(played, model, self._keeper.pricing).T.cumsum(0)
         if self._earlier is not None:
-            regret = self._earlier + regret.nan_to_num(0, 0, 0)
+            totals = self._earlier + totals.nan_to_num(0, 0, 0)
         if final:
-            self._earlier = regret.nan_to_num(0, 0, 0)
-        if not regret.isfinite().any():
+            self._earlier = totals[-1].nan_to_num(0, 0, 0)
+        if not totals.isfinite().any():
             return {}
-        return {"estimated": regret if self._batched else regret[0]}
+        return {self._name: self._continued(self._name, totals, solved)}

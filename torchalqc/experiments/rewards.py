@@ -10,7 +10,7 @@ from ..costs.learned import KEPT_ROWS
 from ..nn.part import Part, SelfTaught
 from ..nn.streams import first_positions, normal_at
 
-# The rows of a round that are learned from. They fall so that those kept span about half of the run.
+# The rows of a round that are learned from. They fall so that those kept span half of the run.
 MOST_ROWS, FEWEST_ROWS = 32, 4
 HORIZON = 100.0  # rounds of typical rewards, that a termination is taken to lose
 YOUTH = 4.0  # the rate of terminations remembers the last 1 / YOUTH of the run
@@ -28,7 +28,9 @@ class RewardCost(SelfTaught, Cost, Part):
     It is a `costs.Learned` of minus the reward, plus a price on terminations. That is the mean of
     ((x − start) / reach)² by Bryson's rule, where the reach is how far from the start each
     coordinate has been when an episode terminated. An action's is its range. The price falls as
-    terminations become rare. Until either is known the cost is zero, so the default controller plays its baseline.
+    terminations become rare.
+
+    Until either part is known the cost is zero, so the default controller plays its baseline.
 
     Attributes:
         reward: The `costs.Learned`.
@@ -84,7 +86,9 @@ class RewardCost(SelfTaught, Cost, Part):
     @torch.inference_mode(False)
     def observe(self, x: Tensor, u: Tensor, rewards: Tensor, terminated: Tensor) -> None:
         """Learn from one round. Each leads with the copies, and a row with a NaN is left out."""
-        x, u, rewards, terminated = (each.to(self.rate.device) for each in (x, u, rewards, terminated))
+        x, u, rewards, terminated = (
+            each.to(self.rate.device) for each in (x, u, rewards, terminated)
+        )
         rounds = int(self.counts[0].add_(1))
         spacing = -(-len(x) // min(max(2 * KEPT_ROWS // rounds, FEWEST_ROWS), MOST_ROWS))
         chosen = slice(rounds % spacing, None, spacing)
@@ -119,7 +123,7 @@ class RewardCost(SelfTaught, Cost, Part):
             self._reported = True
             warn(
                 f"the rewards are far from concave in the state and the action: a convex cost "
-                f"misses {min(misfit, 1):.0%} of their variance, beyond their noise. The controller "
-                "may settle at a poor point. Give it a cost, or an observe under which they are "
-                "concave"
+                f"misses {min(misfit, 1):.0%} of their variance, beyond their noise. The "
+                "controller may settle at a poor point. Give it a cost, or an observe under which "
+                "they are concave"
             )

@@ -207,9 +207,11 @@ def simulate(
             if not isinstance(record, Record):
                 record = plain_record(schedule.at(t), y, u)
             store(records, t, record)
-            states[t + 1], actions[t], x, y = x_next, u, x_next, y_next
             if monitor is not None:
-                monitor.log(record, comparators={k: c.costs[t] for k, c in comparators.items()})
+                paid = {name: each.costs[t] for name, each in comparators.items()}
+                given = (y, u, y_next, schedule.at(t)) if comparators else ()
+                monitor.log(record, *given, comparators=paid)
+            states[t + 1], actions[t], x, y = x_next, u, x_next, y_next
     best = comparators.get("best_policy"), comparators.get("best_gain")
     if targets is not None:
         targets = targets[torch.arange(steps, device="cpu").clamp(max=len(targets) - 1)]

@@ -46,7 +46,8 @@ def _learned_for(controller: Any, given: Any, dx: int, du: int, seed: int | None
     """The cost that is `given`, or that this controller has learned before, or a new one."""
     learned = _LEARNED.get(controller) if given is None else given
     if learned is None:
-        seed = getattr(controller, "settings", dict)().get("seed") if seed is None else seed
+        if seed is None and hasattr(controller, "settings"):
+            seed = controller.settings().get("seed")
         learned = RewardCost(dx, du, seed=seed).to(getattr(controller, "device", "cpu"))
     if not isinstance(learned, RewardCost):
         raise TypeError(f"learned must be a RewardCost, got {type(learned).__name__}")
@@ -75,7 +76,9 @@ class Run:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of a Step, got {callback!r:.60}")
         if cost is None:
-            cost = learned = _learned_for(controller, learned, first.shape[-1], space.low.size, seed)
+            cost = learned = _learned_for(
+                controller, learned, first.shape[-1], space.low.size, seed
+            )
         elif learned is not None:
             raise ValueError("learned is for a run with no cost: pass None as the cost")
         self._controller, self._monitor, self._callback = controller, monitor, callback
@@ -111,14 +114,19 @@ class Run:
         return [found[0].clone(), found[1] != 0, found[2] != 0]
 
     def learn(
-        self, u: Tensor, x_next: Tensor, signals: list[Tensor], info: Any, lost: Tensor | None = None
+        self,
+        u: Tensor,
+        x_next: Tensor,
+        signals: list[Tensor],
+        info: Any,
+        lost: Tensor | None = None,
     ) -> bool:
         """Take in a step, and return whether to go on. The copies in `lost` have no `x_next`."""
         x, index, (reward, terminated, truncated) = self.states[-1], len(self._rounds), signals
         cost: CostFunction = self._schedule.at(index)
         if self.learned is not None:
-            rows = (each.view(reward.numel(), -1) for each in (x, u))
-            self.learned.observe(*rows, reward.view(-1), terminated.view(-1))
+            states, actions = (each.view(reward.numel(), -1) for each in (x, u))
+            self.learned.observe(states, actions, reward.view(-1), terminated.view(-1))
         known = u if lost is None else u.masked_fill(lost.unsqueeze(-1), torch.nan)
         record = self._controller.update(x, known, x_next, cost)
         record = record if isinstance(record, Record) else plain_record(cost, x, known)

@@ -225,7 +225,8 @@ class AdaptiveController(Monitored):
 
     def model(self) -> tuple[Tensor, Tensor]:
         """The estimate of (A, B). With `history`, its state is x followed by the recent past."""
-        A, B = state_space.dynamics(self._sizes, self._state.fit)
+        sizes = self._sizes
+        A, B = state_space.dynamics(sizes, self._state.fit, sizes.lags * sizes.has_history)
         return self._for_members(A), self._for_members(B)
 
     def diagnose(self) -> list[Finding]:

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostFunction
-from ..base import LastRound
+from ..interfaces import LastRound, LinearModel
 from ..learner import setting
-from . import sensors
+from . import sensors, state_space
 from .holder import Holder
 from .model import Fit
 from .options import RATES
-from .plants import lagged_changes
 from .rounds import Outcome
 from .rows import gather
 from .sizes import Sizes
@@ -34,6 +33,8 @@ class Latest:
 
 
 class Monitored(Holder):
+    """It is `Observable` and `Predicting`."""
+
     batch: int
 
     def __init__(self, *arguments: Any) -> None:
@@ -69,8 +70,7 @@ class Monitored(Holder):
         chosen = {name: value for name, value in unless_unset.items() if value is not None}
         return {"controller": type(self).__name__, **always, **chosen, "dtype": str(self.dtype)}
 
-    @property
-    def _updates(self) -> int:
+    def rounds_played(self) -> int:
         return int(self._state.clock.max())
 
     def _each(self, values: Tensor) -> Tensor:
@@ -78,24 +78,19 @@ class Monitored(Holder):
         sizes = self._sizes
         return values.expand(sizes.learners, sizes.copies, -1).reshape(self.batch, values.shape[-1])
 
-    def _last_round(self) -> LastRound | None:
+    def last_round(self) -> LastRound | None:
         if self._last.data is None:
             return None
         sizes, state = self._sizes, self._state
         widths = [sizes.dx, sizes.du, sizes.dc, sizes.dx]
         x, u, context, _ = self._last.data.flatten(0, 1).split_with_sizes(widths, -1)
-        x_next, past = state.sensors.estimate.flatten(0, 1), x[:, :0]
-        if sizes.has_history:
-            signals = torch.cat([x_next, u, context], -1).view_as(state.plants.past.signals)
-            changes = lagged_changes(state.plants.past, signals, self._setup.rates)
-            past = torch.cat([u, context, changes.flatten(0, 1)], -1)
+        x_next = state.sensors.estimate.flatten(0, 1)
         move_weight = state.options.move_weight[:, 0].expand_as(u)
         assert self._last.cost is not None
-        return LastRound(x, u, context, x_next, past, move_weight, self._last.cost)
+        return LastRound(x, u, context, x_next, move_weight, self._last.cost)
 
-    def _latest(self) -> dict[str, Tensor]:
-        """The last round's signals by name. Each leads with the batch."""
-        if (last := self._last_round()) is None:
+    def signals(self) -> dict[str, Tensor]:
+        if (last := self.last_round()) is None:
             return {}
         state, steering = self._state, self._state.steering.view(-1, 1, 1)
         recent = torch.full_like(state.clock, RECENT)
@@ -103,13 +98,31 @@ class Monitored(Holder):
         learned = {
             "prediction_error": (rows.error.square().sum(2) / rows.taught.sum(2)).sqrt(),
             "trust_radius": state.region.radius,
-            "experts/loss": state.experts.losses.unsqueeze(1),
-            "experts/size_of_M": state.experts.M.flatten(2).norm(dim=-1).unsqueeze(1),
         }
         found = {k: self._each(torch.where(steering, v, torch.nan)) for k, v in learned.items()}
-        return {"measurements": last.x_next, "actions": last.u} | found
+        return {"measurements": last.x_next, "actions": last.u} | found | self._of_experts()
 
-    def _filled(self, x: Tensor) -> Tensor:
+    def _of_experts(self) -> dict[str, Tensor]:
+        """Each is named by how many rounds of costs it remembers."""
+        state, experts = self._state, self._state.experts
+        memories = 1 / state.options.rates
+        names = [
+            f"{index}_remembers_" + (f"{rounds:.0f}_rounds" if rounds < torch.inf else "all")
+            for index, rounds in enumerate(memories[0].tolist())
+        ]
+        tags = [f"experts/{kind}/{name}" for kind in ("loss", "size_of_M") for name in names]
+        in_play = memories.gather(1, experts.leader.unsqueeze(-1))
+        values = torch.cat([in_play, experts.losses, experts.M.flatten(2).norm(dim=-1)], -1)
+        values = self._each(torch.where(state.steering.unsqueeze(-1), values, torch.nan)[:, None])
+        return dict(zip(["experts/memory", *tags], values.unbind(-1), strict=True))
+
+    def linear_model(self) -> LinearModel:
+        sizes, fit = self._sizes, self._state.fit
+        order = int(fit.order.max())
+        lags = state_space.lag_filter(sizes, order, fit.noise) if order else ()
+        return LinearModel(*state_space.dynamics(sizes, fit, order), *lags)
+
+    def filled(self, x: Tensor) -> Tensor:
         """`x`, of shape (batch, dx), with an estimate in place of each missing reading."""
         if not self._setup.predicts:
             return x

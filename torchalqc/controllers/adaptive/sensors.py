@@ -139,7 +139,9 @@ def screen(
 
     # With no model, what x has done so far says nothing of its answer to a far larger move.
     moves = slice(sizes.signals + dx, sizes.signals + sizes.dz)
-    novel = raw.row[..., 1:][..., moves].square() > WILD**2 * moments.mean_squares[..., 1:][..., moves]
+    novel = (
+        raw.row[..., 1:][..., moves].square() > WILD**2 * moments.mean_squares[..., 1:][..., moves]
+    )
     typical = FIRST_MOVES * moments.mean_squares[..., -dx:].sqrt() * ~novel.any(-1, keepdim=True)
     gate = WILD * torch.where(modelled, deviation(fit, moments), typical) * (1 + was.age)
     wild = (innovation.abs() > gate + STRONGER * predicted.abs()) & (gate > 0) & ~absent & ~repeat

@@ -1,6 +1,6 @@
-"""Regret where the true plant is unknown: on the fitted model and its residuals.
+"""The headline regret, on a model and its residuals. The model is the true plant if that is known.
 
-The rival is u = K ξ + k + F · context. K is the Riccati gain for the fit and the cost's mean
+The rival is u = K ξ + k + F · context. K is the Riccati gain for the model and the cost's mean
 curvature, and k and F are the best in hindsight. Under the same residuals, the rival's path differs
 from the real one by δ, where δξ' = A δξ + B δu. So the residuals never need to be worked out.
 """
@@ -22,6 +22,7 @@ from .._linalg import (
     spectral_radius,
     symmetric,
 )
+from ..controllers.interfaces import LinearModel
 from ..costs.schedules import Schedule
 from ..nn.streams import RandomStream
 from .comparators import delayed, roll
@@ -32,12 +33,15 @@ LEAK = 0.9995
 CONDITION = 1e6  # of the cost's curvature at most, so that the Riccati gain is defined
 IDLE = 1e-9  # of the typical cost: the weight of a state that the cost does not see
 DOUBLINGS = 14  # of the Riccati iteration, whose horizon must be well past the leak's
+# A step toward k and F moves the path by at most so many times its width, and these multiples of it
+# are tried. Steps end once one changes the regret by less than a share.
+FURTHEST, MULTIPLES, SETTLED, MOST_STEPS = 10.0, (0.0, 0.06, 0.25, 1.0, 4.0), 0.02, 8
 
 
 class Stretch(NamedTuple):
     """Some rounds as they were played. The tensors lead with (batch, rounds)."""
 
-    states: Tensor  # ξ, which begins with x
+    states: Tensor  # x
     actions: Tensor
     contexts: Tensor
     starts: Tensor  # of episodes
@@ -55,24 +59,24 @@ class Pricing(NamedTuple):
 
 
 @torch.inference_mode(False)
-def estimated_regret(played: Stretch, A: Tensor, B: Tensor, pricing: Pricing) -> Tensor:
-    """For each member, or NaN if no gain stabilises its fit."""
+def affine_regret(played: Stretch, model: LinearModel, pricing: Pricing) -> Tensor:
+    """Of each round: (batch, rounds). It is NaN for a member whose model no gain stabilises."""
+    A, B = (each.cpu().double().expand(len(played.states), -1, -1) for each in model[:2])
     dx, du, counted = pricing.dx, B.shape[-1], played.counted.unsqueeze(-1)
     # The previous action joins the state, for the price of a move.
     before = delayed(played.actions, 1).where(~played.starts.unsqueeze(-1), played.actions)
-    real = torch.cat([played.states, before, played.actions], -1)
+    real = torch.cat([_model_states(played, model), before, played.actions], -1)
     dynamics = pad(torch.cat([LEAK * A, torch.zeros_like(B), B], -1), (0, 0, 0, du))
     diagonal(dynamics[:, -du:, -du:]).fill_(1)
 
-    def paid(path: Tensor) -> Tensor:
-        moves = (path[..., -du:] - path[..., -2 * du : -du]).square()
-        moves = (moves * pricing.move_weight.unsqueeze(1)).sum(-1)
-        costs = _priced(played.costs, path[..., :dx], path[..., -du:], pricing) + moves
-        return costs.where(played.counted, 0.0).sum(1)
-
-    def slope(path: Tensor) -> Tensor:
-        path = path.clone().requires_grad_()
-        return slopes_of(paid(path), path)[0].nan_to_num(0, 0, 0)
+    def paid(paths: Tensor) -> tuple[Tensor, Tensor]:
+        """The costs and their slopes along some paths, which lead with (batch, rounds, paths)."""
+        paths = paths.clone().requires_grad_()
+        moves = (paths[..., -du:] - paths[..., -2 * du : -du]).square()
+        moves = (moves * pricing.move_weight[:, None, None]).sum(-1)
+        costs = _priced(played.costs, paths[..., :dx], paths[..., -du:], pricing) + moves
+        costs = costs.where(counted, 0.0)
+        return costs.detach(), slopes_of(costs, paths)[0].nan_to_num(0, 0, 0)
 
     deviation, width = _spread(real, counted)
     hessian = _curvature(played, real, width, pricing)
@@ -88,17 +92,44 @@ def estimated_regret(played: Stretch, A: Tensor, B: Tensor, pricing: Pricing) ->
         return torch.cat([states, states @ gain.mT + added], -1)
 
     rival = real + response(deviation[..., :-du] @ gain.mT - deviation[..., -du:])
-    # One Gauss-Newton step finds k and F, which the path is linear in.
+    # Gauss-Newton steps find k and F, which the path is linear in.
     features = pad(_spread(played.contexts, counted)[0], (1, 0), value=1)
     units = torch.eye(du, dtype=real.dtype, device=real.device)
     shapes = [response(f.unsqueeze(-1) * unit) for f in features.unbind(-1) for unit in units]
     jacobian = torch.stack(shapes, -1) * counted.unsqueeze(-1)
     curvature = (jacobian.mT @ hessian.unsqueeze(1) @ jacobian).sum(1)
     diagonal(curvature).mul_(1 + IDLE).add_(TINY)
-    step = solve(curvature, (jacobian.mT @ slope(rival).unsqueeze(-1)).sum(1))
-    with torch.no_grad():
-        least = paid(rival).fmin(paid(rival - (jacobian @ step.unsqueeze(1))[..., 0]))
-        return (paid(real) - least).where(stable, torch.nan)
+    costs, slopes = paid(torch.stack([real, rival], 2))
+    ours, theirs, slope = costs[..., 0], costs[..., 1], slopes[:, :, 1]
+    multiples, everyone = real.new_tensor(MULTIPLES), torch.arange(len(real), device="cpu")
+    going = stable
+    for _ in range(MOST_STEPS):
+        step = solve(curvature, (jacobian.mT @ slope.unsqueeze(-1)).sum(1))
+        move = (jacobian @ step.unsqueeze(1))[..., 0] * going.view(-1, 1, 1)
+        widths = (move.abs().mean(1) / width).amax(-1).view(-1, 1, 1)
+        move = move / (widths / FURTHEST).clamp(min=1)
+        going = going & ((slope * move).sum((1, 2)) > SETTLED * (ours - theirs).sum(1).abs())
+        if not going.any():
+            break
+        paths = rival.unsqueeze(2) - multiples.unsqueeze(-1) * move.unsqueeze(2)
+        costs, slopes = paid(paths)
+        best = costs.sum(1).nan_to_num(torch.inf).argmin(-1) * going
+        rival, theirs, slope = (each[everyone, :, best] for each in (paths, costs, slopes))
+        going = best > 0
+    return (ours - theirs).where(stable.unsqueeze(-1), torch.nan)
+
+
+def _model_states(played: Stretch, model: LinearModel) -> Tensor:
+    """ξ in each round. An episode begins as if from rest."""
+    if model.ageing is None or model.entry is None:
+        return played.states
+    signals, starts = torch.cat(played[:3], -1), played.starts.unsqueeze(-1)
+    changes, entry = (signals - delayed(signals, 1)) * ~starts, model.entry.cpu()
+    first = pad(signals * starts, (0, len(entry) - signals.shape[-1]))
+    ageing = model.ageing.cpu().expand(len(signals), -1, -1)
+    actions = slice(played.states.shape[-1], played.states.shape[-1] + played.actions.shape[-1])
+    features = roll(ageing, first + changes @ entry.T, played.starts)
+    return features - changes[..., actions] @ entry[:, actions].T
 
 
 def _priced(costs: Schedule, x: Tensor, u: Tensor, pricing: Pricing) -> Tensor:
