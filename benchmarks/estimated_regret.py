@@ -1,53 +1,75 @@
-"""The error of `regret/estimated`, beside the true regret against the best linear gain.
+"""The error of `regret/estimated`, beside `regret/exact` from a monitor that knows the plant.
 
-The monitor is not told the plant. With `history` the controller still sees the whole state, so that
-there is a true regret to compare with.
+With `history` the controller still sees the whole state, so that there is an exact regret.
 """
 
 import tempfile
 
 import numpy as np
+import torch
 from common import in_parallel, options, print_table
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchalqc import AdaptiveController, Monitor, costs
-from torchalqc.experiments import best_linear_gain
 
-STEPS = 2000
-COSTS = {"quadratic": costs.Quadratic(1, 0.1), "absolute": costs.Drifting(costs.Absolute(1, 0.1))}
+STEPS = 1000
+NO_PAPER = {"best_policy": 0.0}  # which spares the monitor from solving for that
+
+
+def in_training(plant):
+    """A network that Adam moves toward an absolute cost, by a step in each round."""
+    network, wanted = costs.InputConvexNetwork(plant.dx, plant.du), costs.Absolute(1, 0.1)
+    optimiser = torch.optim.Adam(network.parameters(), 0.003)
+
+    def cost_at(t):
+        z = 2 * torch.randn(64, plant.dx), 2 * torch.randn(64, plant.du)
+        optimiser.zero_grad()
+        (network(*z) - wanted(*z)).square().mean().backward()
+        optimiser.step()
+        return network
+
+    return cost_at
+
+
+def fixed(cost):
+    return lambda t: cost
+
+
+COSTS = {
+    "quadratic": lambda plant: fixed(costs.Quadratic(1, 0.1)),
+    "absolute, off centre": lambda plant: fixed(costs.Tracking(costs.Absolute(1, 0.1), 2.0)),
+    "absolute, drifting": lambda plant: costs.Drifting(costs.Absolute(1, 0.1)).at,
+    "a network": lambda plant: fixed(costs.InputConvexNetwork(plant.dx, plant.du)),
+    "a network in training": in_training,
+}
 
 
 def regrets(plant, name, history, seed):
-    """The estimated regret and the true one."""
+    """The estimated regret and the exact one."""
+    torch.manual_seed(seed)
     controller = AdaptiveController(plant.dx, plant.du, gain=plant.gain, history=history, seed=seed)
-    schedule, noise = (
-        costs.schedules.as_schedule(COSTS[name], STEPS),
-        plant.sample_noise(STEPS, seed),
-    )
-    x, paid = 0 * noise[0], 0
-    with tempfile.TemporaryDirectory() as folder:
-        with Monitor(folder, controller) as monitor:
-            for t, w in enumerate(noise):
-                u = controller(x)
+    cost_at, x = COSTS[name](plant), torch.zeros(plant.dx)
+    with tempfile.TemporaryDirectory() as blind, tempfile.TemporaryDirectory() as told:
+        with Monitor(blind, controller) as first, Monitor(told, controller, system=plant) as second:
+            for t, w in enumerate(plant.sample_noise(STEPS, seed)):
+                u, cost = controller(x), cost_at(t)
                 x, before = plant.step(x, u, w), x
-                monitor.log(record := controller.update(before, u, x, schedule.at(t)))
-                paid += record.cost.item()
-        estimate = EventAccumulator(folder).Reload().Scalars("regret/estimated")[-1].value
-    return estimate, paid - best_linear_gain(plant, noise, schedule).costs.sum().item()
+                first.log(record := controller.update(before, u, x, cost))
+                second.log(record, before, u, x, cost, comparators=NO_PAPER)
+        curves = (EventAccumulator(folder).Reload() for folder in (blind, told))
+        return [each.Scalars("0_overview/regret")[-1].value for each in curves]
 
 
 def main():
     plants = ("dc_motor", "double_integrator", "three_tanks", "satellite")
     chosen, rows = options(__doc__, plants, seeds=2), []
-    for history in (None, 4):
-        for name in COSTS:
-            jobs = [(p, name, history, seed) for p in chosen.plants for seed in range(chosen.seeds)]
-            estimate, true = np.array(in_parallel(regrets, jobs)).T
-            error = 100 * abs(estimate / true - 1)
-            rows.append(
-                [str(history), name, len(jobs), f"{np.median(error):.0f}", f"{error.max():.0f}"]
-            )
-    print_table(["history", "cost", "runs", "median error, %", "worst error, %"], rows)
+    for name, history in [*((name, None) for name in COSTS), ("quadratic", 4)]:
+        jobs = [(p, name, history, seed) for p in chosen.plants for seed in range(chosen.seeds)]
+        estimate, exact = np.array(in_parallel(regrets, jobs)).T
+        error = 100 * (estimate - exact) / abs(exact)
+        figures = np.median(error), np.median(abs(error)), abs(error).max()
+        rows.append([name, str(history), *(f"{each:.0f}" for each in figures)])
+    print_table(["cost", "history", "median error, %", "its median size", "the largest"], rows)
 
 
 if __name__ == "__main__":

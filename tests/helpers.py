@@ -3,6 +3,7 @@ import importlib.util
 import sys
 from pathlib import Path
 
+import gymnasium
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.overrides import TorchFunctionMode
@@ -93,3 +94,35 @@ class HostReads(TorchFunctionMode):
         )
         self.count += name in self.NAMES or masked
         return func(*args, **(kwargs or {}))
+
+
+class Copies(gymnasium.vector.VectorEnv):
+    """A simulator in torch. It reuses its buffers, and starts again within the step that ends."""
+
+    metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.SAME_STEP}
+
+    def __init__(self, plant, cost, count, noise=1, limit=torch.inf, bound=torch.inf, final=True):
+        self.plant, self.cost, self.num_envs = plant, cost, count
+        self.noise, self.bound, self.final = noise, bound, final
+        self.single_observation_space = gymnasium.spaces.Box(-torch.inf, torch.inf, (plant.dx,))
+        self.single_action_space = gymnasium.spaces.Box(-limit, limit, (plant.du,))
+        self.x, self.rewards = torch.zeros(count, plant.dx).double(), torch.zeros(count).double()
+
+    def reset(self, *, seed=None, options=None):
+        self.random = torch.Generator().manual_seed(seed or 0)
+        return self.x.zero_(), {}
+
+    def step(self, u):
+        self.rewards.copy_(-self.cost(self.x, u))
+        w = self.noise * torch.randn(self.x.shape, generator=self.random)
+        last = self.plant.step(self.x, u, w)
+        u.zero_()
+        fallen = last.abs().amax(-1) > self.bound
+        self.x.copy_(last * ~fallen.unsqueeze(-1))
+        return (
+            self.x,
+            self.rewards,
+            fallen,
+            fallen & False,
+            {"final_obs": last} if self.final else {},
+        )

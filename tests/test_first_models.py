@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 
-from torchalqc import AdaptiveController
+from torchalqc import AdaptiveController, costs, load_plant, simulate
+from torchalqc.plants import GaussianNoise
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
 
@@ -59,3 +61,26 @@ def test_a_tank_that_began_to_drain_during_the_first_probes_is_filled_in_the_end
     options = {"history": "auto", "initial_action": 0, "move_weight": 1e-3}
     *_, (_, _, reading) = play(step, delays, 5, 600, **options)
     assert abs(reading - 5).max() < 1
+
+
+def test_the_answer_to_a_large_first_probe_is_not_taken_for_a_wild_reading():
+    tanks = load_plant("three_tanks").replace(noise=GaussianNoise(0.1))
+    controller = AdaptiveController(3, 2, limits=(-20, 20), batch=16, shared=True, seed=0)
+    cost = costs.Tracking(costs.Quadratic(1, 0), [2, 0, 0])
+    run = simulate(tanks, controller, cost, 60, regret=False, progress=False)
+    assert not run.records.fell_back.any()
+    assert (controller.model()[1] - tanks.B).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slight_curvature_with_no_noise_brings_no_lags(seed):
+    controller = AdaptiveController(2, 1, gain=[[-12.0, -1.0]], seed=seed, dtype=torch.float64)
+    for start in (0.2, -0.15, 0.1):
+        x = torch.tensor([start, 0]).double()
+        controller.reset()
+        for _ in range(300):
+            u = controller(x)
+            speed = x[1] + 0.05 * (10 * x[0].sin() + u[0] * x[0].cos())
+            x, before = torch.stack([x[0] + 0.05 * speed, speed]), x
+            controller.update(before, u, x, costs.Quadratic(1, 0.01))
+    assert controller.state_dict()["fit.order"] == 0 and controller.gain.abs().max() < 50

@@ -1,13 +1,24 @@
 import copy
+import errno
 import threading
 
 import pytest
 import torch
 from helpers import PLANT, HostReads, curves, make, quadratic, snapshot
+from tensorboard.backend.event_processing import plugin_event_accumulator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import SummaryWriter
 
-from torchalqc import AdaptiveController, LinearSystem, Monitor
+from torchalqc import (
+    AdaptiveController,
+    LinearSystem,
+    Monitor,
+    Stabilized,
+    costs,
+    load_plant,
+    simulate,
+)
 from torchalqc.controllers import FixedGain
 from torchalqc.experiments import best_linear_gain, regrets
 from torchalqc.experiments.comparators import Hindsight
@@ -210,3 +221,91 @@ def test_weights_that_change_through_data_are_kept_too(tmp_path):
     frozen = Weighted()
     right = regret_while_training(tmp_path / "copies", None, copied)
     assert regret_while_training(tmp_path / "live", None, uncounted) == pytest.approx(right, 1e-3)
+
+
+def test_regret_is_the_same_with_the_plant_known_or_not(tmp_path):
+    motor, cost = load_plant("dc_motor"), costs.Tracking(costs.Absolute([1, 0.2], 0.1), [2, 0])
+    controller, x = AdaptiveController(2, 1, seed=0), torch.zeros(2)
+    with (
+        Monitor(tmp_path / "a", controller) as blind,
+        Monitor(tmp_path / "b", controller, system=motor) as told,
+    ):
+        for w in motor.sample_noise(400):
+            u = controller(x)
+            x, before = motor.step(x, u, w), x
+            blind.log(record := controller.update(before, u, x, cost))
+            told.log(record, before, u, x, cost)
+    simulate(motor, AdaptiveController(2, 1, seed=0), cost, 400, logdir=tmp_path / "c")
+    estimated, exact, simulated = (curves(tmp_path / n)["0_overview/regret"] for n in "abc")
+    assert list(estimated) == list(exact) == list(range(0, 401, 25))
+    assert estimated[400] == pytest.approx(exact[400], rel=0.2) and simulated == pytest.approx(
+        exact
+    )
+    assert curves(tmp_path / "b")["regret/best_policy"][400] < 0 < exact[400]
+
+
+@pytest.mark.parametrize("shape", [costs.Quadratic, costs.Absolute])
+def test_the_comparator_has_an_offset_and_answers_the_context(tmp_path, shape):
+    """With x' = u and no noise, the best policy pays only for its first round."""
+    plant, context = (
+        LinearSystem([[0.0]], [[1.0]], noise=torch.zeros(101, 1)),
+        torch.arange(101.0) % 7,
+    )
+    idle, x, paid = FixedGain(1, 1, context_dim=1), torch.zeros(1), []
+    with Monitor(tmp_path, idle, system=plant) as monitor:
+        for t in range(100):
+            cost = costs.Tracking(shape(1, 0), [50 + 3 * context[t - 1].item()])
+            paid.append(idle.update(x, x, x, cost, context[t]))
+            monitor.log(paid[-1], x, x, x, cost, comparators={"best_policy": 0})
+    expected = sum(record.cost.item() for record in paid[1:])
+    assert curves(tmp_path)["regret/exact"][100] == pytest.approx(expected, rel=0.03)
+
+
+def test_a_wrapped_controller_s_regret_is_in_the_user_s_units(tmp_path):
+    found = []
+    for name, system in (("told", PLANT), ("blind", None)):
+        wrapped = Stabilized(AdaptiveController(2, 1, seed=0), PLANT.gain, kappa=5)
+        with Monitor(tmp_path / name, wrapped, system=system) as monitor:
+            logged(monitor, wrapped, PLANT.sample_noise(200), given=True)
+        found.append(curves(tmp_path / name)["0_overview/regret"][200])
+    assert found[1] == pytest.approx(found[0], rel=0.3)
+
+
+def test_a_compiled_controller_under_inference_mode_gets_its_regret(tmp_path):
+    controller = make("adaptive")
+    wrapped = torch.compile(controller, backend="eager")
+    with torch.inference_mode(), Monitor(tmp_path, wrapped) as monitor:
+        logged(monitor, controller, PLANT.sample_noise(30))
+    assert 30 in curves(tmp_path)["regret/estimated"]
+
+
+def test_the_server_drops_what_was_logged_after_the_checkpoint(tmp_path):
+    controller, noise = make("adaptive"), PLANT.sample_noise(30)
+    with Monitor(tmp_path, controller, interval=5) as monitor:
+        logged(monitor, controller, noise)
+        saved = snapshot(controller)
+        logged(monitor, controller, noise)
+    controller.load_state_dict(saved)
+    with Monitor(tmp_path, controller, interval=5) as monitor:
+        logged(monitor, controller, noise[:10])
+    events = plugin_event_accumulator.EventAccumulator(str(tmp_path)).Reload()
+    assert [event.step for event in events.Tensors("cost/mean")][-4:] == [25, 30, 35, 40]
+    assert max(event.step for event in events.Tensors("cost/mean")) == 40
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize("rounds_before", [None, 40])
+def test_a_full_disk_costs_the_curves_and_one_warning(tmp_path, monkeypatch, rounds_before):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    controller, noise = make("adaptive"), PLANT.sample_noise(120)
+    with pytest.warns(RuntimeWarning, match="No space left") as caught:
+        if rounds_before is None:
+            monkeypatch.setattr(RecordWriter, "write", full)
+        with Monitor(tmp_path, controller) as monitor:
+            logged(monitor, controller, noise[: rounds_before or 1])
+            monkeypatch.setattr(RecordWriter, "write", full)
+            assert len(logged(monitor, controller, noise)[0]) == 120
+            monitor.scalar("mine", 1)
+    assert sum("No space" in str(each.message) for each in caught) == 1

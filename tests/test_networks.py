@@ -8,7 +8,7 @@ import torch
 from helpers import PLANT, make, play, quadratic, same_state, snapshot
 from torch import nn
 
-from torchalqc import AdaptiveController, simulate
+from torchalqc import AdaptiveController, costs, simulate
 
 
 class Critic(nn.Module):
@@ -122,3 +122,24 @@ def test_a_missing_reading_gets_no_gradient():
     x = torch.tensor([1.0, torch.nan], requires_grad=True)
     controller(x, differentiable=True).sum().backward()
     assert x.grad.tolist() == pytest.approx([PLANT.gain[0, 0].item(), 0])
+
+
+@pytest.mark.filterwarnings("error:Using `torch.compile")
+def test_a_compiled_network_brings_no_warning():
+    network = torch.compile(costs.InputConvexNetwork(2, 1), backend="eager")
+    controller, x = AdaptiveController(2, 1, seed=0), torch.ones(2)
+    assert controller.update(x, controller(x), x, network).cost.isfinite()
+
+
+def test_autocast_is_off_on_a_device_to_which_the_cost_may_move():
+    def cost(x, u):
+        seen.append(torch.is_autocast_enabled("cuda"))
+        return x.square().sum(-1)
+
+    seen, controller, x = [], AdaptiveController(2, 1, seed=0), torch.ones(2)
+    torch.set_autocast_enabled("cuda", True)
+    try:
+        controller.update(x, controller(x), x, cost)
+        assert torch.is_autocast_enabled("cuda") and seen and not any(seen)
+    finally:
+        torch.set_autocast_enabled("cuda", False)

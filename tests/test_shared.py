@@ -1,5 +1,6 @@
 """`shared=True`: one learner for many copies of a plant."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import (
@@ -196,13 +197,16 @@ def test_what_does_not_go_with_it_is_refused():
         copies(10**9)
 
 
-def test_the_example_lowers_a_network_s_cost_and_logs_regret_and_switches(tmp_path):
-    paid = example("many_copies").train(copies=32, steps=100, logdir=tmp_path)
-    assert paid[-30:].mean() < 0.8 * paid.max()
-    assert {"0_overview/regret", "0_overview/switches"} <= curves(tmp_path).keys()
+@pytest.mark.slow
+def test_the_example_s_switches_follow_its_change_of_cost(tmp_path):
+    example("many_copies").train(copies=16, logdir=tmp_path)
+    found = curves(tmp_path)
+    switches, memory = found["0_overview/switches"], found["experts/memory"]
+    assert switches[100] == switches[300] < switches[400] and switches[700] == switches[900]
+    assert memory[300] == memory[900] == 4 < np.median([memory[t] for t in range(350, 600, 25)])
+    assert 900 in found["0_overview/regret"]
 
 
-@pytest.mark.filterwarnings("ignore:dead_time")
 def test_copies_find_a_dead_time_with_no_history():
     late = LinearSystem([[0.9]], [[0.5]], noise=GaussianNoise(0.05), dead_time=3)
     controller = AdaptiveController(1, 1, batch=16, shared=True, seed=0)

@@ -27,6 +27,7 @@ OVERVIEW = {
     "regret/estimated": "0_overview/regret",
     "regret/best_action": "0_overview/regret",
     "experts/switches": "0_overview/switches",
+    "experts/memory": "0_overview/rounds_that_the_expert_remembers",
 }
 FLUSH_SECONDS = 1.0  # between waits for the writer's thread to reach the file
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -15,6 +15,7 @@ from . import (
     exploration,
     law,
     margins,
+    pooling,
     safety,
     sensors,
     warm_up,
@@ -46,7 +47,7 @@ def end(setup: Setup, state: State, due: Tensor, cost: CostProbe, foreseen: bool
 
 def learn(setup: Setup, state: State, foreseen: bool) -> State:
     """Take in the block's rows, and refit if an epoch ends with it."""
-    sizes = setup.sizes
+    sizes, before = setup.sizes, state
     rows = without_strays(sizes, gather(sizes, state.block, state.clock - state.block.start))
     load = law.followed_load(state.plants.load, state.law.bias, rows) * state.steering.view(
         -1, 1, 1
@@ -63,6 +64,8 @@ def learn(setup: Setup, state: State, foreseen: bool) -> State:
     span = diagonal(state.moments.covariance)[:, None, : sizes.dz].clamp(min=0).sqrt()
     state = warm_up.watch(sizes, state._replace(cloud=state.cloud._replace(span=span)))
     state, stale = follow_cost(setup, state, rows, foreseen)
+    if setup.pool is not None:
+        state, stale = pooling.pooled(setup, before, state, rows, stale, foreseen)
     return on_members(epochs.ends(sizes, state) | stale, partial(epochs.refit, setup), state)
 
 
@@ -80,9 +83,10 @@ def prepare(setup: Setup, state: State, foreseen: bool) -> State:
     plants, bank = state.plants, state.experts
     if not foreseen:
         plants = plants._replace(target=leading_target(setup, state))
+    end = epochs.block_end(state) if setup.pool is None else state.block.end  # as it was agreed
     state = state._replace(
         plants=plants._replace(probes=probes(setup, state)),
-        block=state.block._replace(start=state.clock, end=epochs.block_end(state)),
+        block=state.block._replace(start=state.clock, end=end),
         cloud=clouds.reshaped(state.cloud, plants.aim, state.region.least, setup.dtype),
         experts=bank._replace(M=experts.best_policies(setup.sizes, bank, state.design)),
     )
@@ -104,6 +108,8 @@ def probes(setup: Setup, state: State) -> tuple[Tensor, ...]:
     sizes, options, exploring = setup.sizes, state.options, state.exploration
     if exploring.shown.all() and not exploring.deviation.any():
         return (torch.zeros_like(state.plants.offset),) * BLOCK
+    if setup.pool is not None:
+        exploring = exploring._replace(key=exploring.key + setup.pool.stream)
     noise = exploration.draws(exploring.key, state.clock, sizes.copies, BLOCK, sizes.du)
     found = exploring.deviation.unsqueeze(2) * noise
     if not exploring.shown.all():

@@ -51,10 +51,7 @@ class Revision(NamedTuple):
 def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     """`stronger` marks the learners whose actions seem to do more than the fit says."""
     fit, stronger = state.fit, stronger & (state.clock >= state.exploration.since + MATURE)
-    # While an actuator that has stopped answering is waited for, its silence is forgotten.
-    waiting = ~state.exploration.shown & (state.exploration.since > 0)
-    half_life = torch.where(waiting, WAITING_HALF_LIFE, state.options.half_life)
-    kept = 0.5 ** (rows.length.view(-1) / half_life)
+    kept = kept_share(state, rows)
     regression = rows.regression.flatten(1, 2)
     errors = torch.bmm(regression, fit.to_error) / (diagonal(fit.noise).sqrt().unsqueeze(1) + TINY)
     capped = regression
@@ -87,6 +84,13 @@ def take_in(sizes: Sizes, state: State, rows: Rows, stronger: Tensor) -> State:
     after = state._replace(moments=choose(revised, state.moments, moments))
     capped = capped.view_as(rows.regression)
     return on_members(revised, partial(revise, sizes), after, found, capped, kept)
+
+
+def kept_share(state: State, rows: Rows) -> Tensor:
+    """Of the old data. While a dead actuator is waited for, its silence is forgotten."""
+    waiting = ~state.exploration.shown & (state.exploration.since > 0)
+    half_life = torch.where(waiting, WAITING_HALF_LIFE, state.options.half_life)
+    return 0.5 ** (rows.length.view(-1) / half_life)
 
 
 def regressors(sizes: Sizes, fit: Fit, rows: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ from .freezing import freeze
 from .law import Decision, act
 from .monitored import Monitored
 from .options import checked_options, checked_rates, fields_of, for_each_action
+from .pool import Pool
 from .saving import Layout
 from .setup import Setup, new_setup
 from .sizes import MAX_MEMORY, Sizes, lag_bins, require_a_quick_refit
@@ -99,6 +100,8 @@ class AdaptiveController(Monitored):
         shared: The members of the `batch` are copies of one plant. One model and one policy serve
             them all, and minimise the mean of their costs. A copy's own target comes as `context`
             or `ahead`. The checkpoint loads into any batch, or none.
+        process_group: With `shared=True`, the ranks of this `torch.distributed` group pool their
+            copies into one learner. Each must call `update` as often as the others.
         dtype: Of the actions and of the cost's input. Estimates are kept in float64.
 
     Attributes:
@@ -141,6 +144,7 @@ class AdaptiveController(Monitored):
         estimator: Estimator | None = None,
         batch: int | None = None,
         shared: bool = False,
+        process_group: Any = None,
         seed: int | None = None,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -152,6 +156,10 @@ class AdaptiveController(Monitored):
             raise TypeError(f"shared must be True or False, got {shared!r:.60}")
         if shared and batch is None:
             raise ValueError("shared=True needs a batch: the number of copies of the plant")
+        if process_group is not None and not shared:
+            raise ValueError(
+                "process_group needs shared=True, since the ranks' copies are one fleet"
+            )
         dtype = torch.get_default_dtype() if dtype is None else dtype
         if not isinstance(dtype, torch.dtype) or not dtype.is_floating_point:
             raise TypeError(f"dtype must be a floating-point torch dtype, got {dtype!r}")
@@ -190,7 +198,8 @@ class AdaptiveController(Monitored):
         learners, seed = None if shared else batch, resolve_seed(seed)
         options = checked_options(sizes, learners, given)
         chooser = None if selector is None else _built(selector, sizes.experts, learners)
-        setup = new_setup(sizes, options, dtype, chooser, estimator)
+        pool = None if process_group is None else Pool(process_group)
+        setup = new_setup(sizes, options, dtype, chooser, estimator, pool)
         layout = Layout(sizes, shared, history if history in (None, "auto") else sizes.lags, seed)
         super().__init__(layout, setup, new_state(setup, options, seed), fields_of(given))
         self.dx, self.du, self.context_dim, self.memory = dx, du, context_dim, sizes.memory

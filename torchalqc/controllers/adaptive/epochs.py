@@ -140,7 +140,7 @@ def redesign(setup: Setup, state: State) -> State:
     covariance = state.moments.covariance[:, : sizes.dz, : sizes.dz]
     paid = inner(found.hessian, covariance) / 2
     deviation = exploration.probe_deviation(
-        sizes.teachers, found, options, paid, state.clock, length(state)
+        setup.teachers, found, options, paid, state.clock, length(state)
     )
     draws = exploration.draws(state.exploration.key, -state.clock, sizes.experts, sizes.dz)
     bonus = experts.bonuses(found, fit.noise, options.optimism, draws)

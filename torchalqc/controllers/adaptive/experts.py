@@ -208,15 +208,16 @@ def charge(
     loss_range = (RANGE_DECAY * experts.loss_range).maximum(losses.amax(-1, keepdim=True))
     loss_range = loss_range.maximum(NEGLIGIBLE * rounds * design.price.unsqueeze(-1))
     scaled = losses / (loss_range + TINY)
-    selector = rule._stepped(experts.selector, WEIGHT * scaled)
-    return experts._replace(
-        moves=moves,
-        losses=losses / rounds,
-        scaled=scaled,
-        loss_range=loss_range,
-        leader=selector["leader"],
-        selector=selector,
+    return selected(
+        rule,
+        experts._replace(moves=moves, losses=losses / rounds, scaled=scaled, loss_range=loss_range),
     )
+
+
+def selected(rule: TrackingBFPL, experts: Experts) -> Experts:
+    """After BFPL*'s step on the last block's losses."""
+    selector = rule._stepped(experts.selector, WEIGHT * experts.scaled)
+    return experts._replace(leader=selector["leader"], selector=selector)
 
 
 def chosen_by(selector: Any, experts: Experts, due: Tensor) -> Experts:

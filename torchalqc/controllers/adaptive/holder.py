@@ -92,7 +92,7 @@ class Holder(WholeOrNothing):
         """Take a state whose options, layout or device may be new."""
         state, own = tree_map(lambda each: each.to(device), state), self._setup
         self._setup = new_setup(
-            self._layout.sizes, state.options, dtype, own.selector, own.estimator
+            self._layout.sizes, state.options, dtype, own.selector, own.estimator, own.pool
         )
         self._commit(self._within_limits(state))
 

@@ -155,8 +155,13 @@ def recorded(setup: Setup, state: State, entry: Entry, sensors: Sensors) -> Stat
     return State._make((entry.clock, moved, sensors, longer, cloud, experts, *state[6:]))
 
 
-def only_where(usable: Tensor, after: State, before: State) -> State:
-    """The plants that are not `usable` are left as they were, and so is a learner with none."""
+def only_where(usable: Tensor, after: State, before: State, in_step: bool) -> State:
+    """The plants that are not `usable` are left as they were, and so is a learner with none.
+
+    If it must stay `in_step` with other processes, such a learner still counts an empty round.
+    """
     own = (after.plants, after.sensors), (before.plants, before.sensors)
     plants, sensors = choose(usable, *own)
+    if in_step:
+        before = before._replace(clock=after.clock, block=after.block)
     return choose(usable.any(-1), after._replace(plants=plants, sensors=sensors), before)

@@ -109,7 +109,7 @@ def _play_carefully(
     entry = entry_of(setup, state, asked, look, seen, lesson_of(state, seen), counted)
     after = recorded(setup, state, entry, seen.sensors)
     if counted is not None:
-        after = only_where(counted, after, state)
+        after = only_where(counted, after, state, in_step=setup.pool is not None)
     paid = _with_moves(setup, after, look)
     if (broken := costs.scrutiny.broken) is not None:
         broken = (broken.view_as(usable) & usable).any(-1)
@@ -128,6 +128,7 @@ def _play_carefully(
     alarmed = (alarmed | (asked.excess[..., 0] > 1) & timetable.hasty) & usable
     blinded = (after.sensors.blind != state.sensors.blind).flatten(1).any(-1)
     early = (2 * alarmed.sum(-1) > sizes.copies) | blinded
+    early = early & (setup.pool is None)  # ranks could not tell each other
     end = torch.where(early, after.clock, after.block.end)
     ended = bool((end == after.clock).any())
     after = after._replace(block=after.block._replace(end=end))

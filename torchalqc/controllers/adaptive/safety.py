@@ -33,7 +33,7 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     # be avoided.
     pinned = (state.plants.pinned >= STAYED).flatten(1).all(-1)
     helpless = pinned & (state.region.doubts == 0) & playing
-    age = (state.moments.rows / sizes.teachers).maximum(state.clock)  # a log counts too
+    age = (state.moments.rows / setup.teachers).maximum(state.clock)  # a log counts too
     verdict = Verdict(
         excess=excess,
         playing=playing,

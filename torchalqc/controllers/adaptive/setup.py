@@ -12,6 +12,7 @@ from . import fleets
 from .clouds import standard_clouds
 from .estimators import Estimator
 from .options import Options
+from .pool import Pool
 from .sizes import Sizes
 
 
@@ -39,6 +40,12 @@ class Setup(NamedTuple):
     rule: TrackingBFPL  # which lends its step. Its state is with the experts.
     selector: Any  # the user's own, in place of that
     estimator: Estimator | None
+    pool: Pool | None  # of the processes that learn together
+
+    @property
+    def teachers(self) -> int:
+        """Those of all the processes, if each has as many copies as this one."""
+        return self.sizes.teachers * (1 if self.pool is None else self.pool.ranks)
 
 
 def new_setup(
@@ -47,6 +54,7 @@ def new_setup(
     dtype: torch.dtype,
     selector: Any = None,
     estimator: Estimator | None = None,
+    pool: Pool | None = None,
 ) -> Setup:
     # A gain acts on the levels of x, so beside one the evidence decides on levels and on lags.
     sizes = sizes._replace(expects_lags=sizes.has_history and not options.has_gain.any())
@@ -78,4 +86,5 @@ def new_setup(
         rule=TrackingBFPL(sizes.experts, seed=0, batch=1),
         selector=selector,
         estimator=estimator,
+        pool=pool,
     )

@@ -60,8 +60,8 @@ class Timetable(NamedTuple):
         deviations = (SURPRISE**2 + 2 * math.log(sizes.copies * sizes.dx)) ** 0.5
         deviation = sensors.deviation(state.fit, state.moments)
         surprise = torch.where(deviation > 0, deviations * deviation, torch.inf)
-        seen = state.fit.moved[:, None, : sizes.dx] * state.steering.view(-1, 1, 1) / sizes.teachers
-        rounds = state.moments.rows.view(-1, 1, 1) / sizes.teachers
+        seen = state.fit.moved[:, None, : sizes.dx] * state.steering.view(-1, 1, 1) / setup.teachers
+        rounds = state.moments.rows.view(-1, 1, 1) / setup.teachers
         reach = (seen * (deviations**2 / (rounds + 1)).clamp(min=NEWS)).sqrt()
         reach = torch.where(seen > 0, reach, torch.inf)
         hasty = state.region.borne_out.unsqueeze(-1) & state.law.playing[:, 0] & (sizes.copies == 1)

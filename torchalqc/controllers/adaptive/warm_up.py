@@ -136,7 +136,7 @@ def resize(setup: Setup, state: State, found: Scales) -> State:
     # The very first readings have nothing to be gated against.
     spoilt = (stirred[:, 0] < FALSE_START).any(-1) & (state.clock <= FIRST_ROUNDS)
     spoilt = spoilt & (state.clock > WATCH) & (state.runaway.pole == 0)
-    spoilt = spoilt & (state.moments.rows <= sizes.teachers * state.clock)
+    spoilt = spoilt & (state.moments.rows <= setup.teachers * state.clock)
     return choose(spoilt, _started_over(sizes, after), after) if spoilt.any() else after
 
 
