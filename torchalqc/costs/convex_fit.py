@@ -28,6 +28,7 @@ EXACT = 1e-10  # a mean squared error, in the values' variance, that only roundi
 # An input is dropped unless it explains this many times the noise's variance for each input that
 # there is. One that has hardly moved would otherwise get a huge weight by chance.
 SIGNIFICANT = 6.0
+SLIGHT = 0.003  # of the values' deviation: a kink that bends the fit by less is dropped too
 
 
 class ConvexFunction(NamedTuple):
@@ -82,6 +83,7 @@ def fit(z: Tensor, values: Tensor, weight: Tensor, directions: Tensor) -> Fitted
         kinks = _first_kinks(data, W, directions)
         rest = data._replace(values=data.values - _kinked(inputs @ kinks))
         kinked = _descended(data, torch.cat([_descended(rest, W), kinks], 1))
+        kinked = _without_idle_kinks(data, kinked)
         if (better := data.on_new_rows(kinked, unknowns)) < variance:
             W, variance = kinked, better
 
@@ -189,6 +191,21 @@ def _solved(inputs: Tensor, slopes: Tensor, ridge: Tensor, gradient: Tensor) -> 
     diagonal(gram).add_(ridge)
     dual = torch.cholesky_solve((inputs @ gradient * slopes).sum(-1, keepdim=True), root(gram))
     return (gradient - inputs.T @ (slopes * dual)) / ridge
+
+
+def _without_idle_kinks(data: _Data, W: Tensor) -> Tensor:
+    """A kink that the data hardly cross is a straight line to them. It becomes one, since it would
+    otherwise be a wall just past the data."""
+    first = len(W)
+    terms = data.inputs @ W[:, first:]
+    side = (data.weight.square() @ terms).sign()
+    bends = (data.weight.unsqueeze(-1) * (terms.abs() - side * terms)).square().mean(0)
+    chance = SIGNIFICANT * len(W) * data.errors(W).square().mean() / len(terms)
+    idle = bends < chance.clamp(min=SLIGHT**2)
+    if not idle.any():
+        return W
+    line = W[:, :1] + W[:, first:] @ (side * idle).unsqueeze(-1)
+    return _descended(data, torch.cat([line, W[:, 1:first], W[:, first:] * ~idle], 1))
 
 
 def _without_idle_inputs(data: _Data, W: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ OLD_ROWS, OLD_AT_A_TIME, OLD_WEIGHT = 256, 32, 0.03
 # Past the range of x by this many times its width, the cost rises. A slope of which the data show
 # no end would otherwise send the plant far off.
 REACH = 1.0
+NEARING = 0.6  # of the way from the middle to that wall, from which an x is a surprise
 MOST_INPUTS = 500  # at which a fit takes about a minute
 SPARE_UNITS = 4  # beside one for each input
 PURPOSE = 30  # of the random stream that turns them
@@ -145,6 +146,9 @@ class Learned(SelfTaught, Cost, Part):
             (total, fresh, calm), (expected, found) = self.counts.tolist(), self.errors.tolist()
             kept = min(total, KEPT_ROWS)
             surprised = found > SURPRISE * max(expected, NEGLIGIBLE * float(self.unit))
+            low, high, steepness = self.wall
+            off_centre = (2 * new[:, : self.dx] - low - high).abs() > NEARING * (high - low)
+            surprised = surprised or bool((off_centre & (steepness > 0)).any())
             if fresh >= FEWEST_ROWS and (surprised or fresh >= GROWTH * (calm - fresh)):
                 self._refit(self.rows[:kept], min(fresh, kept))
                 self.counts[1:] = self.counts.new_tensor([0, kept // 2 if surprised else calm])
@@ -180,10 +184,12 @@ class Learned(SelfTaught, Cost, Part):
     def _refit(self, rows: Tensor, fresh: int) -> None:
         """`rows` are the newest, and the first so many are `fresh` since the last fit."""
         z, values = rows[:, :-1], rows[:, -1]
-        missed = self._at(z) - values
+        missed = self._function(z) - values
+        old = self.old_rows[: int(_old_rows_after(self.counts[0])) * (len(rows) == KEPT_ROWS)]
+        both = torch.cat([rows, old])
         if not self.known or missed.abs().max() > NEGLIGIBLE * values.std():
-            old = self.old_rows[: int(_old_rows_after(self.counts[0])) * (len(rows) == KEPT_ROWS)]
-            self._replace(torch.cat([rows, old]), len(rows))
+            self._replace(both, len(rows))
+        self._place_wall(both[:, : self.dx])
         self.errors.fill_((self._at(z) - values)[: max(fresh, len(rows) // 4)].abs().mean())
 
     def _replace(self, rows: Tensor, newest: int) -> None:
@@ -198,7 +204,7 @@ class Learned(SelfTaught, Cost, Part):
             for own, value in zip(self._function, found.function, strict=True):
                 own.copy_(value)  # in place, which is how a monitor sees that it has changed
 
-        x = z[:, : self.dx]
+    def _place_wall(self, x: Tensor) -> None:
         low, high = x.aminmax(dim=0)
         counts = self.weights[1 : 1 + self.dx].any(-1) & (high > low)
         steepness = torch.where(counts, self.unit.sqrt() / x.std(0), 0.0)
