@@ -271,3 +271,19 @@ def test_the_radius_is_logged(tmp_path):
     simulate(PLANT, controller, quadratic, 100, logdir=tmp_path, **QUIET)
     radius = curves(tmp_path)["trust_radius/0"]
     assert min(radius) > 4 and radius[100] > radius[min(radius)] > 0
+
+
+@pytest.mark.parametrize("lengths", [(200,), (170, 200, 230, 260)])
+def test_the_start_of_an_episode_is_not_held_against_the_design(lengths):
+    copies, motor = len(lengths), load_plant("dc_motor")
+    controller = AdaptiveController(2, 1, batch=copies, shared=True, seed=0)
+    x, credits = torch.zeros(copies, 2).double(), []
+    for t, w in enumerate(1e-4 * motor.sample_noise(900, batch=copies)):
+        if (starting := t % torch.tensor(lengths) == 0).any():
+            x = torch.where(starting.unsqueeze(-1), 1.0, x)
+            controller.reset(starting)
+        u = controller(x)
+        x, before = motor.step(x, u, w), x
+        controller.update(before, u, x, costs.Quadratic(1, 10))
+        credits.append(controller._state.region.credit.item())
+    assert min(credits[300:]) == 256

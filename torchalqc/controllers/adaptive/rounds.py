@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._gradients import CostProbe, Scrutiny
 from ..._linalg import all_below, largest
 from ..learner import LARGEST_INPUT
-from . import aims, blocks, clouds, diagnosis, margins, sensors
+from . import aims, blocks, clouds, diagnosis, margins, sensors, yardstick
 from .clouds import Reading
 from .law import Decision, act
 from .recording import Look, entry_of, lesson_of, only_where, ordinary, predicted, recorded
@@ -110,6 +110,8 @@ def _play_carefully(
     after = recorded(setup, state, entry, seen.sensors)
     if counted is not None:
         after = only_where(counted, after, state, in_step=setup.pool is not None)
+    starting = (state.plants.past.known[..., 0] == 0) & usable & state.law.playing[:, 0]
+    after = after._replace(yardstick=yardstick.with_starts(after.yardstick, look.values, starting))
     paid = _with_moves(setup, after, look)
     if (broken := costs.scrutiny.broken) is not None:
         broken = (broken.view_as(usable) & usable).any(-1)

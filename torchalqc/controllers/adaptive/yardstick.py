@@ -75,6 +75,16 @@ def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) ->
     return Comparison(ratio, paid <= theirs, after)
 
 
+def with_starts(yardstick: Yardstick, costs: Tensor, starting: Tensor) -> Yardstick:
+    """The baseline too would pay for the state in which an episode begins, for about a block.
+
+    `costs` are a round's, (learners, copies, COSTS), and some plants are `starting` with it.
+    """
+    above = torch.where(starting, costs[..., 0] - costs.amin(-1), 0.0).sum(-1)
+    spread_over = starting.double().sum(-1).clamp(min=starting.shape[-1] / BLOCK)
+    return yardstick._replace(usual=yardstick.usual.maximum(above / spread_over / LEAST_SHARE))
+
+
 def sampled(sizes: Sizes, yardstick: Yardstick, rows: Rows) -> Yardstick:
     """From `rows` that the baseline has played, which are used in turn."""
     z = rows.signals[..., : sizes.dz]
