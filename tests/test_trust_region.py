@@ -279,7 +279,7 @@ def test_the_start_of_an_episode_is_not_held_against_the_design(lengths):
     controller = AdaptiveController(2, 1, batch=copies, shared=True, seed=0)
     x, credits = torch.zeros(copies, 2).double(), []
     for t, w in enumerate(1e-4 * motor.sample_noise(900, batch=copies)):
-        if (starting := t % torch.tensor(lengths) == 0).any():
+        if t and (starting := t % torch.tensor(lengths) == 0).any():
             x = torch.where(starting.unsqueeze(-1), 1.0, x)
             controller.reset(starting)
         u = controller(x)
