@@ -65,21 +65,6 @@ def with_theorem(plant, steps, **placed):
     )
 
 
-def side_by_side(schedules):
-    """Each schedule prices its own part of the batch, so that one run serves them all."""
-
-    def at(t):
-        def cost(x, u):
-            parts = zip(
-                schedules, x.chunk(len(schedules), -2), u.chunk(len(schedules), -2), strict=True
-            )
-            return torch.cat([schedule.at(t)(*part) for schedule, *part in parts], -1)
-
-        return cost
-
-    return costs.Schedule(at)
-
-
 def papers_for(plant):
     return "paper", "paper, theorem" if plant.dx == 1 else "paper, memory 8", "paper-calibrated"
 

@@ -10,6 +10,7 @@ import gzip
 import sys
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -103,12 +104,18 @@ FORMAT_2 = {
     "paper": Run(120, MASS, GAIN | {"memory": 2, "limits": (-6, 6)}, kind="paper"),
     "paper-batch": Run(61, MASS, GAIN | {"memory": 2, "batch": 2}, kind="paper"),
 }
+ADAM = partial(torch.optim.Adam, lr=0.01)
 _AGAIN = ("new", "warm-up", "settled", "context", "plan", "fallback-standing-by", "stuck-sensor")
 FORMAT_3 = {name: FORMAT_2[name] for name in (*_AGAIN, "batch", "fit", "stabilized", "paper")} | {
     "shared": Run(203, MASS, GAIN | {"batch": 16, "shared": True}),
     "shared-with-context": Run(220, MOTOR, {"context_dim": 1, "batch": 8, "shared": True}),
     "shared-with-history": Run(240, OVEN, LOOP | {"history": 6, "batch": 8, "shared": True}),
     "warm-start": Run(0, OVEN, LOOP, plans=True, warm=True),
+    "calibrated": Run(150, MASS, GAIN, kind="calibrated"),
+    "calibrated-with-adam": Run(
+        150, MASS, GAIN | {"memory": 3, "optimizer": ADAM}, kind="calibrated"
+    ),
+    "calibrating": Run(50, MASS, GAIN | {"memory": 3, "batch": 2}, kind="calibrated"),
     "dead-time": Run(600, LATE, {"limits": (-1, 1)}),
 }
 RUNS = {2: FORMAT_2, 3: FORMAT_3}
@@ -121,6 +128,8 @@ def build(run, seed=0):
         return Stabilized(AdaptiveController(*sizes, seed=seed), GAIN["gain"])
     if run.kind == "paper":
         return PaperController(*sizes, 500, seed=seed, **run.options)
+    if run.kind == "calibrated":
+        return PaperController.calibrated(*sizes, 500, seed=seed, **run.options)
     return AdaptiveController(*sizes, seed=seed, **run.options)
 
 

@@ -40,10 +40,11 @@ def test_a_checkpoint_goes_on_as_well_as_its_release_did(version, name):
     controller = stored_runs.build(run, seed=7)
     controller.load_state_dict(saved["checkpoint"])
     assert same_state(stored_runs.load(version, name)["checkpoint"], saved["checkpoint"])
-    assert_same_response(controller, saved["model"])
+    if name != "calibrating":  # whose model was still empty
+        assert_same_response(controller, saved["model"])
     # With no model yet, the first fits are a matter of luck under either version.
     waiting = any(v.any() for k, v in saved["checkpoint"].items() if k.endswith(".waiting"))
-    if not waiting and run.kind != "paper":
+    if not waiting and hasattr(controller, "diagnose"):
         assert "learning" not in [finding.code for finding in controller.diagnose()]
 
     world, rounds = stored_runs.World(run, saved["world"]), range(run.pause, run.pause + AFTER)
@@ -56,8 +57,19 @@ def test_a_checkpoint_goes_on_as_well_as_its_release_did(version, name):
         theirs = torch.stack(fresh[1][run.pause :])
     start, most = (75, 1.2) if waiting else (0, 1.1)
     assert torch.stack(paid[start:]).sum() <= most * theirs[start:].sum()
-    if run.kind == "paper":
+    if run.kind in ("paper", "calibrated") and name != "calibrating":
         torch.testing.assert_close(torch.stack(actions), saved["actions"])
+
+
+def test_a_first_stretch_of_format_3_keeps_its_data():
+    saved = stored_runs.load(3, "calibrating")["checkpoint"]
+    controller = stored_runs.build(stored_runs.RUNS[3]["calibrating"])
+    controller.load_state_dict(saved)
+    products = controller.state_dict()["_stretch.default.moments.products"]
+    change = torch.tensor([[-1.0, 0, 0, 1, 0], [0, -1, 0, 0, 1]]).double()
+    expected = change @ saved["_calibration.products"] @ change.T
+    torch.testing.assert_close(products[:, -2:, -2:], expected)
+    assert controller.calibrating.all()
 
 
 @pytest.mark.parametrize("version", stored_runs.RUNS)

@@ -32,7 +32,11 @@ class WholeOrNothing(SelfTaught):
 
     def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         """`saved` as it is to be loaded. Raises, and changes nothing, if it does not fit."""
-        return vetted(self.state_dict(), saved, strict, type(self).__name__)
+        return vetted(self._own_state(), saved, strict, type(self).__name__)
+
+    def _own_state(self) -> dict[str, Any]:
+        """That which a checkpoint must match."""
+        return self.state_dict()
 
 
 class Restorable(WholeOrNothing, Part):
@@ -51,6 +55,9 @@ class Restorable(WholeOrNothing, Part):
                     value.copy_(values[key])
             self._refresh_all()
         return self
+
+    def _own_state(self) -> dict[str, Any]:
+        return self._shelved or self.state_dict()
 
     def _tensors(self) -> dict[str, Tensor]:
         return {key: value.data for key, value in (*self.named_parameters(), *self.named_buffers())}

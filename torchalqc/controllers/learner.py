@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import integer, require_finite, shaped_tensor
 from .._contexts import inference_mode, internal
@@ -17,7 +17,7 @@ from .checkpoints import CheckpointError, Restorable, require_numbers
 from .compiling import Compiler, CompilerError
 
 T = TypeVar("T")
-FORMAT = 3
+FORMAT = 4
 SMALL = 2**24  # numbers in a learner, below which more threads gain little and can lose much
 LARGEST_INPUT = 1e100  # squares of the data are summed in float64
 
@@ -73,6 +73,7 @@ class Learner(Restorable):
     _small = False
     _news = ""  # to warn of once the round is over, since a filter may turn a warning into an error
     _compiler: Compiler | None = None
+    _skipping: Tensor  # the members whose round will be undone, while it is committed
     _last_row: Tensor | None = None  # of inputs, for a monitor
 
     def __init__(
@@ -182,11 +183,11 @@ class Learner(Restorable):
                 f"the checkpoint has format {int(version)}, and this version of torchalqc "
                 f"reads up to format {FORMAT}: upgrade torchalqc to load a newer one"
             )
-        own = self._shelved or self.state_dict()
+        own = self._own_state()
         if int(version) > 1:
             if not strict or self._buffers.keys() <= saved.keys():  # or it is of another kind
                 self._check_dimensions({**own, **saved})
-            if int(version) == 2:  # which differs only for the default controller
+            if "format" in saved:  # the later formats differ only in what a subclass migrates
                 saved = {**saved, "format": own["format"]}
             return super()._vetted(saved, strict)
         try:
@@ -271,6 +272,7 @@ class Learner(Restorable):
             refuse(inputs, values[:, 0])
         if careful and self._scrutiny.broken is not None:
             self._report_gradient(self._scrutiny.broken & ~skipped)
+        self._skipping = skipped
         outcome = self._commit_except(skipped if failed else None, lambda: commit(known), row)
         self._scrutiny.begin(careful=False)
         cost = values[0].where(~skipped, torch.nan) if failed else values[0]
@@ -310,11 +312,13 @@ class Learner(Restorable):
         flags = (None if flag is None else flag & ~skipped for flag in outcome[1:])
         return Outcome(active.where(skipped, self._active_expert()), *flags)
 
+    def _parts_of_members(self) -> list[nn.Module]:
+        return list(self.modules())[1:]
+
     def _state_of_members(self) -> list[Tensor]:
-        parts = list(self.modules())[1:]
         return [
             value.data
-            for part in parts
+            for part in self._parts_of_members()
             for value in (*part._parameters.values(), *part._buffers.values())
             if value is not None
         ]

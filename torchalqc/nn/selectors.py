@@ -180,6 +180,10 @@ class MultiplicativeWeights(Selector):
         self.totals.add_(losses - losses.amin(-1, keepdim=True))
         self.draw()
 
+    def restart(self, members: Members = EVERYONE) -> None:
+        """Begin again with zero losses."""
+        self.totals[members] = 0
+
     def draw(self) -> None:
         below = running_sum(self.probabilities)[:, :-1] < self.stream.uniform(1)
         self.leader.copy_(below.sum(-1))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils._pytree import tree_map
 
 from ..._checks import integer, member_mask, real_tensor, require_room, shaped_tensor
@@ -14,12 +14,14 @@ from ..._linalg import all_below, largest
 from ..._warnings import warn
 from ...nn import FrozenPolicy
 from ...nn.streams import resolve_seed
+from .. import selecting
 from ..base import MAX_SIZE
 from ..compiling import Compiler, CompilerError
 from ..learner import LARGEST_INPUT, SMALL, Record, refuse, require_usable
 from ..logs import Log
 from . import diagnosis, episodes, foresight, logs, rounds, sensors, state_space
 from .estimators import Estimator
+from .feedback import StateFeedback, state_feedback
 from .findings import Finding
 from .footprint import numbers_held
 from .foresight import Preview
@@ -140,7 +142,7 @@ class AdaptiveController(Monitored):
         optimism: float = 1.0,
         rates: Sequence[float] | None = None,
         probe_scale: float = 1.0,
-        selector: Callable[[int, int | None], nn.Module] | None = None,
+        selector: selecting.MakeSelector | None = None,
         estimator: Estimator | None = None,
         batch: int | None = None,
         shared: bool = False,
@@ -197,7 +199,7 @@ class AdaptiveController(Monitored):
         require_room("the controller", numbers_held(sizes), remedy)
         learners, seed = None if shared else batch, resolve_seed(seed)
         options = checked_options(sizes, learners, given)
-        chooser = None if selector is None else _built(selector, sizes.experts, learners)
+        chooser = None if selector is None else selecting.built(selector, sizes.experts, learners)
         pool = None if process_group is None else Pool(process_group)
         setup = new_setup(sizes, options, dtype, chooser, estimator, pool)
         layout = Layout(sizes, shared, history if history in (None, "auto") else sizes.lags, seed)
@@ -237,6 +239,11 @@ class AdaptiveController(Monitored):
         sizes = self._sizes
         A, B = state_space.dynamics(sizes, self._state.fit, sizes.lags * sizes.has_history)
         return self._for_members(A), self._for_members(B)
+
+    def state_feedback(self) -> StateFeedback:
+        """The fit with no lags, and its plain gain. `PaperController.calibrated` starts from it."""
+        with internal(self.device, self._small), inference_mode(True):
+            return state_feedback(self._setup, self._state)
 
     def diagnose(self) -> list[Finding]:
         """What seems wrong with the loop, the serious findings first. Empty if all is well."""
@@ -508,14 +515,3 @@ class AdaptiveController(Monitored):
 
     def _probe(self, cost: CostFunction) -> CostProbe:
         return CostProbe(cost, (self.dx, self.du), self.dtype, self.batched, self._scratch.scrutiny)
-
-
-def _built(selector: Any, experts: int, batch: int | None) -> nn.Module:
-    wanted = "a function (n_experts, batch) that returns a module with active and update(losses)"
-    is_function = callable(selector) and not isinstance(selector, nn.Module)
-    found = selector(experts, batch) if is_function else None
-    if not isinstance(found, nn.Module) or not (
-        hasattr(found, "active") and hasattr(found, "update")
-    ):
-        raise TypeError(f"selector must be {wanted}, got {selector!r:.60}")
-    return found

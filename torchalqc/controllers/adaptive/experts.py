@@ -12,6 +12,7 @@ from torch.nn.functional import normalize, pad
 
 from ..._linalg import TINY, diagonal, inner
 from ...nn.selectors import TrackingBFPL
+from .. import selecting
 from .design import REACH, Design
 from .model import Fit
 from .rows import Rows
@@ -222,14 +223,6 @@ def selected(rule: TrackingBFPL, experts: Experts) -> Experts:
 
 def chosen_by(selector: Any, experts: Experts, due: Tensor) -> Experts:
     """With the leaders that the user's `selector` picks. Those not `due` give it equal losses."""
-    with torch.inference_mode(False), torch.no_grad():
-        losses = torch.where(due.unsqueeze(-1), experts.scaled, 0.0)
-        selector.update(losses if torch.as_tensor(selector.active).ndim else losses[0])
-        active = torch.as_tensor(selector.active, device=due.device).reshape(-1)
-    count = experts.scaled.shape[-1]
-    if active.shape != due.shape or active.is_floating_point() or (active % count != active).any():
-        raise ValueError(
-            f"the selector's active must be {len(due)} of the numbers 0 to {count - 1}, "
-            f"got {selector.active!r:.60}"
-        )
+    selecting.update(selector, torch.where(due.unsqueeze(-1), experts.scaled, 0.0))
+    active = selecting.active(selector, len(due), experts.scaled.shape[-1], due.device)
     return experts._replace(leader=torch.where(due, active, experts.leader))
