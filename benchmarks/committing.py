@@ -5,7 +5,7 @@ Both meet the same noise, and only the rounds after the first stretch count.
 
 import numpy as np
 import torch
-from common import in_parallel, options, print_table, side_by_side, spread
+from common import in_parallel, options, print_table, spread
 
 from torchalqc import PaperController, costs, simulate
 from torchalqc.controllers import FixedGain
@@ -40,6 +40,21 @@ def schedules(plant, steps):
         "An adversary swaps the two every 1,000 rounds": costs.Switching([cheap, dear], 1000),
         "And every 10 rounds": costs.Switching([cheap, dear], 10),
     }
+
+
+def side_by_side(schedules):
+    """Each schedule prices its own part of the batch, so that one run serves them all."""
+
+    def at(t):
+        def cost(x, u):
+            parts = zip(
+                schedules, x.chunk(len(schedules), -2), u.chunk(len(schedules), -2), strict=True
+            )
+            return torch.cat([schedule.at(t)(*part) for schedule, *part in parts], -1)
+
+        return cost
+
+    return costs.Schedule(at)
 
 
 def ratios(plant, steps, seeds):

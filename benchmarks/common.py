@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from torchalqc import costs, load_plant
+from torchalqc import load_plant
 from torchalqc.experiments.workers import usable_cpus
 from torchalqc.plants import BUILT_IN
 
@@ -80,18 +80,3 @@ def print_table(header, rows):
 def save(figure, folder, name):
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / name, dpi=90)
-
-
-def side_by_side(schedules):
-    """Each schedule prices its own part of the batch, so that one run serves them all."""
-
-    def at(t):
-        def cost(x, u):
-            parts = zip(
-                schedules, x.chunk(len(schedules), -2), u.chunk(len(schedules), -2), strict=True
-            )
-            return torch.cat([schedule.at(t)(*part) for schedule, *part in parts], -1)
-
-        return cost
-
-    return costs.Schedule(at)

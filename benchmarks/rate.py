@@ -1,10 +1,7 @@
-"""The slope of log regret against log T, with a comparator solved afresh for each T.
+"""Regret against T on log axes, under a neural cost that changes in every round.
 
-A controller that is told the horizon is run afresh for each T too. The default is not told it.
-Every controller meets the best policy of any memory. The paper's also meets the best in its own
-class, of the same memory and radius, which is all that its theorem promises to match.
-The theorem's constants are run on plants with one state, which are small enough for their bank.
-On the others a longer memory stands in for them.
+Regret is against the best disturbance-action policy in hindsight, solved afresh for each T. A
+controller that is told the horizon is run afresh for each T too. The default is not told it.
 """
 
 import warnings
@@ -14,175 +11,123 @@ import torch
 from common import in_parallel, options, print_table, save, spread
 from matplotlib import pyplot
 
-from torchalqc import AdaptiveController, PaperController, costs, simulate, theory
-from torchalqc.costs.schedules import as_schedule
+from torchalqc import AdaptiveController, costs, simulate
 from torchalqc.experiments import best_policy
-from torchalqc.experiments.catalogue import CONTROLLERS, COSTS, WEIGHTS
+from torchalqc.experiments.catalogue import CONTROLLERS
 from torchalqc.experiments.comparison import tune
 
-KINDS = ("quadratic", "switching", "flipping target")
-FLIP = 10  # rounds: too quick to follow, so that chasing the target is punished
-RIVALS = ("adaptive", "explore-then-commit")
-PAPERS = ("paper", "paper, theorem", "paper, memory 8", "paper-calibrated")
+NETWORKS, HIDDEN, ACTION_SCALE = 8, 16, 0.2
 TUNING_STEPS = 3000
-POWERS = {  # of T, that each setting follows in its own theory
-    "explore-then-commit": {"explore": 2 / 3},
-    "paper": {"learning_rate": -1 / 2},
+RESAMPLES = 2000  # of the seeds, for the slope's interval
+
+
+class RandomNetworks(costs.Schedule):
+    """Each round draws one of a few convex networks. All are least at zero, so no offset helps."""
+
+    def __init__(self, plant, steps):
+        random = np.random.default_rng(0)
+        weights = random.normal(size=(NETWORKS, plant.dx + plant.du, HIDDEN))
+        weights[:, plant.dx :] *= ACTION_SCALE
+        self.weights, self.turns = torch.tensor(weights), random.integers(NETWORKS, size=steps)
+
+    def at(self, t):
+        return lambda x, u: self.priced(self.weights[self.turns[t]], x, u)
+
+    def over(self, x, u):
+        return self.priced(self.weights[self.turns[: len(x)]], x, u)
+
+    @staticmethod
+    def priced(weights, x, u):
+        hidden = torch.cat([x, u], -1) @ weights.to(x)
+        return (torch.nn.functional.softplus(2 * hidden) - hidden).mean(-1)
+
+
+def paid(plant, controller, steps):
+    cost = RandomNetworks(plant, steps)
+    return simulate(plant, controller, cost, steps, regret=False, progress=False).costs
+
+
+def algorithm_1(plant, horizons, seeds):
+    build = CONTROLLERS["paper-calibrated"]
+    return [paid(plant, build(plant, T, 0, batch=seeds), T).sum(0) for T in horizons]
+
+
+def default(plant, horizons, seeds):
+    controller = AdaptiveController(plant.dx, plant.du, gain=plant.gain, batch=seeds, seed=0)
+    return list(paid(plant, controller, horizons[-1]).cumsum(0)[horizons - 1])
+
+
+def explore_then_commit(plant, horizons, seeds):
+    """It is tuned in hindsight at one T, and its exploration grows as T^⅔, as its theory says."""
+    name, totals = "explore-then-commit", []
+    tuned = tune(name, plant, RandomNetworks(plant, TUNING_STEPS), TUNING_STEPS, 0)[0]
+    for T in horizons:
+        explore = tuned["explore"] * (T / TUNING_STEPS) ** (2 / 3)
+        controller = CONTROLLERS[name](plant, T, 0, batch=seeds, **tuned | {"explore": explore})
+        totals.append(paid(plant, controller, T).sum(0))
+    return totals
+
+
+def comparator(plant, horizons, seeds):
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        runs = ((plant.sample_noise(T, batch=seeds), RandomNetworks(plant, T)) for T in horizons)
+        return [best_policy(plant, *run).costs.sum(0) for run in runs]
+
+
+PLAYERS = {
+    "Algorithm 1": algorithm_1,
+    "the default": default,
+    "explore-then-commit": explore_then_commit,
 }
 
 
-class FlippingTarget(costs.Schedule):
-    """A Huber cost, which is Lipschitz, on the distance to a target of ±2 in every state."""
-
-    def __init__(self):
-        self.cost = costs.Huber(*WEIGHTS)
-
-    def at(self, t):
-        return lambda x, u: self.cost(x - 2 * (-1) ** (t // FLIP), u)
-
-    def over(self, x, u):
-        return self.at(torch.arange(len(x), device=x.device).view(-1, 1, 1))(x, u)
+def totals_of(player, plant, horizons, seeds):
+    """Of shape (horizons, seeds). A run that has diverged counts as infinite."""
+    return torch.stack(player(plant, horizons, seeds)).nan_to_num(torch.inf).numpy()
 
 
-def schedules_of(plant, steps):
-    named = [as_schedule(COSTS[kind](plant, 0), steps) for kind in KINDS[:-1]]
-    return [*named, FlippingTarget()]
-
-
-def with_theorem(plant, steps, **placed):
-    kappa, gamma = theory.strong_stability(plant.A + plant.B @ plant.gain, plant.gain)
-    return PaperController.from_theorem(
-        plant.dx,
-        plant.du,
-        steps,
-        kappa=kappa,
-        gamma=gamma,
-        input_bound=np.linalg.norm(plant.B, 2),
-        covariance=plant.noise.covariance(plant.dx),
-        quadratic=True,
-        gain=plant.gain,
-        **placed,
-    )
-
-
-def papers_for(plant):
-    return "paper", "paper, theorem" if plant.dx == 1 else "paper, memory 8", "paper-calibrated"
-
-
-def in_catalogue(name):
-    """A controller's name there, and the settings that are not tuned."""
-    return ("paper", {"memory": 8}) if name == "paper, memory 8" else (name, {})
-
-
-def policy_class(plant, name, steps):
-    if name == "any":
-        return {}
-    if name == "paper-calibrated":  # its radius is in units of its own, so any radius is let in
-        return {"memory": CONTROLLERS[name](plant, steps, 0).memory}
-    if name == "paper, theorem":
-        owner = with_theorem(plant, steps)
-    else:
-        name, fixed = in_catalogue(name)
-        owner = CONTROLLERS[name](plant, steps, 0, **fixed)
-    return {"memory": owner.memory, "radius": owner.settings()["radius"]}
-
-
-def best_totals(plant, name, horizons, seeds):
-    """Of the best policy in the class of controller `name`: (horizons, kinds, seeds)."""
-    noise = plant.sample_noise(horizons[-1], batch=seeds)
-    classes = {T: policy_class(plant, name, T) for T in horizons}
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        totals = [
-            best_policy(plant, noise[:T], cost, **classes[T]).costs.sum(0)
-            for T in horizons
-            for cost in schedules_of(plant, T)
-        ]
-    return torch.stack(totals).view(len(horizons), len(KINDS), seeds).numpy()
-
-
-def total_costs(plant, name, horizons, seeds, device):
-    """Of shape (horizons, kinds, seeds)."""
-    schedules = schedules_of(plant, horizons[-1])
-    noise = plant.sample_noise(horizons[-1], batch=seeds)
-    placed = {"batch": len(KINDS) * seeds, "device": device}
-
-    def paid(controller, steps):
-        repeated = plant.replace(noise=noise[:steps].repeat(1, len(KINDS), 1))
-        cost = side_by_side(schedules)
-        return simulate(repeated, controller, cost, steps, regret=False, progress=False).costs
-
-    if name == "adaptive":
-        controller = AdaptiveController(plant.dx, plant.du, gain=plant.gain, seed=0, **placed)
-        totals = paid(controller, horizons[-1]).cumsum(0)[horizons - 1].unbind()
-    elif name == "paper, theorem":
-        totals = [paid(with_theorem(plant, T, seed=0, **placed), T).sum(0) for T in horizons]
-    elif name == "paper-calibrated":
-        totals = [paid(CONTROLLERS[name](plant, T, 0, **placed), T).sum(0) for T in horizons]
-    else:
-        (name, fixed), totals = in_catalogue(name), []
-        tuned = [tune(name, plant, cost, TUNING_STEPS, 0, **fixed)[0] for cost in schedules]
-        for T in horizons:
-            settings = {
-                key: np.repeat([best[key] for best in tuned], seeds)
-                * (T / TUNING_STEPS) ** POWERS[name].get(key, 0)
-                for key in tuned[0]
-            }
-            controller = CONTROLLERS[name](plant, T, 0, **settings, **fixed, **placed)
-            totals.append(paid(controller, T).sum(0))
-    return torch.stack(totals).view(len(horizons), len(KINDS), seeds).numpy()
-
-
-def describe_slope(horizons, regret):
-    """A seed that diverged at some T, or whose regret is below zero at one, has no slope."""
-    positive, diverged, parts = (regret > 0).all(0), np.isnan(regret).any(0), []
-    if positive.any():
-        parts.append(spread(np.polyfit(np.log(horizons), np.log(regret[:, positive]), 1)[0], 2))
-    for words, seeds in (("below zero", ~positive & ~diverged), ("diverged", diverged)):
-        if seeds.any():
-            parts.append(f"{words} on {seeds.sum()} of {len(seeds)} seeds")
-    return "; ".join(parts)
+def slope(horizons, regret):
+    """That of the median over seeds, with a 95% bootstrap interval."""
+    seeds = regret.shape[1]
+    chosen = np.random.default_rng(0).integers(seeds, size=(RESAMPLES, seeds))
+    medians = np.median(regret[:, np.r_[[np.arange(seeds)], chosen]], -1)
+    usable = (np.isfinite(medians) & (medians > 0)).all(0)
+    if not usable[0]:
+        return "none"
+    slopes = np.polyfit(np.log(horizons), np.log(medians[:, usable]), 1)[0]
+    return "{:.2f} ({:.2f} to {:.2f})".format(slopes[0], *np.quantile(slopes, [0.025, 0.975]))
 
 
 def main():
-    plants = "double_integrator", "leaky_tank"
-    chosen = options(__doc__, plants, RIVALS + PAPERS, seeds=6, steps=100_000)
-    horizons = np.geomspace(chosen.steps / 100, chosen.steps, 5).round().astype(int)
-    names = [
-        [name for name in (*RIVALS, *papers_for(plant)) if name in chosen.controllers]
-        for plant in chosen.plants
-    ]
-    papers = [[name for name in some if name in PAPERS] for some in names]
-    runs = [(index, name) for index, some in enumerate(names) for name in some[::-1]]  # slow first
-    classes = [(index, name) for index, some in enumerate(papers) for name in ("any", *some)]
+    plants = "dc_motor", "double_integrator", "three_tanks"
+    chosen = options(__doc__, plants, seeds=8, steps=64_000)
+    horizons = np.geomspace(chosen.steps / 64, chosen.steps, 4).round().astype(int)
+    players = [*PLAYERS.values(), comparator]
+    jobs = [(each, plant, horizons, chosen.seeds) for each in players for plant in chosen.plants]
+    totals = np.reshape(
+        in_parallel(totals_of, jobs), (len(players), -1, len(horizons), chosen.seeds)
+    )
 
-    def measured(function, cases, *more):
-        jobs = [(chosen.plants[i], name, horizons, chosen.seeds, *more) for i, name in cases]
-        return dict(zip(cases, in_parallel(function, jobs), strict=True))
-
-    best, paid = measured(best_totals, classes), measured(total_costs, runs, chosen.device)
-    shape, size = (len(names), len(KINDS)), (11, 3 * len(names) + 0.5)
-    figure, axes = pyplot.subplots(*shape, squeeze=False, figsize=size, layout="constrained")
-    rows, lines = [], {}
-    for (index, column), axis in np.ndenumerate(axes):
-        case = f"{chosen.plants[index].name}, {KINDS[column]}"
-        for name in names[index]:
-            regret = (paid[index, name] - best[index, "any"])[:, column]
-            rows.append(
-                [case, name, describe_slope(horizons, regret), spread(regret[-1], 0), "", ""]
-            )
-            style = {"color": f"C{(RIVALS + PAPERS).index(name)}"}
-            if (index, name) in best:
-                axis.plot(horizons, np.median(regret, 1), ":", **style)
-                regret = (paid[index, name] - best[index, name])[:, column]
-                rows[-1][-2:] = describe_slope(horizons, regret), spread(regret[-1], 0)
-            (lines[name],) = axis.plot(horizons, np.median(regret, 1), "o-", **style)
-            axis.fill_between(horizons, regret.min(1), regret.max(1), alpha=0.2, **style)
-        axis.set_yscale("symlog", linthresh=10)
-        axis.set(xscale="log", title=case, xlabel="T", ylabel="regret")
-    (lines["paper, against any memory"],) = axis.plot([], ":", color="0.4")
-    figure.legend(lines.values(), lines, ncols=4, loc="outside upper center", frameon=False)
-    last = f"regret at T = {horizons[-1]:,}"
-    print_table(["case", "controller", "slope", last, "slope in its class", "regret there"], rows)
+    figure, axes = pyplot.subplots(
+        1, len(chosen.plants), squeeze=False, figsize=(12, 4.4), layout="constrained"
+    )
+    rows = []
+    for index, (plant, axis) in enumerate(zip(chosen.plants, axes[0], strict=True)):
+        for name, regret in zip(PLAYERS, totals[:-1, index] - totals[-1, index], strict=True):
+            fitted = slope(horizons, regret)
+            rows.append([plant.name, name, fitted, spread(regret[-1], 0)])
+            axis.loglog(horizons, np.median(regret, 1), "o-", label=f"{name}: {fitted}")
+            axis.fill_between(horizons, *np.quantile(regret, [0.25, 0.75], 1), alpha=0.2)
+        start = axis.lines[0].get_ydata()[0]
+        axis.loglog(horizons, start * np.sqrt(horizons / horizons[0]), "k:", label="√T: 0.5")
+        axis.set(title=plant.name, xlabel="rounds, T", ylabel="regret")
+        axis.legend(
+            title="slope (95% interval)",
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.22),
+            frameon=False,
+        )
+    print_table(["plant", "controller", "slope", f"regret at T = {horizons[-1]:,}"], rows)
     save(figure, chosen.figures, "rate.png")
 
 

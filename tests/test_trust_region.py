@@ -287,3 +287,18 @@ def test_the_start_of_an_episode_is_not_held_against_the_design(lengths):
         controller.update(before, u, x, costs.Quadratic(1, 10))
         credits.append(controller._state.region.credit.item())
     assert min(credits[300:]) >= 128
+
+
+def test_a_cheap_point_on_the_way_to_a_setpoint_is_no_yardstick():
+    """The target is no equilibrium, so the plant passes nearer to it than it can stay."""
+    tanks = load_plant("three_tanks").replace(noise=GaussianNoise(0.03))
+    controller = AdaptiveController(3, 2, gain=[[-0.01, 0, 0], [0, 0, 0]], batch=16, seed=0)
+    run = simulate(
+        tanks,
+        controller,
+        costs.Tracking(costs.Quadratic(1, 0.1), [3.0, 0, 0]),
+        400,
+        regret=False,
+        progress=False,
+    )
+    assert run.records.fell_back.any(0).sum() <= 1

@@ -16,12 +16,14 @@ from .._linalg import (
     TINY,
     conditioned,
     diagonal,
+    invert_lower,
     outer,
     riccati_gain,
+    root,
     solve,
     spectral_radius,
-    symmetric,
 )
+from ..controllers.adaptive import clouds
 from ..controllers.interfaces import LinearModel
 from ..costs.schedules import Schedule
 from ..nn.streams import RandomStream
@@ -148,21 +150,26 @@ def _spread(values: Tensor, counted: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _curvature(played: Stretch, real: Tensor, width: Tensor, pricing: Pricing) -> Tensor:
-    """The cost's mean Hessian over the columns of `real`, by regressing its slopes on random steps.
+    """The cost's mean Hessian over the columns of `real`, as the default controller finds it.
 
-    The steps are as wide as the data, so that a kink counts too.
+    Each round has one mirrored pair of the cloud, about its own point.
     """
     dx, du, size = pricing.dx, played.actions.shape[-1], real.shape[-1]
     seen = torch.tensor([*range(dx), *range(size - du, size)], device=real.device)
     unit, counted = width[:, None, seen], played.counted.unsqueeze(-1)
+    count = counted.sum(1, keepdim=True).clamp(min=1)
     draws = RandomStream(1, 0).normal(real.shape[1], dx + du) * counted
+    moments = draws.mT @ draws / count
+    diagonal(moments).add_(IDLE)
+    draws = draws @ invert_lower(root(moments)).mT
     sides = torch.stack([real[..., seen] + sign * unit * draws for sign in (1, -1)], 2)
     sides.requires_grad_()
     (slopes,) = slopes_of(_priced(played.costs, sides[..., :dx], sides[..., dx:], pricing), sides)
-    change = (unit * (slopes[:, :, 0] - slopes[:, :, 1]) / 2).nan_to_num(0, 0, 0)
-    moments = draws.mT @ draws
-    diagonal(moments).add_(IDLE)
-    scaled, values = conditioned(symmetric(solve(moments, draws.mT @ change)), CONDITION)
+    slopes = slopes.nan_to_num(0, 0, 0) * counted.unsqueeze(-1)
+    stein, lower = draws.mT @ (slopes[:, :, 0] - slopes[:, :, 1]), unit[:, 0].diag_embed()
+    cloud = clouds.Cloud(stein, lower.square(), lower, unit, unit)
+    mean = clouds.mean_hessian(cloud, 2 * count, slopes.sum((1, 2)).unsqueeze(1) / (2 * count))
+    scaled, values = conditioned(mean * outer(unit[:, 0]), CONDITION)
 
     hessian = (IDLE * values[:, -1:] / width.square()).diag_embed()
     hessian[:, seen.unsqueeze(-1), seen] += scaled / outer(unit[:, 0])

@@ -28,7 +28,9 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     sizes, playing = setup.sizes, state.law.playing.view(-1)
     centre = rows.mean_of_each(rows.signals[..., : sizes.dz])
     obeyed, changed = was_obeyed(setup, rows, centre), state.exploration.since == state.clock
-    excess, cheaper, stick = yardstick.compare(state.yardstick, rows, playing, state.design.price)
+    excess, cheaper, stick = yardstick.compare(
+        state.yardstick, rows, playing, state.design.price, state.clock
+    )
     # An action at a limit stays there on the word of a fit that is not in doubt. Its cost cannot
     # be avoided.
     pinned = (state.plants.pinned >= STAYED).flatten(1).all(-1)
@@ -58,7 +60,7 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     loaded = (state.revised > state.exploration.since) & (state.clock < state.revised + SETTLING)
     upset = (changed | loaded) & (region.closings < LATELY)
     excused = ~obeyed | helpless | upset | (region.credit > trust_region.PROVEN)
-    follows = (cheaper | excused).view(-1, 1, 1)
+    follows = (cheaper | excused | (stick.settling > 0)).view(-1, 1, 1)
     stick = stick._replace(centre=torch.where(follows, centre, stick.centre))
     recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
     # Before the design has played, moves of the user's own are a better yardstick than none.

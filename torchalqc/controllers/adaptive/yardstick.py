@@ -16,12 +16,15 @@ from .sizes import BLOCK, Sizes
 # The cost is too high if it is above the yardstick by this share of it, and by this many deviations
 # of the yardstick's single rounds.
 MARGIN, SCATTER = 0.2, 0.4
-# The yardstick is at least this share of its own mean over so many rounds. A loss that is small
-# beside what the loop pays for its setpoints is not worth giving up control for.
+# The yardstick is at least this share of its own mean over up to so many rounds. A loss that is
+# small beside what the loop pays for its setpoints is not worth giving up control for.
 LEAST_SHARE, MEAN_ROUNDS = 0.5, 500.0
 # A few rounds do not show how far a slow plant strays. So this many times what the design expects
 # the noise to cost is added to that mean.
 FORECASTS = 2.5
+# A loop that pays less than the centre itself costs is on its way to a better place. It may pass
+# cheaper points than it can stay at, so the centre goes on following it for so many rounds.
+SETTLING = 24.0
 DEAR_ROUNDS = 200.0  # over which `diagnose` looks for a cost that is too high
 
 
@@ -31,6 +34,7 @@ class Yardstick(NamedTuple):
     centre: Tensor  # (copies, dz): where each plant has lately been, while it did well
     points: Tensor  # (copies, BLOCK, dz): for each round, a point of the baseline's less that
     resting: Tensor  # (): rounds in a row that the baseline has played
+    settling: Tensor  # (): rounds left in which the centre follows a plant that is on its way
     usual: Tensor  # (): its mean cost, above the least that was read
     forecast: Tensor  # (): the least that the designs have lately expected the noise to cost
     dear: Tensor  # (): the share of recent rounds that cost more than it allows
@@ -48,14 +52,16 @@ class Comparison(NamedTuple):
 def no_yardstick(sizes: Sizes, like: Tensor) -> Yardstick:
     zeros = like.new_zeros(sizes.learners)
     points = like.new_zeros(()).expand(sizes.learners, sizes.copies, BLOCK, sizes.dz)
-    return Yardstick(points[:, :, 0], points, zeros.long(), zeros, zeros, zeros, zeros + 1)
+    return Yardstick(points[:, :, 0], points, zeros.long(), zeros, zeros, zeros, zeros, zeros + 1)
 
 
-def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) -> Comparison:
+def compare(
+    yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor, clock: Tensor
+) -> Comparison:
     """For a block in which the design was `playing`, or else the baseline. `price` is what
     the design expects the noise to cost."""
     above = rows.costs - rows.costs.amin(-1, keepdim=True)
-    paid, theirs, _, _ = rows.mean(above)[:, 0].unbind(-1)
+    paid, theirs, at_centre, _ = rows.mean(above)[:, 0].unbind(-1)
     variance = rows.mean(above[..., 1:2].square()).view(-1) / (theirs.square() + TINY) - 1
     length = rows.length.view(-1)
     scatter = yardstick.scatter.lerp(variance.clamp(0, 4).sqrt(), length / BLOCK * playing)
@@ -67,7 +73,8 @@ def compare(yardstick: Yardstick, rows: Rows, playing: Tensor, price: Tensor) ->
     ratio = paid / (allowed + TINY)
     after = yardstick._replace(
         resting=(yardstick.resting + length.long()) * ~playing,
-        usual=yardstick.usual.lerp(theirs, length / MEAN_ROUNDS * playing),
+        settling=torch.where(paid < at_centre, SETTLING, yardstick.settling - length).clamp(min=0),
+        usual=yardstick.usual.lerp(theirs, length / clock.clamp(max=MEAN_ROUNDS) * playing),
         dear=yardstick.dear.lerp((ratio > 1).double() * playing, length / DEAR_ROUNDS),
         forecast=forecast,
         scatter=scatter,
