@@ -8,7 +8,7 @@ import torch
 from common import in_parallel, options, print_table
 from scipy.signal import lfilter
 
-from torchalqc._fit.study import study
+from torchalqc.logs.fit.study import study
 
 # gain, time constant, dead time, the deviation of a load's step in each round, and feedback
 PLANTS = {

@@ -9,7 +9,8 @@ import scipy.signal
 import torch
 
 from torchalqc import LinearSystem, load_plant
-from torchalqc.plants import BUILT_IN, BoundedNoise, GaussianNoise, load_log, load_series, text
+from torchalqc import _reading as text
+from torchalqc.plants import BUILT_IN, BoundedNoise, GaussianNoise, load_log, load_series
 
 A, B = [[0, 1], [-2, -3]], [[0], [1]]
 SERIES = "hour,temp c,sun\n0,-1.5,0.25\n1,1234.5,0\n"

@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import re
 import shlex
@@ -28,7 +29,7 @@ LAYERS = [
     "cli",
     "_commands",
     "_export",
-    "_fit",
+    "logs",
     "experiments",
     "controllers",
     "costs",
@@ -38,21 +39,30 @@ LAYERS = [
 ]
 
 
-def test_imports_point_one_way():
-    def rank(name):
+def imports_of(path):
+    """The package's own modules that a file imports when it runs, in functions too."""
+    package, tree = path.relative_to(ROOT).parts[:-1], ast.parse(path.read_text("utf-8"))
+    guards = [n for n in tree.body if isinstance(n, ast.If) and "TYPE_CHECKING" in ast.dump(n.test)]
+    typing_only = {id(node) for guard in guards for node in guard.body}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.level and id(node) not in typing_only:
+            source = ROOT.joinpath(*package[: len(package) + 1 - node.level])
+            source = source.joinpath(*(node.module or "").split("."))
+            for alias in node.names:
+                places = source / alias.name, source
+                files = (f for p in places for f in (p.with_suffix(".py"), p / "__init__.py"))
+                yield next(file for file in files if file.exists())
+
+
+def test_imports_point_one_way_and_never_in_a_circle():
+    def rank(path):
+        name = path.relative_to(ROOT / "torchalqc").parts[0].removesuffix(".py")
         return LAYERS.index(name) if name in LAYERS else len(LAYERS)
 
-    for path in (ROOT / "torchalqc").rglob("*.py"):
-        parts = path.relative_to(ROOT / "torchalqc").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if (
-                isinstance(node, ast.ImportFrom)
-                and node.level == len(parts)
-                and parts != ("__init__",)
-            ):
-                assert rank((node.module or node.names[0].name).split(".")[0]) >= rank(parts[0]), (
-                    path
-                )
+    graph = {path: set(imports_of(path)) for path in (ROOT / "torchalqc").rglob("*.py")}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+    for path, imported in graph.items():
+        assert all(rank(each) >= rank(path) for each in imported), path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -18,12 +18,14 @@ from ._checks import integer
 from ._export.command import export
 from ._extras import require
 from ._files import prepare_image, run_folder
-from ._fit.command import fit
 from ._text import printable
 from .controllers import Finding, HiddenTransformLearner
 from .experiments.catalogue import COSTS, build, default_cost, look_up
+from .experiments.sweep_store import new_folder
+from .logs.fit.command import fit
+from .logs.series import load_series
 from .nn import Ball, Box, Simplex
-from .plants import BoundedNoise, LinearSystem, load_plant, load_series
+from .plants import BoundedNoise, LinearSystem, load_plant
 
 _LABELS = {
     "mean_cost": "mean cost",
@@ -101,7 +103,7 @@ def _compare(options: Namespace) -> int:
 
 
 def _sweep(options: Namespace) -> int:
-    logdir = Path(options.logdir or "runs/sweep")
+    logdir = Path(options.logdir) if options.logdir else new_folder()
     plants = [_plant(source, options) for source in options.plants]
     with ExitStack() as stack:
         executor = None

@@ -3,14 +3,13 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode, has_torch_function
+from torch.overrides import has_torch_function
 
 from ._contexts import inference_mode
-from ._networks import KnownCosts, TrainModeError, in_rows, on_its_own_device
+from ._networks import KnownCosts, TrainModeError, adapted_to_its_tensors, in_rows
 from ._warnings import warn
 
 CostFunction = Callable[..., Tensor]
@@ -24,16 +23,6 @@ LEAST_SIZE = 1e-15  # of a coordinate, for finite differences: its square is not
 
 class CostError(ValueError, RuntimeError):
     """Torch failed inside the user's cost."""
-
-
-class CloneInferenceTensors(TorchFunctionMode):
-    """Lets autograd through weights that the caller made under inference mode."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        def usable(value: Any) -> Any:
-            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
-
-        return func(*map(usable, args), **{k: usable(v) for k, v in (kwargs or {}).items()})
 
 
 def call_cost(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
@@ -57,14 +46,10 @@ def _checked_call(cost: CostFunction, arguments: Sequence[Tensor]) -> Tensor:
     try:
         try:
             value = cost(*arguments)
-        except RuntimeError as error:
-            if "inference tensor" in str(error).lower():
-                with CloneInferenceTensors():
-                    value = cost(*arguments)
-            elif "device" in str(error):
-                value = on_its_own_device(cost, arguments)
-            else:
+        except RuntimeError:
+            if (adapted := adapted_to_its_tensors(cost, arguments)) is None:
                 raise
+            value = adapted(*arguments)
     except RuntimeError as error:
         if type(error) is not RuntimeError:
             raise

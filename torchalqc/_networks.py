@@ -49,14 +49,34 @@ def _tensors_in(values: Sequence[Any]) -> Iterator[Tensor]:
             yield from _tensors_in(value)
 
 
-def on_its_own_device(cost: Callable[..., Tensor], arguments: Sequence[Tensor]) -> Tensor:
-    """`cost(*arguments)` where its weights are. The result comes back to where the points are."""
+class _CloningInferenceTensors(TorchFunctionMode):
+    """Lets autograd through weights that the caller made under inference mode."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def usable(value: Any) -> Any:
+            return value.clone() if isinstance(value, Tensor) and value.is_inference() else value
+
+        return func(*map(usable, args), **{k: usable(v) for k, v in (kwargs or {}).items()})
+
+
+def adapted_to_its_tensors(
+    cost: Callable[..., Tensor], arguments: Sequence[Tensor]
+) -> Callable[..., Tensor] | None:
+    """For a `cost` that has failed: the same on the device of its weights, and with autograd able
+    to keep them. It is None if neither can be the cause."""
     here = arguments[0].device
     with suppress(RuntimeError), torch.no_grad(), Noting(*arguments) as noting:
         cost(*arguments)
-    there = next((each.device for each in noting.read.values() if each.device != here), here)
-    with internal(there):
-        return cost(*(each.to(there) for each in arguments)).to(here)
+    weights = noting.read.values()
+    there = next((each.device for each in weights if each.device != here and each.ndim), here)
+    if there == here and not any(each.is_inference() for each in weights):
+        return None
+
+    def adapted(*points: Tensor) -> Tensor:
+        with internal(there), _CloningInferenceTensors():
+            return cost(*(each.to(there) for each in points)).to(here)
+
+    return adapted
 
 
 @contextmanager

@@ -105,9 +105,10 @@ def _add_fit(commands: Any) -> None:
         fit.add_argument(*flags, nargs="+", action="extend", metavar="NAME", help=meaning)
     fit.add_argument("--no-time", action="store_true", help="take the rows to be consecutive")
     fit.add_argument("--dates", choices=("day-first", "month-first"), help="for 01/02/2024")
+    fit.add_argument("--encoding", help="of a CSV file that is in neither Unicode nor cp1252")
     fit.add_argument("--experiment", metavar="NAME", help="a column that tells experiments apart")
     fit.add_argument(
-        "--every", type=int, default=1, metavar="N", help="rows in a round (default 1)"
+        "--every", type=int, metavar="N", help="rows in a round (default 1, if that fits well)"
     )
     fit.add_argument("--history", default="auto", metavar="N", help="past rounds (default auto)")
     fit.add_argument("--checkpoint", metavar="FILE", help="to write (default: under runs/)")

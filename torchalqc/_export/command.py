@@ -12,13 +12,13 @@ from torch import Tensor
 from .._checks import integer
 from .._extras import require
 from .._files import replacing
+from .._reading import MAX_BYTES, require_file
 from .._text import printable
 from ..controllers import AdaptiveController
 from ..controllers.adaptive import importer
 from ..controllers.adaptive.holder import SELECTOR
 from ..controllers.adaptive.saving import FORMAT, Layout
 from ..nn.frozen import FrozenPolicy
-from ..plants.text import MAX_BYTES, require_file
 from .c_source import c_source
 
 SCRATCH = 64  # bytes of stack, about, beside the arrays of a step

@@ -1,4 +1,4 @@
-"""All that a `Monitor` or a wrapper asks of a controller, beyond its two calls."""
+"""All that a `Monitor`, a wrapper or `torchalqc fit` asks of a controller, beyond its two calls."""
 
 from typing import NamedTuple, Protocol, runtime_checkable
 
@@ -30,6 +30,20 @@ class LinearModel(NamedTuple):
     B: Tensor
     ageing: Tensor | None = None
     entry: Tensor | None = None
+
+
+class Posterior(NamedTuple):
+    """The default's regression: x' − x = φ · coefficients + constant + noise.
+
+    φ is (x, u, context), and then the change of those at each lag. All but `rates` lead with
+    (learners,).
+    """
+
+    rates: Tensor  # at which each lagged change follows the one before
+    coefficients: Tensor  # (features, dx)
+    constant: Tensor  # (dx,)
+    uncertainty: Tensor  # (features, features): the coefficients' covariance is this ⊗ `noise`
+    noise: Tensor  # (dx, dx)
 
 
 class Observable(Protocol):

@@ -3,10 +3,14 @@
 import csv
 import hashlib
 import io
+import itertools
 import json
+import os
 import re
 import shutil
+from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +21,7 @@ from .._files import replacing
 from .curves import add_scalars
 
 FORMAT = 1
+FIRST_FOLDER = Path("runs/sweep")
 METRICS = ("mean_cost", "regret", "gain_regret", "epochs", "switches", "fallback_rounds")
 SETTINGS = ("plant", "cost", "controller", "seed", "steps")
 COLUMNS = (*SETTINGS, *METRICS, "converged", "error", "version", "run")
@@ -26,6 +31,11 @@ class SweepStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         (folder / "finished").mkdir(parents=True, exist_ok=True)
+        self._names = defaultdict[str, list[str]](list)  # of the finished runs, by their words
+        for path in sorted(
+            (folder / "finished").glob("*.json"), key=os.path.getmtime, reverse=True
+        ):
+            self._names[_words_of(path.stem)].append(path.stem)
 
     @staticmethod
     def key(plant: str, settings: Mapping[str, Any]) -> str:
@@ -51,20 +61,21 @@ class SweepStore:
         _replace(self.folder / kind / f"{key}.json", json.dumps({"format": FORMAT, **saved}))
 
     def finished(
-        self, key: str, short_key: str, fits: Callable[[dict[str, Any]], bool]
+        self, key: str, fits: Callable[[str, dict[str, Any]], bool]
     ) -> dict[str, Any] | None:
-        """A row with no version is filed under the `short_key`, which tells less. It is claimed by
-        the first run that it `fits`."""
-        if saved := self._read(key):
+        """The row of this run. One that has no "key" was filed under a digest of other things, so
+        it is found by its names. The first run that it `fits` claims it."""
+        saved = self._read(key)
+        if saved and ("version" in saved["row"] or saved.get("claimed") == key):
             return saved["row"]
-        saved = self._read(short_key)
-        if not saved or "version" in saved["row"] or saved.get("claimed", key) != key:
-            return None
-        if "claimed" not in saved:
-            if not fits(saved["row"]):
-                return None
-            self._write(short_key, "finished", saved | {"claimed": key})
-        return saved["row"]
+        others = {name: self._read(name) for name in self._names[_words_of(key)]}
+        for name, other in sorted(others.items(), key=lambda each: _claim(each[1]) != key):
+            if other is None or "key" in other or _claim(other) not in (None, key):
+                continue
+            if _claim(other) == key or fits(name, other["row"]):
+                self._write(name, "finished", other | {"claimed": key})
+                return other["row"]
+        return None
 
     def fail(self, key: str, settings: Mapping[str, Any], error: BaseException) -> dict[str, Any]:
         text = " ".join(f"{type(error).__name__}: {error}".split())
@@ -88,7 +99,7 @@ class SweepStore:
             metrics = {f"result/{name}": totals[name] for name in METRICS if name in totals}
             writer.add_hparams(dict(settings), metrics, run_name=".")
         row = {**settings, **totals, "version": __version__}
-        self._write(key, "finished", {"row": row})
+        self._write(key, "finished", {"row": row, "key": key})
         (self.folder / "failed" / f"{key}.json").unlink(missing_ok=True)
         return row
 
@@ -105,6 +116,25 @@ class SweepStore:
         writer.writerow(COLUMNS)
         writer.writerows([_inert(row.get(column, "")) for column in COLUMNS] for row in rows)
         _replace(self.folder / "results.csv", text.getvalue())
+
+
+def new_folder() -> Path:
+    """The first of runs/sweep, runs/sweep-2, … that does not exist yet. It is made here."""
+    FIRST_FOLDER.parent.mkdir(exist_ok=True)
+    for number in itertools.count(1):
+        folder = FIRST_FOLDER if number == 1 else Path(f"{FIRST_FOLDER}-{number}")
+        with suppress(FileExistsError):
+            folder.mkdir()
+            break
+    return folder
+
+
+def _words_of(key: str) -> str:
+    return key.rpartition("_")[0]
+
+
+def _claim(saved: Mapping[str, Any] | None) -> str | None:
+    return None if saved is None else saved.get("claimed")
 
 
 def _inert(value: Any) -> Any:

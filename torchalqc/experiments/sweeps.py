@@ -18,9 +18,9 @@ from .._checks import integer
 from ..plants import LinearSystem, load_plant
 from .catalogue import CONTROLLERS, COSTS, build, default_cost, look_up
 from .comparators import best_linear_gain
-from .identity import fingerprint, noise_digest, particulars
+from .identity import fingerprint, noise_digest
 from .simulation import simulate
-from .sweep_store import SweepStore
+from .sweep_store import FIRST_FOLDER, SweepStore, new_folder
 from .workers import exit_on_sigterm, run_locally, run_on
 
 MAX_RUNS = 100_000
@@ -47,7 +47,7 @@ def sweep(
     seeds: Sequence[int] = (0,),
     *,
     steps: int = 5000,
-    logdir: str | os.PathLike[str] = "runs/sweep",
+    logdir: str | os.PathLike[str] | None = None,
     executor: Executor | Any = None,
     workers: int | None = None,
     device: str | None = None,
@@ -55,13 +55,16 @@ def sweep(
 ) -> list[dict[str, Any]]:
     """Run every combination, write `logdir`/results.csv and TensorBoard runs, and return the rows.
 
-    Runs already finished in `logdir` are not repeated. A failed run gets a row with its `error`,
-    and is tried again next time. The table keeps the rows of earlier sweeps.
+    A sweep resumes only into a `logdir` that you name. A run that has finished there is not
+    repeated, and one that failed is tried again. A run is known by its plant, its noise, its seed,
+    its steps, and the names of its cost and its controller. So rename a cost or a controller of
+    your own when you change it. The table keeps the rows of earlier sweeps.
 
     Args:
         costs: Names, or a mapping from your own names to `make(system, seed)`. The default is
             `mixed`, or on a plant with sensors `setpoints`.
         controllers: Names, or a mapping from your own names to `make(system, steps, seed)`.
+        logdir: By default a new folder: runs/sweep, or else runs/sweep-2 and so on.
         executor: An `Executor` or a Dask `Client`. By default `workers` local processes, which
             need the calling script to be guarded by `if __name__ == "__main__":`. Workers need no
             access to `logdir`.
@@ -87,15 +90,16 @@ def sweep(
         for cost, controller, seed in itertools.product(own, controller_makers, seeds):
             settings = {"plant": system.name, "cost": cost, "controller": controller}
             settings |= {"seed": seed, "steps": steps}
-            makers, key = (
-                (own[cost], controller_makers[controller]),
-                SweepStore.key(identity, settings),
-            )
-            job = _Job(system, settings, *makers, device, key, noises[seed])
-            jobs[SweepStore.key(identity + particulars(job.noise, *makers), settings)] = job
+            makers, noise = (own[cost], controller_makers[controller]), noises[seed]
+            job = _Job(system, settings, *makers, device, SweepStore.key(identity, settings), noise)
+            particulars = [noise, *(maker and "own" for maker in makers)]
+            jobs[SweepStore.key(identity + repr(particulars) * any(particulars), settings)] = job
 
-    store = SweepStore(Path(logdir))
-    found = {k: store.finished(k, job.short_key, partial(_fits, job)) for k, job in jobs.items()}
+    folder = new_folder() if logdir is None else Path(logdir)
+    if logdir is None and folder != FIRST_FOLDER:
+        warnings.warn(f"{FIRST_FOLDER} exists, so this sweep is in {folder}", stacklevel=2)
+    store = SweepStore(folder)
+    found = {key: store.finished(key, partial(_fits, job)) for key, job in jobs.items()}
     rows = {key: row for key, row in found.items() if row}
     waiting = {key: partial(_run, job) for key, job in jobs.items() if key not in rows}
     if hasattr(executor, "get_executor"):
@@ -133,9 +137,16 @@ def _cost(job: _Job) -> Any:
     return make(job.system, job.settings["seed"])
 
 
-def _fits(job: _Job, row: Mapping[str, Any]) -> bool:
-    """Whether `row` came from this noise, as the cost of the best gain shows."""
-    if not job.noise or "best_gain_cost" not in row:
+def _fits(job: _Job, key: str, row: Mapping[str, Any]) -> bool:
+    """Whether a `row` that was filed under this other `key` is of the job's plant and noise.
+
+    The cost of the best gain shows that.
+    """
+    is_own = job.make_cost is not None or job.make_controller is not None
+    filed_so = is_own and key != job.short_key if "version" in row else key == job.short_key
+    if not filed_so or any(row.get(name) != value for name, value in job.settings.items()):
+        return False
+    if "best_gain_cost" not in row or key == job.short_key and not job.noise:
         return True
     noise = job.system.sample_noise(job.settings["steps"], job.settings["seed"])
     cost = best_linear_gain(job.system, noise, _cost(job)).costs.mean().item()

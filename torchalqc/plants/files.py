@@ -4,6 +4,7 @@ import io
 import json
 import math
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Callable, Iterable
@@ -14,23 +15,38 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from .._reading import read_bytes, read_text
+from .._warnings import warn
 from .builtin import BUILT_IN
 from .loops import PROCESS_LOOPS
 from .noise import GaussianNoise
 from .system import LinearSystem
-from .text import read_bytes, read_utf8
 
 MAX_SIDE = 2000
 # The sensors are not called C, since files that hold a C are read as measuring the whole state.
 _SENSING = ("sensors", "sensor_covariance", "dead_time")
 _KEYS = {key.lower(): key for key in ("A", "B", "K0", "E", "covariance", "dt", "name", *_SENSING)}
+_NOTES = ("notes", "note", "source", "licence", "license", "description", "comment")  # for people
+# What to use in place of a key that is often meant for one of ours
+_ADVICE = {
+    "c": "the whole state is measured unless you name that matrix sensors",
+    "d": "an action must not show in the same round's measurement",
+    "gain": "a stabilising gain for u = +K0 x is named K0",
+    "k": "a stabilising gain for u = +K0 x is named K0",
+    "k0": "name it K0",
+    "deadtime": "name it dead_time",
+    "sensornoise": "give the noise's variance as sensor_covariance",
+    "noise": "give the noise's variance as covariance",
+    "ts": "name it dt, and if it is 0, discretise the model first",
+}
 
 
 def load_plant(source: str | os.PathLike[str]) -> LinearSystem:
     """A built-in plant by name, or a file with `A`, `B` and perhaps `K0`, `E`, `covariance`, `dt`.
 
     The matrices are those of the discrete-time plant. Keys may be in any case. `sensors`,
-    `sensor_covariance` and `dead_time` are as for `LinearSystem`.
+    `sensor_covariance` and `dead_time` are as for `LinearSystem`. A warning names any other key,
+    unless it is for people, as `notes`, `source` and `licence` are.
 
     Example:
         >>> load_plant("double_integrator").B.shape
@@ -104,15 +120,22 @@ def _check_shape(key: str, shape: tuple[int, ...]) -> None:
         raise ValueError(f"{key} has shape {shape}, and the limit is {MAX_SIDE} × {MAX_SIDE}")
 
 
-def _known(names: Iterable[str]) -> dict[str, str]:
-    """Our key for each name in a file that is one of ours."""
+def _known(path: Path, names: Iterable[str]) -> dict[str, str]:
+    """Our key for each name in a file that is one of ours. It warns of the others."""
     found: dict[str, str] = {}
+    unknown = []
     for name in names:
         key = _KEYS.get(name.strip().lower())
         if key in found.values():
             raise ValueError(f"gives {key} twice")
         if key:
             found[name] = key
+        elif name.strip().lower() not in _NOTES:
+            advice = _ADVICE.get(re.sub(r"[\W_]", "", name.lower()))
+            unknown.append(f"{name!r:.40}" + (f" ({advice})" if advice else ""))
+    if unknown:
+        ours = ", ".join(_KEYS.values())
+        warn(f"{path}: does not use {', '.join(unknown):.600}. Its keys are {ours}", UserWarning)
     return found
 
 
@@ -122,14 +145,14 @@ class _Pairs(tuple):
 
 def _read_json(path: Path) -> dict[str, Any]:
     try:
-        pairs = json.loads(read_utf8(path), object_pairs_hook=_Pairs, parse_int=float)
+        pairs = json.loads(read_text(path)[0], object_pairs_hook=_Pairs, parse_int=float)
     except json.JSONDecodeError as error:
         raise ValueError(f"line {error.lineno}, column {error.colno}: {error.msg}") from None
     except RecursionError:
         raise ValueError("is nested too deeply") from None
     if not isinstance(pairs, _Pairs):
         raise ValueError('must be a JSON object such as {"A": [[0.9]], "B": [[1.0]]}')
-    keys = _known(name for name, _ in pairs)
+    keys = _known(path, [name for name, _ in pairs])
     return {keys[name]: value for name, value in pairs if name in keys and value is not None}
 
 
@@ -138,7 +161,7 @@ def _read_npz(path: Path) -> dict[str, Any]:
     try:
         with zipfile.ZipFile(io.BytesIO(read_bytes(path))) as archive:
             entries = {entry.removesuffix(".npy"): entry for entry in archive.namelist()}
-            for name, key in _known(entries).items():
+            for name, key in _known(path, entries).items():
                 with archive.open(entries[name]) as entry:
                     old = formats.read_magic(entry) == (1, 0)
                     header = formats.read_array_header_1_0 if old else formats.read_array_header_2_0
@@ -168,7 +191,7 @@ def _read_mat(path: Path) -> dict[str, Any]:
             raise ValueError(f"is not a readable .mat file: {error}") from None
 
     listed = parse(scipy.io.whosmat)
-    keys = _known(name for name, _, _ in listed)
+    keys = _known(path, [name for name, _, _ in listed])
     for name, shape, kind in listed:
         if name in keys:
             _check_shape(keys[name], shape)

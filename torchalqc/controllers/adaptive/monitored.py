@@ -6,15 +6,13 @@ import torch
 from torch import Tensor
 
 from ..._gradients import CostFunction
-from ..interfaces import LastRound, LinearModel
+from ..interfaces import LastRound, LinearModel, Posterior
 from ..learner import setting
 from . import sensors, state_space
 from .holder import Holder
-from .model import Fit
 from .options import RATES
 from .rounds import Outcome
 from .rows import gather
-from .sizes import Sizes
 
 RECENT = 16  # rounds, over which the errors of prediction are averaged
 
@@ -130,5 +128,8 @@ class Monitored(Holder):
         found = sensors.resolved(state.sensors, x.view_as(state.sensors.reading), True).view_as(x)
         return torch.where(x.isnan(), found.nan_to_num(0), x)
 
-    def _fit(self) -> tuple[Sizes, Fit]:
-        return self._sizes, self._state.fit
+    def posterior(self) -> Posterior:
+        fit, sizes = self._state.fit, self._sizes
+        rates = 1 / fit.noise.new_tensor(sizes.bins).repeat_interleave(sizes.signals)
+        parts = fit.coefficients, -fit.to_error[:, 0], fit.inverse_gram[:, 1:, 1:], fit.noise
+        return Posterior(rates, *(each.clone() for each in parts))

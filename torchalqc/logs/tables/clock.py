@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .cells import NUMERIC
+
 DAY = 86400.0
 CHUNK = 2**17  # times split at once
 # A step may differ from the period by some times the usual jitter, but by no more than half of
@@ -21,6 +23,10 @@ _STAMP = re.compile(
     re.IGNORECASE | re.DOTALL,
 )
 _NUMERIC_DATE = re.compile(r"(?:[a-z]+\.?,? )?(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?", re.I)
+_ANY_MARKS = re.compile(
+    r"^(\d{1,4})([^\dA-Za-z]{1,2})(\d\d?)[^\dA-Za-z]{1,2}(\d{1,4})[^\dA-SU-Za-z]{1,3}"
+    r"(\d\d?)\D{1,2}(\d\d)(?:[^\dA-Za-z]{1,2}(\d\d(?:[.,]\d+)?))?[^\dA-Za-z]*$"
+)
 _DURATION = r"[\d.]+ ?(?:ms|s|sec|min|h|days?)"
 _COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 
@@ -60,7 +66,7 @@ def from_text(column: pd.Series, dayfirst: bool | None) -> list[Times]:
     rest, elapsed = np.flatnonzero(~dated), np.zeros_like(dated)
     for start in range(0, len(rest), CHUNK):
         rows = rest[start : start + CHUNK]
-        day, time, zone = _split(text.iloc[rows])
+        day, time, zone = _split(_respelled(text.iloc[rows]))
         dated[rows] = day != ""
         elapsed[rows] = day.str.fullmatch(_DURATION)
         clock = _each(time, _seconds) - _each(zone, _offset)
@@ -75,6 +81,23 @@ def from_text(column: pd.Series, dayfirst: bool | None) -> list[Times]:
     kind = "date" if (dated & np.isfinite(best[0])).any() else "clock"
     same = np.array_equal(best[0], best[-1], equal_nan=True)
     return [Times(values, kind) for values in best[: 1 if same else 2]]
+
+
+def _respelled(text: pd.Series) -> pd.Series:
+    """With the usual marks between the numbers, if the first has others: 2026年1月20日 08時00分."""
+    first = _ANY_MARKS.fullmatch(text.iloc[0])
+    if not first or first[2] in "-/." and ":" in text.iloc[0]:
+        return text
+    mark = "." if first[2].strip() == "." else "/"
+    return text.str.replace(_ANY_MARKS, rf"\1{mark}\3{mark}\4 \5:\6:0\7", regex=True)
+
+
+def looks_dated(cell: str) -> bool:
+    """Whether it has the digits of a date or of a time of day, whether or not it can be read."""
+    groups = re.findall(r"\d+", cell)
+    spelled = len(groups) >= 3 or len(groups) == 2 and len("".join(groups)) >= 12
+    is_number = NUMERIC.fullmatch(cell) and cell.count(".") < 2
+    return spelled and not is_number or bool(re.search(r"\d:\d\d", cell))
 
 
 def _split(text: pd.Series) -> tuple[pd.Series, pd.Series, pd.Series]:

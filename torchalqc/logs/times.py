@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .log_columns import COUNTS, TIMES, first_named
+from .._warnings import warn
+from .columns import COUNTS, TIMES, first_named
 from .series import column_list
 from .tables import Cells, Table, clock
 from .tables.cells import MISSING
@@ -24,7 +25,7 @@ class Order(NamedTuple):
 
 
 class Timing:
-    """A column that is named as a time must be one. The first column or a count only may be."""
+    """A column that is named as a time must be one. A column of dates or a count only may be."""
 
     def __init__(self, table: Table, time: Any, taken: list[int], dayfirst: bool | None) -> None:
         self._table, self._dayfirst = table, dayfirst
@@ -35,9 +36,9 @@ class Timing:
             return
         named, count = first_named(table, TIMES, taken), first_named(table, COUNTS, taken)
         self._certain, self._counts = named is not None, count is not None
-        dated = [column for column in table.dated if column not in taken]
+        dated = [column for column in table.dated if column not in taken] or _spelled(table, taken)
         if named is None and dated:
-            self.columns = dated[:1]
+            self.columns, self._counts = dated[:1] if table.dated else dated, False
         elif named is None:
             self.columns = [count] if count is not None else [] if 0 in taken else [0]
         else:
@@ -73,17 +74,21 @@ class Timing:
                 return [day._replace(values=day.values + readings[0].values) for day in days]
         return readings
 
+    def _warn_of(self, row: int, column: int) -> None:
+        warn(self._table.complaint(row, column, "is not a time, so gaps go unseen"), UserWarning)
+
     def _order(self, times: clock.Times, cells: Cells, rows: np.ndarray) -> Order | None:
         table, column, values = self._table, self.columns[-1], cells.values[rows]
         unread, raw = np.isnan(times.values), cells.raw[self.columns[-1]].iloc[rows]
         if unread.all() and not self._asked:
-            if self._certain and any(letter.isdigit() for letter in str(raw.iloc[0])):
-                message = f"{table.name}: {raw.iloc[0]!r:.40} is not a time, so gaps go unseen"
-                warnings.warn(message, stacklevel=5)
+            cell = str(raw.iloc[0])
+            if clock.looks_dated(cell) or self._certain and any(map(str.isdigit, cell)):
+                self._warn_of(rows[0], column)
             return None
         for index in np.flatnonzero(unread & ~np.isnan(values).any(1) & raw.notna().to_numpy()):
             if not MISSING.fullmatch(str(raw.iloc[index]).strip()):
                 if not self._certain:
+                    self._warn_of(rows[index], column)
                     return None
                 table.refuse(rows[index], column, "is not a time like those of the other rows")
 
@@ -116,6 +121,20 @@ class Timing:
         step, dates = (-1 if pace.period < 0 else 1), times.values
         unique = dates[::step] if times.kind == "date" and not coarse else None
         return Order(rows[::step], pace.regular[::step], abs(pace.period), unit, unique)
+
+
+def _spelled(table: Table, taken: list[int]) -> list[int]:
+    """The first column that looks like dates. If it has no time of day, the next may have that."""
+    rows = [row for row in table.first_rows() if row]
+
+    def cells(column: int) -> list[str]:
+        return [row[column] for row in rows if column < len(row) and column not in taken]
+
+    for column in range(table.width):
+        if any(map(clock.looks_dated, cells(column))):
+            timed = [any(":" in cell for cell in cells(each)) for each in (column, column + 1)]
+            return [column, column + 1] if timed == [False, True] else [column]
+    return []
 
 
 def _is_count(values: np.ndarray) -> bool:

@@ -7,19 +7,20 @@ from pathlib import Path
 
 import torch
 
-from .._checks import integer
-from .._files import prepare_image, replacing, run_folder
-from .._text import printable
-from ..plants.logs import Log, read_log
-from ..plants.tables import open_table
-from ..plants.tables.table import matches
+from ..._checks import integer
+from ..._files import prepare_image, replacing, run_folder
+from ..._text import printable
+from ..reading import Log, read_log
+from ..tables import open_table
+from ..tables.table import matches
 from . import report
 from .plot import save_plot
 from .study import study
 
 
 def fit(options: Namespace, progress: bool | None) -> int:
-    source, every = Path(options.log), integer("--every", options.every)
+    source = Path(options.log)
+    every = None if options.every is None else integer("--every", options.every)
     history = int(options.history) if options.history.isdecimal() else options.history
     folder = run_folder("fit", source.stem)
     checkpoint = Path(options.checkpoint or folder / "controller.pt")
@@ -31,6 +32,7 @@ def fit(options: Namespace, progress: bool | None) -> int:
     log = _read(source, options, progress)
     found = study(log.signals, history, progress, every)
 
+    every = found.every
     pace = (every * log.period, log.unit or "time units") if log.period else (1, "rounds")
     inputs = log.titles["u"] + log.titles.get("context", [])
     names = report.Names(log.titles["x"], inputs, pace[0], pace[1], every)
@@ -61,19 +63,21 @@ def fit(options: Namespace, progress: bool | None) -> int:
 def _read(source: Path, options: Namespace, progress: bool | None) -> Log:
     experiment = [options.experiment] if options.experiment else None
     given = [options.x, options.u, options.context, options.time, experiment]
-    indices = _numbered(source, {name for names in given for name in names or ()})
+    indices = _numbered(source, {name for names in given for name in names or ()}, options.encoding)
     x, u, context, time, run = (names and [indices.get(n, n) for n in names] for names in given)
     named = {"x": x, "u": u, "context": context, "x_next": None}
     dayfirst = options.dates and options.dates == "day-first"
     time = False if options.no_time else time
-    return read_log(source, named, time, run[0] if run else None, dayfirst, progress)
+    return read_log(
+        source, named, time, run[0] if run else None, dayfirst, options.encoding, progress
+    )
 
 
-def _numbered(source: Path, names: set[str]) -> dict[str, int]:
+def _numbered(source: Path, names: set[str], encoding: str | None) -> dict[str, int]:
     """The index of each column that was given by its number. A header's own names come first."""
     if not (numbers := {name for name in names if name.isdecimal()}):
         return {}
-    table = open_table(source, lambda labels: False)
+    table = open_table(source, lambda labels: False, encoding)
     header = table.labels
     if header is None:  # unless its names are whole numbers, such as those of tags
         first = table.cells_of([0])[0]

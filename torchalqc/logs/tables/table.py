@@ -31,6 +31,7 @@ class Table:
     """`labels` are the header's cells, or None without a header."""
 
     decimal = "."
+    encoding: str | None = None  # of a text file
     dated: Sequence[int] = ()  # the columns that are known to hold times, any index first
 
     def __init__(
@@ -47,6 +48,17 @@ class Table:
     def _rows_at(self, indices: Sequence[int]) -> Iterator[tuple[str, list[str]]]:
         """Where these rows of data are, in words, and their cells. The indices ascend."""
         raise NotImplementedError
+
+    def first_rows(self) -> list[list[str]]:
+        """The cells of a few."""
+        raise NotImplementedError
+
+    @property
+    def advice_on_names(self) -> str:
+        """For a column that is not found."""
+        if self.encoding is None:
+            return ""
+        return f". The file was read as {self.encoding}: if it is not, give its encoding"
 
     def cells_of(self, indices: Any) -> list[list[str]]:
         return [cells for _, cells in self._rows_at(indices)]
@@ -69,7 +81,10 @@ class Table:
         found = matches(self.labels or [], column)
         if len(found) != 1:
             header = f"the header has {self.labels!r:.300}" if self.labels else "there is no header"
-            raise ValueError(f"{self.name}: needs exactly one column {column!r}, and {header}")
+            advice = "" if found else self.advice_on_names
+            raise ValueError(
+                f"{self.name}: needs exactly one column {column!r}, and {header}{advice}"
+            )
         return found[0]
 
     def read(
@@ -114,14 +129,16 @@ class Table:
 
     def refuse(self, index: Any, column: int | None, cause: str = "") -> NoReturn:
         """By default, because that cell is no number, or with no `column` the row is too long."""
+        raise ValueError(self.complaint(index, column, cause))
+
+    def complaint(self, index: Any, column: int | None, cause: str) -> str:
         place, cells = next(self._rows_at([index]), (f"row {index + 1} of the data", []))
         if column is None:
-            cause = cause or f"has {len(cells)} cells, not {self.width}"
-            raise ValueError(f"{self.name}: {place}: {cause}")
+            return f"{self.name}: {place}: {cause or f'has {len(cells)} cells, not {self.width}'}"
         cell = cells[column] if column < len(cells) else ""
         cause = f"{cell!r:.40} {cause}" if cause else complaint(cell, self.decimal)
         label = repr(self.labels[column]) if self.labels else column + 1
-        raise ValueError(f"{self.name}: {place}, column {label}: {cause}")
+        return f"{self.name}: {place}, column {label}: {cause}"
 
 
 def matches(labels: Sequence[str], name: str) -> list[int]:

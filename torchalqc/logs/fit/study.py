@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..controllers import AdaptiveController
-from ..controllers.logs import Log
+from ...controllers import AdaptiveController
+from ...controllers.logs import Log
 from .predictor import Predictor
 from .response import Response, describe, step_responses
 from .support import Flaw, flaws, shows_in_its_own_row
@@ -15,6 +15,12 @@ from .validation import Validation, validate
 
 FEWEST_ROUNDS = 40
 FITTED = 0.75  # the share of the log from which the rest is predicted
+# Rounds to a response that the default's history covers well, and that are kept if the log has them
+LONGEST_LAG, LONGEST_LAG_KEPT = 100, 300
+LONGER, FEWEST_CHOSEN = (
+    3,
+    60,
+)  # each pace that is tried, over the last, and the rounds it must leave
 AHEAD = 2.0  # times the dead time and time constant, as far as a plan must see
 
 
@@ -26,11 +32,28 @@ class Study(NamedTuple):
     responses: dict[tuple[int, int], Response]  # by input and measurement, but for flawed inputs
     validation: Validation | None
     shifted: bool  # each action was moved one row earlier, since it showed in its own row
+    every: int  # rows of the log in a round
+    chose_pace: bool = False  # since the rows were too close for a model
 
     @property
     def usable(self) -> bool:
         """Context that never moved does no harm."""
         return all(flaw.inputs[0] >= self.controller.du for flaw in self.flaws)
+
+    @property
+    def lacks_moves(self) -> bool:
+        """No pace can mend that."""
+        return any(
+            flaw.code in ("never_moved", "moved_together", "feedback")
+            and flaw.inputs[0] < self.controller.du
+            for flaw in self.flaws
+        )
+
+    def is_sound(self, longest: float) -> bool:
+        """Whether every response settles, and within so many rounds."""
+        shapes = {each.shape for each in self.responses.values()}
+        settles = not shapes & {"does_not_settle", "runs_away"}
+        return self.usable and settles and 0 < self.settling <= longest
 
     @property
     def settling(self) -> float:
@@ -61,9 +84,24 @@ def thinned(signals: dict[str, Tensor], every: int) -> dict[str, Tensor]:
 
 
 def study(
-    signals: dict[str, Tensor], history: int | str, progress: bool | None, every: int = 1
+    signals: dict[str, Tensor], history: int | str, progress: bool | None, every: int | None = None
 ) -> Study:
+    """With rounds of so many rows. By default of one, unless only longer rounds fit well."""
     signals, shifted = in_order(signals)
+    first = _at_a_pace(signals, history, progress, every or 1, shifted)
+    if every is not None or first.is_sound(LONGEST_LAG_KEPT) or first.lacks_moves:
+        return first
+    rows = LONGER
+    while len(thinned(signals, rows)["x"]) >= FEWEST_CHOSEN:
+        if (found := _at_a_pace(signals, history, False, rows, shifted)).is_sound(LONGEST_LAG):
+            return found._replace(chose_pace=True)
+        rows *= LONGER
+    return first
+
+
+def _at_a_pace(
+    signals: dict[str, Tensor], history: int | str, progress: bool | None, every: int, shifted: bool
+) -> Study:
     signals = thinned(signals, every) if every > 1 else signals
     rounds, (dx, du) = len(signals["x"]), (signals[name].shape[1] for name in ("x", "u"))
     if rounds < FEWEST_ROUNDS:
@@ -97,7 +135,7 @@ def study(
             found.append(Flaw("no_effect", (j,)))
     first, ahead = int(FITTED * rounds), max(round(AHEAD * _settling(responses)), 10)
     checked = validate(Predictor.of(learned(first)), log, first, ahead) if responses else None
-    return Study(controller, log, found, curves, responses, checked, shifted)
+    return Study(controller, log, found, curves, responses, checked, shifted, every)
 
 
 def _settling(responses: dict[tuple[int, int], Response]) -> float:

@@ -22,14 +22,20 @@ def names_all(labels: list[str], columns: Sequence[Any]) -> bool:
     return bool(names) and all(matches(labels, name) for name in names)
 
 
-def load_series(path: Any, columns: str | int | Sequence[str | int] | None = None) -> Tensor:
+def load_series(
+    path: Any,
+    columns: str | int | Sequence[str | int] | None = None,
+    *,
+    encoding: str | None = None,
+) -> Tensor:
     """A table's `columns`, by name or index, as (rounds, columns). By default all of them.
 
     `path` is a CSV, Excel or Parquet file, or a DataFrame. A missing value is an error, since to
-    skip it would shift every later round.
+    skip it would shift every later round. `encoding` is for a CSV file that is in neither
+    Unicode nor cp1252.
     """
     wanted = None if columns is None else column_list(columns)
-    table = open_table(path, lambda labels: names_all(labels, wanted or ()))
+    table = open_table(path, lambda labels: names_all(labels, wanted or ()), encoding)
     if wanted is None:
         # An unnamed column is the row index that pandas writes.
         wanted = [j for j in range(table.width) if table.labels is None or table.labels[j]]

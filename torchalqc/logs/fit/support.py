@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..controllers.logs import Log
+from ...controllers.logs import Log
 
 LAGS = 6  # of a feedback law: enough for a PID with filters
 MOST_ROWS = 50_000  # of a long log, that are looked at

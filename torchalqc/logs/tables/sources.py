@@ -6,7 +6,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ import pandas as pd
 from ..._checks import require_room
 from ..._extras import require
 from ..._progress import progress_bar
-from ..text import MAX_BYTES, read_utf8, require_file, require_size
+from ..._reading import MAX_BYTES, read_text, require_file, require_size
 from . import layout
 from .cells import decimal_mark
 from .table import CHUNK, Cells, Table
@@ -29,7 +29,7 @@ _EXACT = {"float_precision": "round_trip"} if _ROUNDS else {}
 _SAMPLE = 100  # garbled cells that are searched for a decimal mark
 
 
-def open_table(source: Any, is_header: layout.IsHeader) -> Table:
+def open_table(source: Any, is_header: layout.IsHeader, encoding: str | None = None) -> Table:
     """`is_header` knows the row that names the columns. A file is known by its first bytes."""
     if isinstance(source, pd.DataFrame):
         return FrameTable("the DataFrame", source)
@@ -41,11 +41,17 @@ def open_table(source: Any, is_header: layout.IsHeader) -> Table:
     if start == b"PAR1":
         return FrameTable(str(path), _read_parquet(path))
     if start == b"PK\3\4":
-        return CsvTable(str(path), _read_workbook(path), is_header)
+        return _best_sheet(path, is_header)
     if start == b"\xd0\xcf\x11\xe0":
         raise ValueError(f"{path}: is an old or encrypted workbook: save it as .xlsx or CSV")
-    data = read_utf8(path, MAX_BYTES).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return CsvTable(str(path), data, is_header)
+    text, encoding = read_text(path, MAX_BYTES, encoding)
+    # pandas would end a cell at a NUL in silence. With its symbol there, a number is refused.
+    text = text.lstrip("\ufeff").rstrip("\0\x1a").replace("\0", "\N{SYMBOL FOR NULL}")
+    data = text.replace("\r\n", "\n").replace("\r", "\n").encode()
+    del text  # which may be gigabytes
+    table = CsvTable(str(path), data, is_header)
+    table.encoding = encoding
+    return table
 
 
 def _read_parquet(path: Path) -> pd.DataFrame:
@@ -58,19 +64,46 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         raise ValueError(f"{path}: is not a readable Parquet file: {error}") from None
 
 
-def _read_workbook(path: Path) -> bytes:
-    """The first sheet as CSV, so that its header is found in the same way."""
+def _best_sheet(path: Path, is_header: layout.IsHeader) -> Table:
+    """The first that has the header. If none has, it is the first that has numbers."""
+    tables: list[Table] = []
+    refusals = []
+    for name, data in _sheets(path):
+        try:
+            table = CsvTable(name, data, is_header)
+        except ValueError as error:
+            refusals.append(error)
+            continue
+        if is_header(table.labels or []):
+            return table
+        tables += [table] * (not tables and table.has_numbers)
+    if not tables:
+        raise refusals[0] if refusals else ValueError(f"{path}: no sheet has rows of numbers")
+    return tables[0]
+
+
+def _sheets(path: Path) -> Iterator[tuple[str, bytes]]:
+    """Each one's name, and its cells as CSV, so that its header is found in the same way."""
     require("openpyxl", "tables")
+    with _reading_a_workbook(path), zipfile.ZipFile(path) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    require_size(path, size, MAX_BYTES)
+    with _reading_a_workbook(path), path.open("rb") as file, pd.ExcelFile(file, "openpyxl") as book:
+        for name in book.sheet_names:
+            sheet = book.parse(name, header=None, na_filter=False)
+            text = sheet.to_csv(sep="\t", header=False, index=False, lineterminator="\n")
+            yield (
+                f"{path}, sheet {name!r}" if len(book.sheet_names) > 1 else str(path),
+                text.encode(),
+            )
+
+
+@contextmanager
+def _reading_a_workbook(path: Path) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        if size <= MAX_BYTES:
-            with path.open("rb") as file:
-                sheet = pd.read_excel(file, header=None, engine="openpyxl", na_filter=False)
+        yield
     except Exception as error:  # a damaged workbook raises nearly anything
         raise ValueError(f"{path}: is not a readable .xlsx workbook: {error}") from None
-    require_size(path, size, MAX_BYTES)
-    return sheet.to_csv(sep="\t", header=False, index=False, lineterminator="\n").encode()
 
 
 class FrameTable(Table):
@@ -92,6 +125,9 @@ class FrameTable(Table):
         super().__init__(name, labels, len(labels))
         times = [column for column, kind in enumerate(self._frame.dtypes) if kind.kind in "mM"]
         self.dated = sorted(times, key=lambda column: column < frame.shape[1])
+
+    def first_rows(self) -> list[list[str]]:
+        return self.cells_of(range(min(len(self._frame), layout.FEWEST)))
 
     def _chunks(self, columns: list[int], progress: bool | None) -> Iterator[pd.DataFrame]:
         yield self._frame[columns]
@@ -116,6 +152,10 @@ class CsvTable(Table):
             raise ValueError(f"{name}: has no rows of numbers")
         self._start = top[self._above - 1].end if self._above else 0
         super().__init__(name, labels, len(labels or next(filter(None, self._top))), units)
+        self.has_numbers = any(row.has_number for row in top[self._above :])
+
+    def first_rows(self) -> list[list[str]]:
+        return self._top[: layout.FEWEST]
 
     def read(
         self, columns: Sequence[int], raw: Sequence[int] = (), progress: bool | None = False
@@ -156,8 +196,8 @@ class CsvTable(Table):
                     yield chunk.set_axis([*columns, self.width], axis=1)
                     bar.update(min(stream.tell(), size) - bar.n)
         except pd.errors.ParserError as error:
-            cause = "a quote is never closed" if "EOF inside" in str(error) else error
-            raise ValueError(f"{self.name}: is not readable as CSV: {cause}") from None
+            message = f"{self.name}: is not readable as CSV. Is a quote never closed? {error}"
+            raise ValueError(message) from None
 
     def _rows_at(self, indices: Sequence[int]) -> Iterator[tuple[str, list[str]]]:
         rows, passed = layout.rows(self._data, self._delimiter), -self._above

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._text import printable
+from ..._text import printable
 from .response import Estimate
-from .study import Study
+from .study import LONGEST_LAG, Study
 from .support import Flaw
 
-LONGEST_LAG, LONGEST_DELAY = 100, 25  # rounds that the default's history covers well
+LONGEST_DELAY = 25  # rounds that the default's history covers well
 GOOD_LAG = 20  # rounds to a response, that are advised
 SHORTEST_LAG, ENOUGH_ROUNDS = 2, 150  # that a longer round must leave
 UNBOUNDED = 1e4  # times an estimate: an interval that is wider says nothing
@@ -20,6 +20,7 @@ _SHAPES = {
     "other": "not a plain lag: see the plot",
     "no_effect": "no effect shows",
     "does_not_settle": "does not settle within the log",
+    "runs_away": "grows without bound",
 }
 _FLAWS = {
     "never_moved": ("{} never moved, so its effect is unknown.", "Step {} up and down"),
@@ -128,6 +129,12 @@ def _doubts(found: Study, names: Names) -> list[dict[str, Any]]:
             "The measurements answer an action in its own row, so each row was taken to hold the "
             "reading after its action.",
             "The fit allows for that. In your loop, read the sensors before you act.",
+        )
+    if found.chose_pace:
+        doubt(
+            "thinned",
+            f"The rows are too close for a sound model, so {found.every} of them make a round.",
+            "Run the controller at that pace, or choose another with --every.",
         )
     if (factor := _longer_round(found)) > 1:
         doubt(

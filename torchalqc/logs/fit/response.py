@@ -21,6 +21,7 @@ CLEAR = 0.8  # of the band's width, so about three deviations: chance gets there
 POINTS = 120  # at which the first-order form is fitted
 MISFIT = 0.1  # of the gain, past which that form misses the shape
 DIGITS = 2  # of a dead time in rounds. The solver only comes near its bound of zero.
+RUN_AWAY = 100.0  # times its size at half the time, from which a response grows without bound
 LARGEST = 1e100  # at which an unstable draw is cut off
 
 
@@ -39,7 +40,7 @@ class Estimate(NamedTuple):
 
 
 class Response(NamedTuple):
-    shape: str  # "first_order", "other", "no_effect" or "does_not_settle"
+    shape: str  # "first_order", "other", "no_effect", "does_not_settle" or "runs_away"
     gain: Estimate | None = None
     time_constant: Estimate | None = None
     dead_time: Estimate | None = None
@@ -72,6 +73,9 @@ def _settled(curves: np.ndarray, share: float) -> np.ndarray:
 def describe(curves: np.ndarray, longest: int) -> Response:
     """One pair's response, from its (draws, rounds)."""
     low, high = np.percentile(curves, INTERVAL, 0)
+    halfway = abs(curves[0, : curves.shape[1] // 2]).max()
+    if abs(curves[0, -1]) > min(RUN_AWAY * halfway, LARGEST / 2):
+        return Response("runs_away")
     if not (abs(curves[0]) > CLEAR * (high - low)).any():
         return Response("no_effect", Estimate.of(curves[:, -1]))
     gain = Estimate.of(curves[:, -1])

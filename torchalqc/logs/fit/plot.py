@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._extras import require
-from .._text import printable
+from ..._extras import require
+from ..._text import printable
 from .report import Names
 from .response import INTERVAL, first_order
 from .study import Study

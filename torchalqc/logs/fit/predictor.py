@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._linalg import diagonal, root
-from ..controllers import AdaptiveController
-from ..controllers.adaptive.plants import Past, lagged_changes
-from ..controllers.logs import Log
+from ..._linalg import diagonal, root
+from ...controllers import AdaptiveController
+from ...controllers.adaptive.plants import Past, lagged_changes
+from ...controllers.logs import Log
 
 
 class Predictor(NamedTuple):
@@ -22,12 +22,9 @@ class Predictor(NamedTuple):
 
     @classmethod
     def of(cls, controller: AdaptiveController) -> "Predictor":
-        sizes, fit = controller._fit()
-        rates = 1 / fit.noise.new_tensor(sizes.bins).repeat_interleave(sizes.signals)
-        error_root = root(fit.inverse_gram[:, 1:, 1:]).mT * diagonal(fit.noise).sqrt().view(
-            -1, 1, 1
-        )
-        return cls(rates, fit.coefficients[0].T, -fit.to_error[0, 0], error_root)
+        fit = controller.posterior()
+        error_root = root(fit.uncertainty).mT * diagonal(fit.noise).sqrt().view(-1, 1, 1)
+        return cls(fit.rates, fit.coefficients[0].T, fit.constant[0], error_root)
 
     @property
     def signals(self) -> int:

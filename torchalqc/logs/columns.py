@@ -63,7 +63,7 @@ def signal_columns(table: Table, named: Mapping[str, Any]) -> dict[str, list[int
         header = f"It has {table.labels!r:.300}" if table.labels else "There is no header"
         raise ValueError(
             f"{table.name}: say which columns are the measurements x and the actions u, or the "
-            f"header must name them x1, x2, … and u1, …. {header}"
+            f"header must name them x1, x2, … and u1, …. {header}{table.advice_on_names}"
         )
     found = {kind: columns for kind, columns in found.items() if columns}
     if "x_next" in found:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..controllers.logs import Log
+from ...controllers.logs import Log
 from .predictor import Predictor
 
 MOST_ROUNDS, MOST_STARTS = 20_000, 1000  # which give an error to within a few percent

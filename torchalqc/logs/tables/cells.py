@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 
 NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*([eE][-+]?\d+)?")
@@ -20,7 +21,7 @@ _BRACKETS = re.compile(r"(.*?\S)[\s_]*(?:\((.*)\)|\[(.*)\])", re.DOTALL)
 
 
 def column_key(name: str) -> str:
-    return re.sub(r"[\s_\-]+", "_", name.strip().casefold())
+    return re.sub(r"[\s_\-]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
 
 
 def split_unit(label: str) -> tuple[str, str]:
@@ -58,7 +59,8 @@ def number(cell: str, decimal: str) -> float:
     elif group in cell and NUMERIC.fullmatch(cell):
         raise ValueError(f"{cell!r:.40} does not use this file's decimal mark {decimal!r}")
     if not _PLAIN.fullmatch(plain := plain.replace(",", ".")):
-        raise ValueError(f"{cell!r:.40} is not a number")
+        padded = ": it holds a NUL" * ("\N{SYMBOL FOR NULL}" in cell)
+        raise ValueError(f"{cell!r:.40} is not a number{padded}")
     return float(plain)
 
 

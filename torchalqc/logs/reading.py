@@ -10,11 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .log_columns import EXPERIMENTS, TIMES, first_named, has_usual_names, signal_columns
-from .log_times import Order, Timing
+from .._warnings import warn
+from .columns import EXPERIMENTS, TIMES, first_named, has_usual_names, signal_columns
 from .series import column_list, names_all
 from .tables import Cells, Table, open_table
 from .tables.table import matches
+from .times import Order, Timing
+from .wild import wild_readings
 
 Columns = str | int | Sequence[str | int] | None
 LOST_SHARE, LOST_ROWS = 0.2, 20  # a warning says if more rows than both give no transition
@@ -40,12 +42,14 @@ def load_log(
     time: Columns | bool = None,
     experiment: str | int | None = None,
     dayfirst: bool | None = None,
+    encoding: str | None = None,
     progress: bool | None = None,
 ) -> dict[str, Tensor]:
     """A logged run, as the arguments of `warm_start`: `x`, `u`, `x_next` and perhaps `context`.
 
     Each has shape (transitions, columns). Two rows make a transition only if they are consecutive
-    rounds, with nothing missing. If that leaves several stretches, `segment` numbers them.
+    rounds, with nothing missing. If that leaves several stretches, `segment` numbers them. A wild
+    reading, such as a logger's −9999, counts as missing, and a warning names it.
 
     Args:
         path: A CSV, Excel or Parquet file, or a DataFrame.
@@ -56,6 +60,7 @@ def load_log(
             the like. With False, the rows are taken to be consecutive.
         experiment: A column that changes where a new experiment begins.
         dayfirst: Whether 01/02/2024 is in February. Needed only if no date shows it.
+        encoding: Of a CSV file that is in neither Unicode nor cp1252, such as "cp1251".
         progress: Show a bar. By default it appears once reading has taken two seconds.
 
     Example:
@@ -65,7 +70,7 @@ def load_log(
         [[21.0], [23.0]]
     """
     named = {"x": x, "u": u, "context": context, "x_next": x_next}
-    return read_log(path, named, time, experiment, dayfirst, progress).signals
+    return read_log(path, named, time, experiment, dayfirst, encoding, progress).signals
 
 
 def read_log(
@@ -74,9 +79,10 @@ def read_log(
     time: Columns | bool,
     experiment: str | int | None,
     dayfirst: bool | None,
+    encoding: str | None,
     progress: bool | None,
 ) -> Log:
-    table = _open(source, named)
+    table = _open(source, named, encoding)
     kinds = signal_columns(table, named)
     columns = [column for each in kinds.values() for column in each]
     timing = Timing(table, time, columns, dayfirst)
@@ -95,7 +101,8 @@ def read_log(
         if experiment is not None or same.sum() >= len(same) / 2:  # or else it counts the rows
             order = order._replace(follows=order.follows & same)
 
-    signals = _transitions(cells.values[order.rows], kinds, order)
+    values = _without_wild_readings(table, cells.values[order.rows], order.rows, kinds)
+    signals = _transitions(values, kinds, order)
     if not (count := len(signals["x"])):
         absent = np.isnan(cells.values[order.rows])
         for row, column in np.argwhere(absent)[:1]:
@@ -111,7 +118,7 @@ def read_log(
     return Log(signals, titles, order.period, order.unit, len(rows))
 
 
-def _open(source: Any, named: dict[str, Columns]) -> Table:
+def _open(source: Any, named: dict[str, Columns], encoding: str | None) -> Table:
     given = [c for columns in named.values() if columns is not None for c in column_list(columns)]
 
     def is_header(labels: list[str]) -> bool:
@@ -119,7 +126,7 @@ def _open(source: Any, named: dict[str, Columns]) -> Table:
             return names_all(labels, given)
         return any(matches(labels, name) for name in TIMES) if given else has_usual_names(labels)
 
-    return open_table(source, is_header)
+    return open_table(source, is_header, encoding)
 
 
 def _rounds(table: Table, cells: Cells, columns: list[int]) -> np.ndarray:
@@ -143,6 +150,19 @@ def _rounds(table: Table, cells: Cells, columns: list[int]) -> np.ndarray:
         sums = np.nansum(cells.values[: rows[-1]], 0)
         rows = rows[:-1] if np.allclose(cells.values[rows[-1]], sums, atol=0) else rows
     return rows
+
+
+def _without_wild_readings(
+    table: Table, values: np.ndarray, rows: np.ndarray, kinds: dict[str, list[int]]
+) -> np.ndarray:
+    """They count as missing, and a warning names the first."""
+    columns = [(column, kind.startswith("x")) for kind, each in kinds.items() for column in each]
+    wild = wild_readings(values, np.array([measured for _, measured in columns]))
+    for row, place in np.argwhere(wild)[:1]:
+        others = f", as were {wild.sum() - 1:,} more" * bool(wild.sum() > 1)
+        cause = f"is far from the readings around it, and was left out{others}"
+        warn(table.complaint(rows[row], columns[place][0], cause), UserWarning)
+    return np.where(wild, np.nan, values) if wild.any() else values
 
 
 def _transitions(
