@@ -129,11 +129,13 @@ def small(folder, plant=PLANT, controllers="fixed-gain"):
         return sweep([plant], "huber", controllers, steps=30, logdir=folder, executor=pool)[0]
 
 
-def test_a_run_is_known_by_its_noise_and_its_code_and_the_table_keeps_all(tmp_path):
+def test_a_run_is_known_by_its_noise_and_its_names_and_the_table_keeps_all(tmp_path):
     noise = PLANT.sample_noise(30, 5)
     rows = [small(tmp_path, PLANT.replace(noise=each)) for each in (noise, noise.flip(0))]
     for share in (1.0, 0.9, 1.0):
-        maker = {"mine": lambda system, *_, k=share: FixedGain(2, 1, gain=k * system.gain)}
+        maker = {
+            f"{share} of K0": lambda system, *_, k=share: FixedGain(2, 1, gain=k * system.gain)
+        }
         rows.append(small(tmp_path, controllers=maker))
     table = list(csv.DictReader((tmp_path / "results.csv").read_text().splitlines()))
     assert {float(row["regret"]) for row in table} == {row["regret"] for row in rows}
@@ -180,3 +182,28 @@ def test_a_stopped_sweep_takes_its_workers_and_keeps_what_has_finished(tmp_path,
         child.send_signal(stop)
         child.communicate(timeout=60)  # the pipe closes only when the workers have gone too
     assert len((tmp_path / "runs/sweep/results.csv").read_text().splitlines()) == 2
+
+
+def test_only_a_folder_that_is_named_is_resumed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    makers = [
+        {"mine": lambda system, *_, k=k: FixedGain(2, 1, gain=k * system.gain)} for k in (1, 0.9)
+    ]
+    first = small(None, controllers=makers[0])
+    with pytest.warns(UserWarning, match="sweep-2"):
+        assert small(None, controllers=makers[1])["mean_cost"] != first["mean_cost"]
+    assert small("runs/sweep", controllers=makers[1]) == first
+
+
+def test_a_stored_run_of_a_user_s_own_controller_is_found_by_its_names(tmp_path):
+    """Version 0.3 put a digest of the user's code in the file's name."""
+    row = small(tmp_path / "new", controllers={"mine": fixed}) | {
+        "regret": 123.0,
+        "version": "0.3.0",
+    }
+    (tmp_path / "finished").mkdir()
+    stored = tmp_path / "finished" / "double_integrator_huber_mine_0_30_0123456789.json"
+    stored.write_text(json.dumps({"format": 1, "row": row}))
+    assert small(tmp_path, PLANT.replace(B=1.1 * PLANT.B), {"mine": fixed})["regret"] != 123
+    assert [small(tmp_path, controllers={"mine": fixed}) for _ in range(2)] == [row, row]
+    assert len((tmp_path / "results.csv").read_text().splitlines()) == 3

@@ -30,6 +30,7 @@ LEAST_RADIUS, RADIUS = 0.5, 2.0
 STEP = 0.5  # η_G over RADIUS / (G √T), which is online gradient descent's for gradients of size G
 OPTIMISM = 1.0  # α, so that an expert's bonus is about as large as the error of Ψ
 UNSEEN = 0.1  # of an action's cost: a memory that leaves out more is too short
+LONG_RUN = 5000  # rounds, past which a memory that is chosen leaves out less, as 1 / √T
 # The memory that is chosen, which also keeps the bank small enough for a quick round
 SHORTEST_MEMORY, LONGEST_MEMORY, MOST_EXPERTS = 2, 7, 6000
 DEFAULT = "_stretch.default."  # which the keys of the default controller begin with
@@ -167,7 +168,8 @@ class CalibratedPaperController(Algorithm1):
         """End the stretch of these `members`. The first to end chooses the memory for all."""
         stretch = self._stretch
         units = measure(found, stretch.slopes, stretch.rounds)
-        needed = int((units.unseen[found.designed] > UNSEEN).sum(-1).amax())
+        allowed = UNSEEN * min(1.0, math.sqrt(LONG_RUN / self.horizon))
+        needed = int((units.unseen[found.designed] > allowed).sum(-1).amax())
         if self._chooses_memory and self._all_calibrating:
             self._resize(max(SHORTEST_MEMORY, min(needed, longest_memory(self.dx, self.du))))
         units = Units(*(field[members] for field in units))

@@ -19,7 +19,7 @@ from .adaptive.feedback import StateFeedback
 # order. It has at least so many rounds for each unknown of a row of (A B). Its longest is at most a
 # third of the run.
 SHORTEST, LONGEST, ROUNDS_AN_UNKNOWN = 3.0, 20.0, 12
-GOOD_ENOUGH = 0.02  # it ends sooner once error in the fit adds only this share to the gain's cost
+GOOD_ENOUGH = 1.4  # it ends once error in the fit adds only this share of the gain's cost, over √T
 REVIEW = 32  # rounds between looks at that
 
 
@@ -32,6 +32,7 @@ class FirstStretch(Part):
         shortest = max(SHORTEST * math.sqrt(horizon), ROUNDS_AN_UNKNOWN * size)
         self.shortest = self.keep("shortest", fill=math.ceil(shortest))
         self.longest = self.keep("longest", fill=min(LONGEST * math.sqrt(horizon), horizon / 3))
+        self.tolerance = self.keep("tolerance", fill=GOOD_ENOUGH / math.sqrt(horizon))
         self.rounds = self.keep("rounds")
         self.running = self.keep("running", fill=True, dtype=torch.bool)
         # The mean outer product of the cost's gradient, in which later rounds weigh more
@@ -55,7 +56,7 @@ class FirstStretch(Part):
         if not due.any():
             return None
         found = self.default.state_feedback()
-        due &= found.designed & ((found.doubt < GOOD_ENOUGH) | (self.rounds >= self.longest))
+        due &= found.designed & ((found.doubt < self.tolerance) | (self.rounds >= self.longest))
         return (due.nonzero()[:, 0], found) if due.any() else None
 
 

@@ -33,6 +33,11 @@ _FLAWS = {
         "setpoint. Such a log shows the controller, and not the plant.",
         "Step the setpoint, or in manual step {}, up and down",
     ),
+    "unreliable": (
+        "The model's response to {} does not settle, and the log does not bear that out. A log "
+        "that was smoothed or resampled gives such a model, and so does one that is too short.",
+        "Export the raw readings, and step {} up and down",
+    ),
     "no_effect": (
         "{} shows no effect above the noise.",
         "Check the column, and give {} larger steps up and down",

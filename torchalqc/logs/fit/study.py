@@ -21,6 +21,9 @@ LONGER, FEWEST_CHOSEN = (
     3,
     60,
 )  # each pace that is tried, over the last, and the rounds it must leave
+# Times the error of assuming no change: that of a model which is no use, and that one round ahead
+# below which a log has been smoothed
+FAR_WORSE, SMOOTH = 2.0, 0.02
 AHEAD = 2.0  # times the dead time and time constant, as far as a plan must see
 
 
@@ -48,6 +51,12 @@ class Study(NamedTuple):
             and flaw.inputs[0] < self.controller.du
             for flaw in self.flaws
         )
+
+    @property
+    def knows_its_gains(self) -> bool:
+        """Or else a level that never settles could pass for a slow lag."""
+        gains = [each.gain for each in self.responses.values() if each.gain and each.time_constant]
+        return all(gain.high - gain.low < abs(gain.value) for gain in gains)
 
     def is_sound(self, longest: float) -> bool:
         """Whether every response settles, and within so many rounds."""
@@ -93,7 +102,8 @@ def study(
         return first
     rows = LONGER
     while len(thinned(signals, rows)["x"]) >= FEWEST_CHOSEN:
-        if (found := _at_a_pace(signals, history, False, rows, shifted)).is_sound(LONGEST_LAG):
+        found = _at_a_pace(signals, history, False, rows, shifted)
+        if found.is_sound(LONGEST_LAG) and found.knows_its_gains:
             return found._replace(chose_pace=True)
         rows *= LONGER
     return first
@@ -135,7 +145,21 @@ def _at_a_pace(
             found.append(Flaw("no_effect", (j,)))
     first, ahead = int(FITTED * rounds), max(round(AHEAD * _settling(responses)), 10)
     checked = validate(Predictor.of(learned(first)), log, first, ahead) if responses else None
+    if all(flaw.inputs[0] >= du for flaw in found) and _is_unreliable(responses, checked):
+        found.append(Flaw("unreliable", tuple(range(du))))
     return Study(controller, log, found, curves, responses, checked, shifted, every)
+
+
+def _is_unreliable(responses: dict[tuple[int, int], Response], checked: Validation | None) -> bool:
+    """A model that runs away must have predicted well, and on a log that has some noise."""
+    runs_away = any(each.shape == "runs_away" for each in responses.values())
+    if checked is None:
+        return runs_away
+    ratio = (checked.model / checked.no_change).nan_to_num(0, 0)
+    if runs_away:
+        return bool((ratio[-1] > 1).any() or (ratio[0] < SMOOTH).any())
+    settles = all(each.shape != "does_not_settle" for each in responses.values())
+    return not settles and bool((ratio[-1] > FAR_WORSE).any())
 
 
 def _settling(responses: dict[tuple[int, int], Response]) -> float:

@@ -20,7 +20,7 @@ FEW_LEVELS = 10  # values, up to which a signal's steps are its settings and not
 
 
 class Flaw(NamedTuple):
-    code: str  # "never_moved", "moved_together" or "feedback"
+    code: str  # "never_moved", "moved_together", "feedback", "no_effect" or "unreliable"
     inputs: tuple[int, ...]  # the actions count first, and then the context
 
 

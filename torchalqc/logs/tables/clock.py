@@ -86,10 +86,14 @@ def from_text(column: pd.Series, dayfirst: bool | None) -> list[Times]:
 def _respelled(text: pd.Series) -> pd.Series:
     """With the usual marks between the numbers, if the first has others: 2026年1月20日 08時00分."""
     first = _ANY_MARKS.fullmatch(text.iloc[0])
-    if not first or first[2] in "-/." and ":" in text.iloc[0]:
+    if not first or first[2] in "-/." and first[0][first.end(5)] == ":":
         return text
     mark = "." if first[2].strip() == "." else "/"
-    return text.str.replace(_ANY_MARKS, rf"\1{mark}\3{mark}\4 \5:\6:0\7", regex=True)
+
+    def usual(match: re.Match[str]) -> str:
+        return f"{mark.join(match.group(1, 3, 4))} {match[5]}:{match[6]}:{match[7] or '00'}"
+
+    return text.str.replace(_ANY_MARKS, usual, regex=True)
 
 
 def looks_dated(cell: str) -> bool:
