@@ -10,7 +10,7 @@ from ...controllers import AdaptiveController
 from ...controllers.logs import Log
 from .predictor import Predictor
 from .response import Response, describe, step_responses
-from .support import Flaw, flaws, shows_in_its_own_row
+from .support import Flaw, flaws, is_smoothed, shows_in_its_own_row
 from .validation import Validation, validate
 
 FEWEST_ROUNDS = 40
@@ -21,9 +21,7 @@ LONGER, FEWEST_CHOSEN = (
     3,
     60,
 )  # each pace that is tried, over the last, and the rounds it must leave
-# Times the error of assuming no change: that of a model which is no use, and that one round ahead
-# below which a log has been smoothed
-FAR_WORSE, SMOOTH = 2.0, 0.02
+FAR_WORSE = 2.0  # times the error of assuming no change
 AHEAD = 2.0  # times the dead time and time constant, as far as a plan must see
 
 
@@ -145,19 +143,21 @@ def _at_a_pace(
             found.append(Flaw("no_effect", (j,)))
     first, ahead = int(FITTED * rounds), max(round(AHEAD * _settling(responses)), 10)
     checked = validate(Predictor.of(learned(first)), log, first, ahead) if responses else None
-    if all(flaw.inputs[0] >= du for flaw in found) and _is_unreliable(responses, checked):
+    if all(flaw.inputs[0] >= du for flaw in found) and _is_unreliable(log, responses, checked):
         found.append(Flaw("unreliable", tuple(range(du))))
     return Study(controller, log, found, curves, responses, checked, shifted, every)
 
 
-def _is_unreliable(responses: dict[tuple[int, int], Response], checked: Validation | None) -> bool:
+def _is_unreliable(
+    log: Log, responses: dict[tuple[int, int], Response], checked: Validation | None
+) -> bool:
     """A model that runs away must have predicted well, and on a log that has some noise."""
     runs_away = any(each.shape == "runs_away" for each in responses.values())
     if checked is None:
         return runs_away
     ratio = (checked.model / checked.no_change).nan_to_num(0, 0)
     if runs_away:
-        return bool((ratio[-1] > 1).any() or (ratio[0] < SMOOTH).any())
+        return bool((ratio[-1] > 1).any()) or is_smoothed(log)
     settles = all(each.shape != "does_not_settle" for each in responses.values())
     return not settles and bool((ratio[-1] > FAR_WORSE).any())
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.signal import welch
 
 from ...controllers.logs import Log
 
@@ -16,6 +17,7 @@ OWED = 2.0  # and if its own past alone leaves this many times as much
 PRECISION = 1e-20  # of a variance, which is all that an exact law leaves
 EVIDENT = 6.0  # standard errors, from which an action shows in its own row
 LARGE = 0.05  # of its response over the next rounds, below which that hardly matters
+SPECTRUM, SMOOTH = 32, 0.003  # rows in a spectrum, and its share of the peak at high frequencies
 FEW_LEVELS = 10  # values, up to which a signal's steps are its settings and not its rounding
 
 
@@ -69,6 +71,13 @@ def shows_in_its_own_row(log: Log) -> bool:
     evident = abs(at_once) * np.linalg.norm(free, axis=1) > EVIDENT * noise[:, None]
     onward = at_once * (at_once + later) > at_once**2 / 2
     return bool((evident & onward & (abs(at_once) > LARGE * abs(later))).any())
+
+
+def is_smoothed(log: Log) -> bool:
+    """Whether some measurement lacks the quick wiggles that any noise would give it."""
+    bends = np.diff(log.x[0, -MOST_ROWS:].numpy(), 2, 0)
+    power = welch(bends, nperseg=SPECTRUM, average="median", axis=0)[1]
+    return bool((power[-len(power) // 4 :].mean(0) < SMOOTH * power.max(0)).any())
 
 
 def _regress(target: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
