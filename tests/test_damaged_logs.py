@@ -94,6 +94,14 @@ def test_gaps_are_seen_however_the_dates_are_spelled(tank, spelling, numbered):
     assert found["segment"].max() == 3
 
 
+@pytest.mark.parametrize("digits", [6, 10])
+def test_gaps_are_seen_in_a_spreadsheets_serial_dates(tank, digits):
+    paused = tank[tank.index % 100 < 90].reset_index(drop=True)
+    days = (paused["when"] - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    found = load_log(written(paused.assign(when=days.round(digits)).to_csv(index=False)), **NAMES)
+    assert_same(found, load_log(paused, **NAMES))
+
+
 def test_dates_that_cannot_be_read_are_named(tank):
     tank["when"] = tank["when"].dt.strftime("%d maaliskuuta %Y %H:%M:%S")
     with pytest.warns(UserWarning, match="column 'when'.*gaps go unseen"):

@@ -211,18 +211,18 @@ class CalibratedPaperController(Algorithm1):
 
     # Checkpoints
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+    def vet_checkpoint(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         """A checkpoint may have another memory than this controller has chosen."""
         if (memory := self._memory_in(saved)) != self.memory:
             twin = copy.deepcopy(self)
             twin._resize(memory)
-            return twin._vetted(saved, strict)
+            return twin.vet_checkpoint(saved, strict)
         if FORMAT_3 + "products" in saved:
             saved = self._migrated(saved)
         theirs = {k.removeprefix(DEFAULT): v for k, v in saved.items() if k.startswith(DEFAULT)}
         rest = {key: value for key, value in saved.items() if not key.startswith(DEFAULT)}
-        rest = super()._vetted(rest, strict)
-        theirs = self._stretch.default._vetted(theirs, strict)
+        rest = super().vet_checkpoint(rest, strict)
+        theirs = self._stretch.default.vet_checkpoint(theirs, strict)
         return rest | {DEFAULT + key: value for key, value in theirs.items()}
 
     def _own_state(self) -> dict[str, Any]:

@@ -26,11 +26,11 @@ class WholeOrNothing(SelfTaught):
     ) -> Any:
         if isinstance(state_dict, Mapping):
             metadata = getattr(state_dict, "_metadata", None)
-            state_dict = OrderedDict(self._vetted(state_dict, strict))
+            state_dict = OrderedDict(self.vet_checkpoint(state_dict, strict))
             state_dict._metadata = metadata  # type: ignore[attr-defined]
         return super().load_state_dict(state_dict, strict, assign)
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+    def vet_checkpoint(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         """`saved` as it is to be loaded. Raises, and changes nothing, if it does not fit."""
         return vetted(self._own_state(), saved, strict, type(self).__name__)
 
@@ -72,7 +72,7 @@ class Restorable(WholeOrNothing, Part):
     ) -> None:
         saved = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
         if saved or not prefix:  # or else a strict parent will report it
-            current = self._vetted(saved, strict=False)
+            current = self.vet_checkpoint(saved, strict=False)
             if self._shelved is not None or metadata.get("assign_to_params_buffers"):
                 devices = [value.device for value in saved.values() if isinstance(value, Tensor)]
                 if devices:

@@ -172,7 +172,7 @@ class Learner(Restorable):
         self._saved_updates.fill_(self._updates)
         super()._save_to_state_dict(*arguments)
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+    def vet_checkpoint(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         name, version = type(self).__name__, saved.get("format", None if strict else FORMAT)
         if version is None:
             raise CheckpointError(f"the checkpoint has no format number: it is not from {name}")
@@ -189,7 +189,7 @@ class Learner(Restorable):
                 self._check_dimensions({**own, **saved})
             if "format" in saved:  # the later formats differ only in what a subclass migrates
                 saved = {**saved, "format": own["format"]}
-            return super()._vetted(saved, strict)
+            return super().vet_checkpoint(saved, strict)
         try:
             self._check_dimensions(saved)
             for key, value in saved.items():
@@ -198,7 +198,7 @@ class Learner(Restorable):
             current = {key: torch.tensor(value, device="cpu") for key, value in added.items()}
             current["_saved_updates"] = saved.get("clock", torch.tensor(0, device="cpu")).long()
             recorded = {key: own[key] for key in self._buffers}  # some of which it lacks
-            return super()._vetted({**recorded, **saved, **current}, strict)
+            return super().vet_checkpoint({**recorded, **saved, **current}, strict)
         except CheckpointError:
             raise
         except (KeyError, IndexError, AttributeError, RuntimeError) as error:

@@ -165,11 +165,11 @@ class WithOptimizer(Controller):
     def _own_state(self) -> dict[str, Any]:
         return {k: v for k, v in super()._own_state().items() if not k.startswith(PREFIX)}
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+    def vet_checkpoint(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         """An optimiser has no state until its first step, so its keys need not be the same."""
         theirs = {key: value for key, value in saved.items() if key.startswith(PREFIX)}
         rest = {key: value for key, value in saved.items() if key not in theirs}
-        current = super()._vetted(rest, strict)
+        current = super().vet_checkpoint(rest, strict)
         if self._optimizer is None and theirs and strict:
             raise CheckpointError(
                 "the checkpoint has an optimiser's state: pass the same optimizer"

@@ -68,13 +68,13 @@ class Stabilized(Restorable):
     def _tensors(self) -> dict[str, Tensor]:
         return dict(self.named_buffers(recurse=False))
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+    def vet_checkpoint(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         prefix = "controller."
         inner = {k.removeprefix(prefix): v for k, v in saved.items() if k.startswith(prefix)}
         own = {key: value for key, value in saved.items() if not key.startswith(prefix)}
         own = vetted(self._shelved or self._tensors(), own, strict, "Stabilized")
         if isinstance(self.controller, WholeOrNothing):
-            inner = self.controller._vetted(inner, strict)
+            inner = self.controller.vet_checkpoint(inner, strict)
         else:
             inner = vetted(self.controller.state_dict(), inner, strict, "Stabilized")
         return own | {prefix + key: value for key, value in inner.items()}

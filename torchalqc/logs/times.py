@@ -13,6 +13,7 @@ from .tables import Cells, Table, clock
 from .tables.cells import MISSING
 
 STEADY = 0.5  # of the steps must be the period, or the log has none
+ROUNDED = 0.1  # of a step, by which rounding may alter it in a column of serial dates
 _GLANCE = 50  # cells that tell whether a column holds numbers or dates
 
 
@@ -48,7 +49,11 @@ class Timing:
     def order(self, cells: Cells, rows: np.ndarray) -> Order | None:
         """Of these `rows`, or None if there is no telling."""
         readings = self._readings(cells.raw.iloc[rows]) if self.columns else []
-        if not readings or not (self._certain or self._counts or readings[0].kind != "number"):
+        if not readings:
+            return None
+        # Under any other name, numbers are times only if they always rise, as serial dates do.
+        guessed = readings[0].kind == "number" and not (self._certain or self._counts)
+        if guessed and not (np.diff(readings[0].values) > 0).all():
             return None
         first, *other = (self._order(times, cells, rows) for times in readings)
         if first is not None and other and other[0] is not None:
@@ -140,4 +145,4 @@ def _spelled(table: Table, taken: list[int]) -> list[int]:
 def _is_count(values: np.ndarray) -> bool:
     steps = np.diff(values)
     usual = np.nanquantile(steps, 0.5, method="lower")
-    return bool(usual > 0 and np.isclose(steps, usual).mean() > STEADY)
+    return bool(usual > 0 and np.isclose(steps, usual, rtol=ROUNDED).mean() > STEADY)

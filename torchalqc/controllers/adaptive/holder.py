@@ -127,7 +127,7 @@ class Holder(WholeOrNothing):
             for key, value in self._tensors().items():
                 destination[prefix + key] = value.to(self.device, copy=True, memory_format=layout)
 
-    def _vetted(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
+    def vet_checkpoint(self, saved: Mapping[str, Any], strict: bool) -> dict[str, Any]:
         theirs = {key: value for key, value in saved.items() if key.startswith(SELECTOR)}
         layout, state, known = self._read(saved)
         if strict and self.selector is not None:

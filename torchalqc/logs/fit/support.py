@@ -17,7 +17,8 @@ OWED = 2.0  # and if its own past alone leaves this many times as much
 PRECISION = 1e-20  # of a variance, which is all that an exact law leaves
 EVIDENT = 6.0  # standard errors, from which an action shows in its own row
 LARGE = 0.05  # of its response over the next rounds, below which that hardly matters
-SPECTRUM, SMOOTH = 32, 0.003  # rows in a spectrum, and its share of the peak at high frequencies
+SPECTRUM = 32  # rows in one estimate of a spectrum
+SMOOTH = 0.02  # of the spectrum's peak. White noise leaves a quarter or more in its upper half
 FEW_LEVELS = 10  # values, up to which a signal's steps are its settings and not its rounding
 
 
@@ -77,7 +78,7 @@ def is_smoothed(log: Log) -> bool:
     """Whether some measurement lacks the quick wiggles that any noise would give it."""
     bends = np.diff(log.x[0, -MOST_ROWS:].numpy(), 2, 0)
     power = welch(bends, nperseg=SPECTRUM, average="median", axis=0)[1]
-    return bool((power[-len(power) // 4 :].mean(0) < SMOOTH * power.max(0)).any())
+    return bool((power[len(power) // 2 :].min(0) < SMOOTH * power.max(0)).any())
 
 
 def _regress(target: np.ndarray, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

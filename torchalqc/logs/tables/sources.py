@@ -90,7 +90,7 @@ def _sheets(path: Path) -> Iterator[tuple[str, bytes]]:
     require_size(path, size, MAX_BYTES)
     with _reading_a_workbook(path), path.open("rb") as file, pd.ExcelFile(file, "openpyxl") as book:
         for name in book.sheet_names:
-            sheet = book.parse(name, header=None, na_filter=False)
+            sheet = pd.read_excel(book, name, header=None, na_filter=False)
             text = sheet.to_csv(sep="\t", header=False, index=False, lineterminator="\n")
             yield (
                 f"{path}, sheet {name!r}" if len(book.sheet_names) > 1 else str(path),
