@@ -37,6 +37,13 @@ def _check_stability(kappa: float, gamma: float) -> None:
 class ControlTheorem:
     """Algorithm 1's parameters and guarantee, for 1-Lipschitz costs and noise bounded by W.
 
+    Attributes:
+        horizon: The number of rounds T.
+        kappa, gamma: The plant's strong stability, ‖Aᵏ‖ ≤ κ (1 − γ)ᵏ.
+        noise_bound, input_bound: W ≥ ‖w‖, and R_B ≥ ‖B‖.
+        radius: R_M, the largest norm of a policy that regret is measured against.
+        delta: The chance that the guarantee fails.
+
     Example:
         >>> ControlTheorem(dx=1, du=1, horizon=1000, kappa=1, gamma=0.5, noise_bound=1).memory
         14
@@ -130,6 +137,9 @@ class HiddenTransformTheorem:
     """Algorithm 2's parameters and guarantee, for 1-Lipschitz losses.
 
     Every action has norm at most `diameter` / 2, and the hidden map at most `transform_bound`.
+
+    The noise has norm at most `noise_bound`. Over `horizon` rounds the guarantee fails with a
+    chance of at most `delta`.
     """
 
     action_dim: int

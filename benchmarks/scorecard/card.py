@@ -16,6 +16,13 @@ ROOT = Path(__file__).parents[2]
 STORED = ROOT / "benchmarks" / "scorecard.json"
 MARKED = re.compile(r"(?<=<!-- scorecard -->\n\n).*?(?=\n\n<!-- end of scorecard -->)", re.S)
 Card = dict[str, list[Run]]
+# The rows that the README shows, each with its problem and its rival
+HEADLINES = {
+    "loops": ("Eleven process loops, learning included", "PID, tuned in hindsight"),
+    "loops-late": ("The same, in the last third of the run", "PID, tuned in hindsight"),
+    "population-fallback": ("Forty random loops, starting beside a PI", "That cautious PI alone"),
+    "balancing": ("Three unstable nonlinear plants, from a rough gain", "LQR on the true model"),
+}
 
 
 class Summary(NamedTuple):
@@ -82,12 +89,10 @@ def markdown(header: Sequence[str], lines: Iterable[Sequence[object]]) -> str:
 
 def headline_table(card: Card) -> str:
     lines = []
-    for name, row in ROWS.items():
-        if row.headline:
-            found = Summary.of(card[name])
-            failed = sum(run.diverged or run.raised for run in card[name])
-            lines.append([*row[:2], *map(figure, found[:3]), f"{failed} of {found.runs}"])
-    return markdown(["problem", "measure", "median", "90%", "worst", "diverged or raised"], lines)
+    for name, titles in HEADLINES.items():
+        found = Summary.of(card[name])
+        lines.append([*titles, f"{found.median:.2f}", f"{found.worst:.2f}"])
+    return markdown(["problem", "rival", "our cost over the rival's", "in the worst run"], lines)
 
 
 def full_table(card: Card) -> str:

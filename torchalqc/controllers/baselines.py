@@ -46,7 +46,7 @@ class FixedGain(Controller):
 
 
 class TrueModelLQR(FixedGain):
-    """The Riccati gain of the true plant for the cost xᵀQx + uᵀRu."""
+    """A baseline that plays the optimal gain of the true `system` for the cost xᵀQx + uᵀRu."""
 
     def __init__(self, system: LinearSystem, Q: Any = 1.0, R: Any = 1.0, **options: Any) -> None:
         _require_state(system)
@@ -99,7 +99,14 @@ class _GradientPerturbation(Part):
 
 
 class TrueModelGPC(Controller):
-    """The gradient perturbation controller, given the true plant and its K0."""
+    """The gradient perturbation controller, a baseline that is given the true `system` and its K0.
+
+    It learns a disturbance-action policy by online gradient descent.
+
+    Args:
+        memory: How many past disturbances the policy answers.
+        learning_rate: The size of its gradient steps.
+    """
 
     def __init__(
         self,
@@ -158,7 +165,17 @@ class _Prober(Part):
 
 
 class ExploreThenCommit(Controller):
-    """Probes for `explore` rounds (by default T^⅔), fits the plant once, and runs GPC on it."""
+    """A baseline that probes, fits the plant once, and then runs GPC on that fit.
+
+    GPC is the gradient perturbation controller, as in `TrueModelGPC`.
+
+    Args:
+        horizon: The number of rounds T.
+        explore: The rounds of probing, by default T^⅔.
+        probe_size: The standard deviation of the probes.
+        memory: How many past disturbances the policy answers.
+        learning_rate: The size of its gradient steps.
+    """
 
     def __init__(
         self,
@@ -223,10 +240,13 @@ class _CertaintyEquivalence(Part):
 
 
 class AdaptiveLQR(Controller):
-    """Plays the Riccati gain of its latest fit for the weights Q and R, whatever the cost.
+    """A baseline that fits the plant by least squares, and plays the optimal gain for that fit.
 
     It refits when det V doubles, probes with a size that falls as t^−¼, and plays the given gain
     while warming up and whenever the state is ten times its size during the warm-up.
+
+    `Q` and `R` are the weights that the gain is designed for, whatever the cost is. `probe_size` is
+    the first size of the probes.
     """
 
     def __init__(

@@ -40,6 +40,8 @@ class PaperController(Algorithm1, metaclass=ABCMeta):
         selector: A function `(n_experts, batch)` that returns a module to pick the expert in place
             of BFPL*. It needs `active` and `update(losses)`. If it has `restart(members)`, that is
             called at each new epoch.
+        delta: δ, the chance with which the bounds on the noise and on switches may fail.
+        limits: (low, high), to which each action is clipped.
 
     Example:
         >>> controller, x = PaperController(2, 1, horizon=1000, memory=2, seed=0), torch.ones(2)

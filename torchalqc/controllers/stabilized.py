@@ -31,6 +31,8 @@ class Stabilized(Restorable):
     answers the two calls. `gain` has shape (du, dx), or (batch, du, dx). Limits of the inner
     controller bound its own share of the action only.
 
+    `kappa` is the paper's κ, and is by default max(1, ‖K0‖).
+
     Example:
         >>> from torchalqc import PaperController
         >>> Stabilized(PaperController(1, 1, 100), gain=[[-1.5]])(torch.tensor([2.0]))
@@ -122,9 +124,11 @@ class Stabilized(Restorable):
 
     @property
     def dtype(self) -> torch.dtype:
+        """That of the inner controller's actions."""
         return getattr(self.controller, "dtype", torch.get_default_dtype())
 
     def rounds_played(self) -> int:
+        """The inner controller's count of rounds, or 0 if it keeps none."""
         inner = observable(self.controller)
         return 0 if inner is None else inner.rounds_played()
 
@@ -140,18 +144,22 @@ class Stabilized(Restorable):
         )
 
     def signals(self) -> dict[str, Tensor]:
+        """The inner controller's curves for a `Monitor`, by name."""
         inner = observable(self.controller)
         found = {} if inner is None else inner.signals()
         found.pop("actions", None)  # which are only the inner controller's share
         return found
 
     def linear_model(self) -> LinearModel | None:
+        """The inner controller's model, which is of the stabilised plant."""
         inner = observable(self.controller)
         return None if inner is None else inner.linear_model()
 
     def diagnose(self) -> list[Any]:
+        """The inner controller's findings, if it has any."""
         return self.controller.diagnose() if hasattr(self.controller, "diagnose") else []
 
     def settings(self) -> dict[str, Any]:
+        """The inner controller's arguments, for logging."""
         inner = self.controller.settings() if hasattr(self.controller, "settings") else {}
         return {**inner, "controller": f"Stabilized({type(self.controller).__name__})"}

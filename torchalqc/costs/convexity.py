@@ -29,9 +29,11 @@ def check_convexity(
     seed: int = 0,
     dtype: torch.dtype | None = None,
 ) -> Counterexample | None:
-    """Look for a chord below the cost, within 0.01 to 100 times `scale` of zero.
+    """Look for two points at whose midpoint `cost` is above the mean of its two values.
 
     Returns the clearest one found, or None. None is evidence of convexity, not proof.
+
+    It tries `samples` random pairs, within 0.01 to 100 times `scale` of zero.
 
     Example:
         >>> check_convexity(lambda x, u: x.cos().sum(-1), dx=2, du=1) is None

@@ -169,7 +169,7 @@ class Huber(Absolute):
 
 
 class Deadband(Absolute):
-    """Like `Absolute`, but each state is free within ±band.
+    """Like `Absolute`, but each state counts only by how far it is outside ±`band`.
 
     Example:
         >>> Deadband(1, 0, band=2)(torch.tensor([1.0, -3.0]), torch.zeros(1))

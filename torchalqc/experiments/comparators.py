@@ -48,6 +48,7 @@ class Comparator:
     def report(
         cls, name: str, costs: Tensor, parameters: Tensor, converged: Tensor, batched: bool
     ) -> "Comparator":
+        """Build one from a solver's results, and warn if it has not converged."""
         if not converged.all():
             message = f"the {name} in hindsight has not converged, so regret may be understated"
             warnings.warn(message, RuntimeWarning, stacklevel=4)
@@ -288,7 +289,17 @@ class Hindsight:
 def best_linear_gain(
     system: LinearSystem, noise: Any, cost: Any, *, x0: Any = None, iterations: int = 300
 ) -> Comparator:
-    """The best u = K x by local search. `noise` is (rounds, dx) or (rounds, batch, dx)."""
+    """Find the feedback u = K x that would have cost least on `system`, by a local search.
+
+    Args:
+        noise: The disturbances of the run, (rounds, dx) or (rounds, batch, dx).
+        cost: One cost, a list with one for each round, or a `Schedule`.
+        x0: The first state, by default zero.
+        iterations: The most that the solver may take.
+
+    Returns:
+        A `Comparator`, whose `parameters` are K.
+    """
     return Hindsight(system, noise, cost, x0).best_gain(integer("iterations", iterations))
 
 
@@ -302,10 +313,20 @@ def best_policy(
     radius: float | None = None,
     iterations: int = 500,
 ) -> Comparator:
-    """The best u = K0 x + Σ_h M^[h] w_{t−h} with ‖M‖_F ≤ radius, a convex problem.
+    """Find the disturbance-action policy that would have cost least on `system`.
 
-    By default there is no radius, and the memory is long enough to match the best linear gain.
-    `noise` is (rounds, dx) or (rounds, batch, dx), and K0 is the plant's own.
+    The policy is u = K0 x + Σ_h M^[h] w_{t−h}, with the plant's own K0. The problem is convex in M.
+
+    Args:
+        noise: The disturbances of the run, (rounds, dx) or (rounds, batch, dx).
+        cost: One cost, a list with one for each round, or a `Schedule`.
+        x0: The first state, by default zero.
+        iterations: The most that the solver may take.
+        memory: The number of past disturbances. By default, enough to match the best linear gain.
+        radius: A bound on the Frobenius norm of M. By default there is none.
+
+    Returns:
+        A `Comparator`, whose `parameters` are M.
 
     Example:
         >>> from torchalqc import costs, load_plant

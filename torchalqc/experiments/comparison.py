@@ -48,7 +48,12 @@ _THROUGH_SENSORS = ("adaptive", "pid", "fixed-gain")
 
 @dataclass(frozen=True)
 class Comparison:
-    """`rows` has each controller's totals, tuned settings and any error. Printing gives a table."""
+    """What `compare` returns. Printing it gives a table.
+
+    Attributes:
+        rows: For each controller its totals, its tuned settings and any error.
+        results: The `Result` of each controller, by name.
+    """
 
     rows: list[dict[str, Any]]
     results: dict[str, Result]
@@ -136,6 +141,9 @@ def compare(
     The LQR baselines are given `weights` (Q, R). Each controller logs to a folder under `logdir`.
     By default all but PID run. On a plant with sensors the default meets PID and K0 alone, and each
     also pays 0.1 times its squared moves.
+
+    `cost` and `steps` are as for `simulate`, and `controllers` names those to run. It returns a
+    `Comparison`.
 
     Example:
         >>> from torchalqc import costs, load_plant

@@ -117,6 +117,8 @@ def run_vector(
     An environment whose observations are tensors is given its actions as tensors, on their device.
     `observe` maps the observations of all copies to (copies, dx). The other arguments are as for
     `run_episode`, and all copies share the cost that is learned.
+
+    The other arguments, and the `Result` that it returns, are as for `run_episode`.
     """
     if not isinstance(envs, gymnasium.vector.VectorEnv):
         raise TypeError(f"envs must be a VectorEnv, got {type(envs).__name__}: use run_episode")

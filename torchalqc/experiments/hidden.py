@@ -23,7 +23,14 @@ from .simulation import empty_records, store
 
 @dataclass(frozen=True)
 class HiddenResult:
-    """Every tensor leads with the round, and then with the batch if there is one."""
+    """One run of Algorithm 2. Each tensor leads with the round, and then with any batch.
+
+    Attributes:
+        actions: The actions a that were played.
+        observations: The noisy y = Q a + noise that were seen.
+        records: What each `update` returned.
+        best_action: The best fixed action in hindsight, and its losses.
+    """
 
     actions: Tensor
     observations: Tensor
@@ -67,6 +74,9 @@ def simulate_hidden(
     """Run `learner` on y = transform · a + noise, by default standard normal.
 
     `loss` is a callable of y, a list with one for each round, or a `Schedule` of them.
+
+    It plays `steps` rounds, writes curves for TensorBoard if given a `logdir`, and returns a
+    `HiddenResult`.
     """
     Q, shape = finite_tensor("transform", transform), (learner.output_dim, learner.action_dim)
     if Q.shape not in (shape, (learner.batch, *shape)):

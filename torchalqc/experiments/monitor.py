@@ -26,7 +26,7 @@ MOST_SIGNALS = 16  # of each kind that get a curve
 
 
 class Monitor:
-    """Writes a run's curves every `interval` rounds, and the rest when it closes or Python exits.
+    """Writes a run's curves for TensorBoard, every `interval` rounds and when it closes.
 
     Regret is against a linear policy with an offset and an answer to context, chosen in hindsight.
     It is worked out at growing intervals, in a thread of its own. Given the true `system`, and each
@@ -35,6 +35,8 @@ class Monitor:
 
     `logdir` is a folder, or your own `SummaryWriter`, which is left open.
     A controller that has played before continues the curves that are in `logdir`.
+
+    `settings` are stored beside the controller's own, for TensorBoard's HParams view.
 
     Example:
         >>> from torchalqc import AdaptiveController, costs

@@ -26,6 +26,8 @@ class Step(NamedTuple):
         index: Of the round, from 0.
         record: What the controller's `update` returned.
         info: What the environment's `step` returned as its last item.
+        x, u, x_next: The round, as the controller saw it.
+        reward, terminated, truncated: As the environment returned them.
     """
 
     index: int  # type: ignore[assignment]

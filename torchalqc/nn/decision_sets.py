@@ -28,7 +28,7 @@ class DecisionSet:
 
 
 class Ball(DecisionSet):
-    """‖a‖ ≤ radius."""
+    """The decision set of all actions a with ‖a‖ ≤ `radius`."""
 
     def __init__(self, radius: float = 1.0) -> None:
         self.radius = positive("radius", radius)
@@ -41,7 +41,7 @@ class Ball(DecisionSet):
 
 
 class Box(DecisionSet):
-    """low ≤ a ≤ high, each a number or a vector."""
+    """The decision set of all actions a with `low` ≤ a ≤ `high`. Each is a number or a vector."""
 
     def __init__(self, low: Any = -1.0, high: Any = 1.0) -> None:
         self.low, self.high = finite_tensor("low", low), finite_tensor("high", high)
@@ -67,7 +67,7 @@ class Box(DecisionSet):
 
 
 class Simplex(DecisionSet):
-    """a ≥ 0 and Σ a = 1."""
+    """The decision set of all actions a whose entries are at least 0 and sum to 1."""
 
     def project(self, points: Tensor) -> Tensor:
         points = points - points.amax(-1, keepdim=True)

@@ -11,7 +11,11 @@ from .part import EVERYONE, Members, Part
 
 
 class RidgeEstimator(Part):
-    """argmin over Θ of Σ ‖Θ z − y‖² + ridge ‖Θ‖²_F. `gram` is V = ridge I + Σ z zᵀ."""
+    """Online ridge regression from vectors z of size `inputs` to vectors y of size `outputs`.
+
+    Its estimate is the Θ that minimises Σ ‖Θ z − y‖² + ridge ‖Θ‖²_F. `gram` is V = ridge I + Σ z
+    zᵀ.
+    """
 
     def __init__(self, inputs: int, outputs: int, ridge: float, *, batch: int = 1) -> None:
         super().__init__(integer("batch", batch))
@@ -37,7 +41,11 @@ class RidgeEstimator(Part):
 
 
 class NoiseEstimator(Part):
-    """ŵ_t = x_{t+1} − A_t x_t − B_t u_t, projected onto the ball of radius `bound`."""
+    """Estimates each round's disturbance as ŵ_t = x_{t+1} − A_t x_t − B_t u_t.
+
+    (A_t, B_t) is a least-squares fit with this `ridge`, and ŵ is projected onto the ball of radius
+    `bound`.
+    """
 
     def __init__(self, dx: int, du: int, ridge: float, bound: float, *, batch: int = 1) -> None:
         super().__init__(batch)
@@ -53,7 +61,11 @@ class NoiseEstimator(Part):
 
 
 class DoublingEpochs(Part):
-    """Ends an epoch when det V has doubled. Determinants are compared in log space."""
+    """The paper's rule for refitting: an epoch ends when the determinant of V has doubled.
+
+    V is the regression's matrix of moments, and `gram` is its first value. Determinants are
+    compared in log space.
+    """
 
     def __init__(self, gram: Tensor) -> None:
         super().__init__(len(gram))

@@ -61,6 +61,7 @@ class MinimumLearner(Part):
         return self.played() if self.batched else self.played()[0]
 
     def played(self) -> Tensor:
+        """The point of the expert in play, of shape (batch, size)."""
         return self.points.take_along_dim(self.selector.leader.view(-1, 1, 1), 1)[:, 0]
 
     def update(self, losses: Sequence[CostFunction]) -> None:

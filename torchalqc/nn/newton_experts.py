@@ -24,7 +24,7 @@ _PASSES = 2  # of the active-set method: the second frees a bound that the first
 
 
 class NewtonExperts(Part):
-    """The default's experts, which take Gauss-Newton steps in float64.
+    """Experts that learn a disturbance-action policy and an offset by Gauss-Newton steps.
 
     Attributes:
         M: (batch, experts, memory, du, dw), the answer to noise.

@@ -69,6 +69,9 @@ class BFPL(Selector):
     R ~ Exp(1)ⁿ and ε = ½√(N log n / T), and its budget is 135√(T log n / N). The guarantee needs
     each round's losses to span a range of at most 1. They are shifted, never clipped.
 
+    `n_experts` is n, and `delta` is δ, the chance that the guarantee fails. Read the expert to play
+    from `active`, and then pass each expert's loss to `update`.
+
     Example:
         >>> selector = BFPL(2, horizon=200, seed=0)
         >>> for _ in range(200):
@@ -134,8 +137,9 @@ class TrackingBFPL(BFPL):
     """BFPL* for a run of unknown length, in which the best expert may change.
 
     Its horizon grows by `growth` each round, and the perturbation grows with it without being
-    drawn again, so nothing learned is dropped. As under fixed share (Herbster and Warmuth), no
-    expert falls further behind than it can make up: by the largest perturbation plus 1/ε.
+    drawn again, so nothing learned is dropped. As under fixed share (Herbster and Warmuth), each
+    expert's total loss is capped at the leader's plus a constant, so that it can switch soon after
+    the best expert changes. The constant is the largest perturbation plus 1/ε.
     """
 
     def __init__(
@@ -162,7 +166,10 @@ class TrackingBFPL(BFPL):
 
 
 class MultiplicativeWeights(Selector):
-    """Draws each round's expert with probability proportional to exp(−rate · total loss)."""
+    """Draws each round's expert with probability proportional to exp(−rate · total loss).
+
+    Read the expert to play from `active`, and then pass the losses of all `n_experts` to `update`.
+    """
 
     def __init__(
         self, n_experts: int, rate: float, seed: int | None = None, *, batch: int | None = None
@@ -185,5 +192,6 @@ class MultiplicativeWeights(Selector):
         self.totals[members] = 0
 
     def draw(self) -> None:
+        """Draw the expert for the next round."""
         below = running_sum(self.probabilities)[:, :-1] < self.stream.uniform(1)
         self.leader.copy_(below.sum(-1))

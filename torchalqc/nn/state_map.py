@@ -9,7 +9,10 @@ from .policy import disturbance_action, observation_operator
 
 
 def unroll(A: Tensor, B: Tensor, memory: int) -> Tensor:
-    """Ψ = [A^{H−1}B, …, AB, B, A^{H−1}, …, A]."""
+    """The paper's Ψ for (A, B), which maps the last H = `memory` rounds to the state.
+
+    Ψ = [A^{H−1}B, …, AB, B, A^{H−1}, …, A].
+    """
     powers = matrix_powers(A, memory).flip(-3)
     blocks = (powers @ B.unsqueeze(-3), powers[..., :-1, :, :])
     return torch.cat([block.transpose(-3, -2).flatten(-2) for block in blocks], -1)
