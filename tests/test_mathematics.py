@@ -13,6 +13,7 @@ from torchalqc.controllers.adaptive import (
     clouds,
     design,
     experts,
+    fleets,
     given_gain,
     kalman,
     model,
@@ -237,7 +238,7 @@ def read_hessian(cost, deviations, rounds):
     draws = clouds.standard_clouds(SIZES)[:rounds].flatten(0, 1)
     offsets = (draws @ cloud.root).transpose(0, 1)
     probe = CostProbe(cost, (2, 1), aim.dtype, False)
-    reading = clouds.read(probe.gradients, [aim], aim, offsets)
+    reading = clouds.read(probe.gradients, [aim], aim, offsets, fleets.operations(1))
 
     cloud = cloud._replace(stein=(draws.mT @ reading.gradients.view(-1, 3))[None])
     return clouds.mean_hessian(cloud, len(draws), reading.target[..., :3]), cloud.width[0, 0]

@@ -202,9 +202,16 @@ def test_the_example_s_switches_follow_its_change_of_cost(tmp_path):
     example("many_copies").train(copies=16, logdir=tmp_path)
     found = curves(tmp_path)
     switches, memory = found["0_overview/switches"], found["experts/memory"]
-    assert switches[100] == switches[300] < switches[400] and switches[700] == switches[900]
+    assert switches[100] == switches[300] < switches[500] and switches[750] == switches[900]
     assert memory[300] == memory[900] == 4 < np.median([memory[t] for t in range(350, 600, 25)])
     assert 900 in found["0_overview/regret"]
+
+
+def test_many_copies_do_not_take_their_feedback_for_a_stronger_plant():
+    motor = load_plant("dc_motor")
+    controller = AdaptiveController(2, 1, batch=512, shared=True, seed=0)
+    simulate(motor, controller, costs.InputConvexNetwork(2, 1), 200, **QUIET)
+    assert controller.diagnose() == []
 
 
 def test_copies_find_a_dead_time_with_no_history():

@@ -165,6 +165,8 @@ class Holder(WholeOrNothing):
                 importer.require_default(saved)
                 saving.require_fit(layout := importer.layout_of(saved), self._layout)
                 return layout, importer.state_of(saved, layout), importer.keys_of(saved)
+            if "dimensions" in saved and "layout" not in saved:
+                importer.require_default(saved)
             saving.require_fit(layout := Layout.of({**header, **saved}), self._layout)
         except CheckpointError:
             raise

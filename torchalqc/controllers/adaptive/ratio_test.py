@@ -14,6 +14,9 @@ CLEARLY = 3.0  # standard errors by which a ratio must be past a bound
 STRONGER = 1.25  # a ratio that is clearly above this hints that the plant has changed
 # That hint needs so many rounds in a block, and so small an error. A new load gives a larger one.
 FEWEST_ROUNDS, PRECISE = 4, 0.2
+# Feedback ties an action to the noise in its block's mean, which biases the ratio by about half of
+# one plant's standard error (Nickell's bias). Copies share that bias, so only this many count.
+MOST_COPIES = 16
 
 
 class Test(NamedTuple):
@@ -70,6 +73,7 @@ def ratio_test(fit: Fit, of_actions: Tensor, rows: Rows, last: Tensor, at_edge: 
     left = (missed - excess * predicted).square()
     unexplained = left.mean((1, 2), keepdim=True)
     where_it_counts = (squares * left).sum((1, 2), keepdim=True) / power
-    error = (unexplained.maximum(where_it_counts).clamp(min=1) / power).sqrt()
+    evidence = power * min(1.0, MOST_COPIES / taught.shape[1])
+    error = (unexplained.maximum(where_it_counts).clamp(min=1) / evidence).sqrt()
     ratio, rounds = 1 + excess.view(-1), rows.length.view(-1)
     return Test(ratio, error.view(-1), rounds, unexplained, mean, reference)

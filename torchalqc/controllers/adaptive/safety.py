@@ -60,7 +60,9 @@ def judge(setup: Setup, state: State, rows: Rows, test: Test) -> State:
     loaded = (state.revised > state.exploration.since) & (state.clock < state.revised + SETTLING)
     upset = (changed | loaded) & (region.closings < LATELY)
     excused = ~obeyed | helpless | upset | (region.credit > trust_region.PROVEN)
-    follows = (cheaper | excused | (stick.settling > 0)).view(-1, 1, 1)
+    # A loop that swings also passes cheap points, so only a fit that is borne out is on its way.
+    on_its_way = (stick.settling > 0) & (region.doubts == 0)
+    follows = (cheaper | excused | on_its_way).view(-1, 1, 1)
     stick = stick._replace(centre=torch.where(follows, centre, stick.centre))
     recovered = stick.resting >= state.clock.clamp(max=BLOCK // 2)  # from what the design has done
     # Before the design has played, moves of the user's own are a better yardstick than none.
