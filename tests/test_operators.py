@@ -141,6 +141,24 @@ def test_a_heater_that_is_switched_off_stays_off(running):
     assert codes(controller) == [("pinned", True)]
 
 
+@pytest.mark.filterwarnings("ignore:pinned")
+@pytest.mark.parametrize(
+    ("outdoors", "foreseen", "serious"), [(28, 1, False), (24, 8, False), (-20, 8, True)]
+)
+def test_a_heater_at_its_limit_is_serious_only_if_the_room_is_cold(outdoors, foreseen, serious):
+    def cost_at(t):
+        wanted = 20 if t % 24 < 16 else 16
+        return lambda x, u: (wanted - x[..., 0]).relu() + 0.1 * u[..., 0]
+
+    controller, x = AdaptiveController(1, 1, limits=(0, 1), seed=0), 15.0
+    for t, noise in enumerate(np.random.default_rng(0).normal(0, 0.02, 450)):
+        u = float(controller(x))
+        x, before = x + 0.1 * ((10 if t < 200 else outdoors) + 20 * u - x) + noise, x
+        ahead = [cost_at(t + 1 + k) for k in range(foreseen)]
+        controller.update(before, u, x, cost_at(t), ahead=ahead)
+    assert ("pinned", serious) in codes(controller)
+
+
 @pytest.mark.filterwarnings("ignore:missing_sensor")
 def test_the_fallback_plays_once_every_sensor_has_been_out_for_long(running):
     controller, kettle = running

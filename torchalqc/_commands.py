@@ -32,7 +32,7 @@ _LABELS = {
     "best_policy_cost": "  best policy in hindsight",
     "best_gain_cost": "  best linear gain in hindsight",
     "best_action_cost": "  best action in hindsight",
-    "regret": "regret",
+    "regret": "regret against the best {}",
     "gain_regret": "  against the best linear gain",
     "epochs": "epochs",
     "switches": "switches",
@@ -220,7 +220,10 @@ def _logdir(options: Namespace, *words: str) -> Path:
 
 def _lines(heading: str, summary: dict[str, Any]) -> str:
     lines = [f"{heading}, {summary['steps']} rounds"]
-    lines += [f"{label:32}{summary[key]:12.5g}" for key, label in _LABELS.items() if key in summary]
+    comparator = "action" if "best_action_cost" in summary else "policy"
+    for key, label in _LABELS.items():
+        if key in summary:
+            lines.append(f"{label.format(comparator):32}{summary[key]:12.5g}")
     if not summary.get("converged", True):
         lines.append("A comparator has not converged, so regret may be understated.")
     return "\n".join(lines)

@@ -49,6 +49,7 @@ class Reading(NamedTuple):
     values: Tensor  # (learners, copies, others + points)
     gradients: Tensor  # (points, batch, dz)
     target: Tensor  # (learners, copies, 2 dz): their mean, and the aim
+    all_gradients: Tensor  # (others + points, batch, dz)
 
 
 def pairs_in_all(sizes: Sizes) -> int:
@@ -93,10 +94,10 @@ def read(
     The `others` and the `offsets` have the shape (points, batch, dz).
     """
     cloud = offsets + aim.flatten(0, 1)
-    values, gradients = cost(ops.cat([*others, cloud], 0))
-    gradients = gradients[-cloud.shape[0] :]
+    values, all_gradients = cost(ops.cat([*others, cloud], 0))
+    gradients = all_gradients[-cloud.shape[0] :]
     target = ops.cat([ops.mean(gradients, 0).view_as(aim), aim], -1)
-    return Reading(values.T.view(*aim.shape[:2], -1), gradients, target)
+    return Reading(values.T.view(*aim.shape[:2], -1), gradients, target, all_gradients)
 
 
 def mean_hessian(cloud: Cloud, points: Tensor, slope: Tensor) -> Tensor:

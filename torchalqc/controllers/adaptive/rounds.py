@@ -76,7 +76,7 @@ def play(
     if timetable.quiet:
         return Outcome(after, timetable.after_a_round(), data, paid)
     never = torch.zeros_like(after.clock, dtype=torch.bool)
-    after, news = _end_blocks(setup, after, costs, never, never)
+    after, news = _end_blocks(setup, after, costs, look, never, never)
     return Outcome(after, Timetable.of(setup, after), data, paid, True, news=news)
 
 
@@ -135,7 +135,7 @@ def _play_carefully(
     ended = bool((end == after.clock).any())
     after = after._replace(block=after.block._replace(end=end))
     after, news = _end_blocks(
-        setup, after, costs, early, diagnosis.is_news(state.sensors, after.sensors)
+        setup, after, costs, look, early, diagnosis.is_news(state.sensors, after.sensors)
     )
     return Outcome(after, Timetable.of(setup, after), data, paid, ended, counted, jumped, news)
 
@@ -177,7 +177,7 @@ def read_costs(
         if not setup.guarded or costs.coming is None:
             return found
         kept = margins.within(state.law.margins, state.options, found.target)
-        return Reading(found.values, found.gradients, kept)
+        return Reading(found.values, found.gradients, kept, found.all_gradients)
 
     if first is None:
         reading = read(state.plants.aim)
@@ -195,12 +195,13 @@ def read_costs(
 
 
 def _end_blocks(
-    setup: Setup, state: State, costs: Costs, early: Tensor, noteworthy: Tensor
+    setup: Setup, state: State, costs: Costs, look: Look, early: Tensor, noteworthy: Tensor
 ) -> tuple[State, Tensor | None]:
     """End the blocks that are over, some of them `early`, and review the findings if due."""
     due = state.clock == state.block.end
     if due.any():
         state = blocks.end(setup, state, due, costs.followed, foreseen=costs.coming is not None)
+        state = diagnosis.with_slope(setup.sizes, state, due, look.reading.all_gradients[0])
         noteworthy = noteworthy | due & diagnosis.is_due(state, early)
     return diagnosis.review(setup, state, noteworthy) if noteworthy.any() else (state, None)
 
