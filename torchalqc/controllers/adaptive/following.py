@@ -18,7 +18,10 @@ STALE, NEGLIGIBLE = 5.0, 0.05
 FRESH_RATE = 0.5  # at which Hessians forget in such a block, and in each one of the warm-up
 SPREAD_ROUNDS = 300.0  # that the cloud's shape remembers, and the mean action at which it lies
 SPREAD_YOUTH = 4.0  # as YOUTH, so that the wide first clouds are soon forgotten
-WIDEST = 4.0  # times the cloud's variance, that a block counts for at most if costs are foreseen
+WIDEST = 4.0  # times the cloud's variance, that a block counts for at most
+# The share of a block's mean distance from the aim that counts as spread. The cloud must reach
+# toward the plant to see a kink on the way, but its mirror image lies where the plant has not been.
+OFFSET_SHARE = 0.5
 AIM_ROUNDS = 64.0  # in which the aim follows the leading expert's target
 
 
@@ -40,7 +43,7 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
     hessians = bank.hessians.lerp(hessian.unsqueeze(1), rates.unsqueeze(-1))
 
     # A slope is kept as it is at the aim, so it rises when that moves.
-    aim, shift = moved_aim(state, rows, clock, foreseen)
+    aim, shift = moved_aim(state, rows, clock, stale, foreseen)
     rises = torch.bmm(shift, hessians.transpose(1, 2).flatten(2)).view_as(bank.slopes)
     products = state.context_products
     if sizes.dc and foreseen:  # the coming cost tells its own target
@@ -71,12 +74,10 @@ def recent_spread(dz: int, rows: Rows, width: Tensor, foreseen: bool) -> Tensor:
     blur the cost there. So a long way to it, as after an interlock, counts for little.
     """
     distances = rows.signals[..., :dz] - rows.aim
-    if foreseen:
-        distances = distances - rows.counted * rows.mean_of_each(distances).unsqueeze(2)
+    ignored = rows.mean_of_each(distances) * (1 if foreseen else 1 - OFFSET_SHARE)
+    distances = distances - rows.counted * ignored.unsqueeze(2)
     distances = distances.flatten(1, 2)
     spread = torch.bmm(distances.mT, distances) / rows.number
-    if not foreseen:
-        return spread
     size = (diagonal(spread) / (width[:, 0].square() + TINY)).amax(-1).view(-1, 1, 1)
     return spread / (size / WIDEST).clamp(min=1)
 
@@ -86,11 +87,14 @@ def is_stiffer(hessian: Tensor, known: Tensor, width: Tensor) -> Tensor:
     return (now > STALE * before + NEGLIGIBLE * now.sum(-1, keepdim=True)).any(-1)
 
 
-def moved_aim(state: State, rows: Rows, clock: Tensor, foreseen: bool) -> tuple[Tensor, Tensor]:
+def moved_aim(
+    state: State, rows: Rows, clock: Tensor, stale: Tensor, foreseen: bool
+) -> tuple[Tensor, Tensor]:
     """Each plant's aim for the next block, and how far their mean has moved.
 
     The aim for u is its recent mean. So is that for x, until there is a design to say where x will
-    settle. If the costs are `foreseen`, each round has already moved the aim for x.
+    settle. If the costs are `foreseen`, each round has already moved the aim for x. A `stale`
+    design does not move it, since its step would overshoot.
     """
     plants, settling = state.plants, state.law.settling
     aim, seeks = plants.aim.mean(1, keepdim=True), settling.high.isfinite()
@@ -100,5 +104,5 @@ def moved_aim(state: State, rows: Rows, clock: Tensor, foreseen: bool) -> tuple[
         return torch.where(seeks, plants.aim, aim + to_mean), to_mean * ~seeks
     to_target = aims.step(settling, plants.target).mean(1, keepdim=True)
     share = (rows.length / AIM_ROUNDS).maximum(rate).clamp(max=aims.SHARE)
-    shift = torch.where(seeks, share * to_target, to_mean)
+    shift = torch.where(seeks, share * to_target * ~stale.view(-1, 1, 1), to_mean)
     return (aim + shift).expand_as(plants.aim), shift
