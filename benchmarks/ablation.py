@@ -110,6 +110,9 @@ def problems(seeds):
         "far setpoints under |x|, foreseen": Problem(
             room, stepping(costs.Absolute(1, 0.01), 2 * levels, 200), 800, ahead=1
         ),
+        "far setpoints under |x|": Problem(
+            room, stepping(costs.Absolute(1, 0.01), 2 * levels, 200), 800
+        ),
         "a target flips every 400": flipping(400),
         "an action becomes useful": Problem(
             LinearSystem(np.diag([0.5, 0.95]), np.diag([1, 0.3])),
@@ -221,6 +224,7 @@ VARIANTS = {
     "the search for the aim": Variant(
         "far setpoints under |x|, foreseen", {"aims.MOST_READINGS": 0}
     ),
+    "the same, with no `ahead`": Variant("far setpoints under |x|", {"seeking.AGREEMENT": 0}),
     "the ridge on context": Variant("one useful signal of five", {"context.RIDGE": 0}),
     "the policy M": Variant(
         "weights switch", {"experts.best_policies": lambda _, experts, __: 0 * experts.M}

@@ -112,6 +112,31 @@ def test_it_reaches_a_far_setpoint_against_an_offset(kind, std, ahead):
     assert (states[300:, :, 0] - 50).abs().max() < 1.5 and states.abs().max() < 200
 
 
+@pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.parametrize("kind", [costs.Absolute, costs.Huber])
+def test_an_unforeseen_step_of_a_hundred_deviations_is_followed_past_a_kink(kind, shared):
+    tank = LinearSystem([[0.9]], [[0.5]], noise=GaussianNoise(0.05))
+    cost = costs.Switching([costs.Tracking(kind(1, 0.01), [level]) for level in (0, 5)], 300)
+    states = run(tank, cost, 420, shared=shared)[1].states
+    assert (states[380:] - 5).abs().max() < 0.5 and states.max() < 6
+
+
+@pytest.mark.filterwarnings("ignore::torchalqc.controllers.ControlWarning")
+@pytest.mark.parametrize("sharpness", [4, 1000])
+def test_a_one_sided_cost_does_not_have_a_hot_room_heated(sharpness):
+    # The room needs half of its heat to stay at 20, until the weather takes it to 28 with none.
+    room = LinearSystem([[0.9]], [[2.0]], noise=GaussianNoise(0.02))
+    outdoors = torch.where(torch.arange(700) < 300, 10.0, 28.0).view(-1, 1, 1)
+    room = room.replace(noise=room.sample_noise(700, batch=12) + 0.1 * outdoors)
+
+    def cost(x, u):
+        return torch.nn.functional.softplus(20 - x[..., 0], sharpness) + 0.1 * u[..., 0]
+
+    result = run(room, cost, 700, x0=[15.0], batch=12, limits=(0, 1))[1]
+    assert result.states[320:].max() < 32  # the trust region tests the heater once
+    assert result.actions[400:].mean(0).max() < 0.005
+
+
 def test_a_one_sided_cost_is_met_at_its_edge():
     room = LinearSystem([[0.9]], [[1.0]], noise=GaussianNoise(0.02))
     cost = costs.SoftLimits(low=5, weight=10) + (lambda x, u: 0.1 * u[..., 0])

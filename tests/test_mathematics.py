@@ -233,7 +233,7 @@ def test_the_saving_over_k0_is_less_one_standard_error_of_sampled_plants():
 def read_hessian(cost, deviations, rounds):
     spread, aim = lead(np.diag(deviations) ** 2), torch.zeros(1, 1, 3).double()
     cloud = clouds.reshaped(
-        clouds.Cloud(spread, spread, spread, aim, aim), aim, aim[..., :1], aim.dtype
+        clouds.Cloud(spread, spread, spread, aim, aim, aim), aim, aim[..., :1], aim.dtype
     )
     draws = clouds.standard_clouds(SIZES)[:rounds].flatten(0, 1)
     offsets = (draws @ cloud.root).transpose(0, 1)

@@ -167,7 +167,7 @@ def _curvature(played: Stretch, real: Tensor, width: Tensor, pricing: Pricing) -
     (slopes,) = slopes_of(_priced(played.costs, sides[..., :dx], sides[..., dx:], pricing), sides)
     slopes = slopes.nan_to_num(0, 0, 0) * counted.unsqueeze(-1)
     stein, lower = draws.mT @ (slopes[:, :, 0] - slopes[:, :, 1]), unit[:, 0].diag_embed()
-    cloud = clouds.Cloud(stein, lower.square(), lower, unit, unit)
+    cloud = clouds.Cloud(stein, lower.square(), lower, unit, unit, unit)
     mean = clouds.mean_hessian(cloud, 2 * count, slopes.sum((1, 2)).unsqueeze(1) / (2 * count))
     scaled, values = conditioned(mean * outer(unit[:, 0]), CONDITION)
 

@@ -17,6 +17,7 @@ from . import (
     margins,
     pooling,
     safety,
+    seeking,
     sensors,
     warm_up,
     wave,
@@ -35,6 +36,8 @@ NEAR = 0.01  # of an action's deviation, within which it is at a limit. A plan e
 
 def end(setup: Setup, state: State, due: Tensor, cost: CostProbe, foreseen: bool) -> State:
     """End the block of the learners that are `due`. `foreseen` says that `cost` is a coming one."""
+    if not foreseen:
+        state = seeking.seek(setup, state, due, cost)
     state = on_members(due, partial(learn, setup, foreseen=foreseen), state)
     unsure = ~state.steering | state.region.at_edge & ~state.exploration.certain
     if (due & unsure).any():  # the cost takes the whole batch, so all of it is measured

@@ -41,6 +41,7 @@ class Cloud(NamedTuple):
     root: Tensor  # (dz, dz): the upper Cholesky factor of the cloud's own covariance
     width: Tensor  # (1, dz): its deviation along each axis, or 0 before it has any
     span: Tensor  # (1, dz): the deviation of z over all the data
+    steepness: Tensor  # (1, dz): the size of the cost's slope at z itself, as the last block ended
 
 
 class Reading(NamedTuple):
@@ -98,6 +99,13 @@ def read(
     gradients = all_gradients[-cloud.shape[0] :]
     target = ops.cat([ops.mean(gradients, 0).view_as(aim), aim], -1)
     return Reading(values.T.view(*aim.shape[:2], -1), gradients, target, all_gradients)
+
+
+def with_steepness(sizes: Sizes, cloud: Cloud, due: Tensor, gradient: Tensor) -> Cloud:
+    """The learners that are `due` note the cost's `gradient` at this round's z: (batch, dz)."""
+    size = gradient.abs().nan_to_num(0, 0).reshape(sizes.learners, -1, sizes.dz)
+    steepness = torch.where(due.view(-1, 1, 1), size.mean(1, keepdim=True), cloud.steepness)
+    return cloud._replace(steepness=steepness)
 
 
 def mean_hessian(cloud: Cloud, points: Tensor, slope: Tensor) -> Tensor:

@@ -138,21 +138,14 @@ def _effects(sizes: Sizes, state: State, first_lag: int = 0) -> Tensor:
     return torch.stack(found, -1).unsqueeze(1)
 
 
-def with_slope(sizes: Sizes, state: State, due: Tensor, gradient: Tensor) -> State:
-    """The learners that are `due` note the cost's `gradient` at this round's z: (batch, dz)."""
-    size = gradient[:, : sizes.dx].abs().nan_to_num(0, 0).reshape(sizes.learners, -1, sizes.dx)
-    slope = torch.where(due.view(-1, 1, 1), size.mean(1, keepdim=True), state.journal.slope)
-    return state._replace(journal=state.journal._replace(slope=slope))
-
-
 def _is_stranded(sizes: Sizes, state: State, rows: Rows) -> Tensor:
     """Whether the cost could fall far along some measurement: (learners, 1, 1)."""
     hessian, dx = state.experts.hessians[:, -1], sizes.dx
     slope = rows.mean(rows.slope) + rows.mean(rows.signals[..., : sizes.dz] - rows.aim) @ hessian
     # The quadratic would give a slope even on the flat side of a one-sided cost.
-    slope = slope[..., :dx].abs().minimum(state.journal.slope)
+    slope = slope.abs().minimum(state.cloud.steepness)
     stiffness = diagonal(hessian)[:, None, :dx].clamp(min=0)
-    fall = torch.where(stiffness > 0, slope.square() / stiffness, 0.0)
+    fall = torch.where(stiffness > 0, slope[..., :dx].square() / stiffness, 0.0)
     noise = (stiffness * diagonal(state.fit.noise).unsqueeze(1)).sum(-1, keepdim=True)
     return (fall.amax(-1, keepdim=True) > STRANDED * noise) & (noise > 0)
 

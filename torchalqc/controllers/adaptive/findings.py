@@ -154,7 +154,6 @@ class Journal(NamedTuple):
     told: Tensor
     since: Tensor  # (1, du + 1): when each action's effect ceased to show, and the target to be met
     trend: Tensor  # (1, 3): the cost, its last rise, and how far that has climbed
-    slope: Tensor  # (1, dx): the size of the cost's slope at x, when the last block ended
     broken: Tensor  # (): the last round with a bad gradient, or 0
     reviewed: Tensor  # (): the clock at the last review
 
@@ -164,8 +163,9 @@ def new_journal(sizes: Sizes, like: Tensor) -> Journal:
     never, clock = like.new_zeros(()).bool().expand(shape), torch.zeros_like(like).long()
     until, value = like.new_full((), -1).expand(shape), like.new_zeros(()).expand(shape)
     since = like.new_full((sizes.learners, 1, sizes.du + 1), torch.inf)
-    trend, slope = (like.new_zeros(sizes.learners, 1, size) for size in (3, sizes.dx))
-    return Journal(until, value, never, never, since, trend, slope, clock, clock)
+    return Journal(
+        until, value, never, never, since, like.new_zeros(sizes.learners, 1, 3), clock, clock
+    )
 
 
 def describe(code: str, serious: bool, member: int | None, channel: int, value: float) -> Finding:

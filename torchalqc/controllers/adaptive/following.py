@@ -18,10 +18,10 @@ STALE, NEGLIGIBLE = 5.0, 0.05
 FRESH_RATE = 0.5  # at which Hessians forget in such a block, and in each one of the warm-up
 SPREAD_ROUNDS = 300.0  # that the cloud's shape remembers, and the mean action at which it lies
 SPREAD_YOUTH = 4.0  # as YOUTH, so that the wide first clouds are soon forgotten
-WIDEST = 4.0  # times the cloud's variance, that a block counts for at most
-# The share of a block's mean distance from the aim that counts as spread. The cloud must reach
-# toward the plant to see a kink on the way, but its mirror image lies where the plant has not been.
-OFFSET_SHARE = 0.5
+WIDEST = 4.0  # times the cloud's variance, that a capped block counts for at most
+# The cost is flat at the plant if its slope there is below this share of what the design's
+# curvature gives over one width of the cloud.
+LEVEL = 0.5
 AIM_ROUNDS = 64.0  # in which the aim follows the leading expert's target
 
 
@@ -43,7 +43,8 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
     hessians = bank.hessians.lerp(hessian.unsqueeze(1), rates.unsqueeze(-1))
 
     # A slope is kept as it is at the aim, so it rises when that moves.
-    aim, shift = moved_aim(state, rows, clock, stale, foreseen)
+    pinned = (state.plants.pinned > 0).flatten(1).all(-1)
+    aim, shift = moved_aim(state, rows, clock, stale, pinned, foreseen)
     rises = torch.bmm(shift, hessians.transpose(1, 2).flatten(2)).view_as(bank.slopes)
     products = state.context_products
     if sizes.dc and foreseen:  # the coming cost tells its own target
@@ -52,7 +53,10 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
         products = context.add_rows(sizes, products, rows, state.moments.origin)
         products = context.with_slopes_raised(products, rises[:, :1]) * (clock > WATCH)
 
-    recent = recent_spread(sizes.dz, rows, cloud.width, foreseen)
+    curved = diagonal(state.design.hessian).unsqueeze(1) * cloud.width
+    flat = (cloud.steepness <= LEVEL * curved)[:, 0, : sizes.dx].all(-1)
+    centred, capped = flat & pinned | foreseen, flat | foreseen
+    recent = recent_spread(sizes.dz, rows, cloud.width, centred, capped)
     spread = cloud.spread.lerp(
         recent,
         (rows.length / (clock / SPREAD_YOUTH).clamp(max=SPREAD_ROUNDS)).clamp(max=FRESH_RATE),
@@ -67,19 +71,19 @@ def follow_cost(setup: Setup, state: State, rows: Rows, foreseen: bool) -> tuple
     return followed, stale
 
 
-def recent_spread(dz: int, rows: Rows, width: Tensor, foreseen: bool) -> Tensor:
-    """The covariance of z about the aim.
+def recent_spread(dz: int, rows: Rows, width: Tensor, centred: Tensor, capped: Tensor) -> Tensor:
+    """The covariance of z about the aim, or about its own mean for learners that are `centred`.
 
-    If the costs are `foreseen`, the aim is where the plant will settle, and only the noise should
-    blur the cost there. So a long way to it, as after an interlock, counts for little.
+    If the costs are foreseen, the aim is where the plant will settle, and only the noise should
+    blur the cost there. So a long way to it, as after an interlock, counts for little. It must also
+    count for little on the flat side of a cost, or the cloud would meet a kink on its other side.
     """
     distances = rows.signals[..., :dz] - rows.aim
-    ignored = rows.mean_of_each(distances) * (1 if foreseen else 1 - OFFSET_SHARE)
-    distances = distances - rows.counted * ignored.unsqueeze(2)
-    distances = distances.flatten(1, 2)
+    ignored = centred.view(-1, 1, 1) * rows.mean_of_each(distances)
+    distances = (distances - rows.counted * ignored.unsqueeze(2)).flatten(1, 2)
     spread = torch.bmm(distances.mT, distances) / rows.number
     size = (diagonal(spread) / (width[:, 0].square() + TINY)).amax(-1).view(-1, 1, 1)
-    return spread / (size / WIDEST).clamp(min=1)
+    return torch.where(capped.view(-1, 1, 1), spread / (size / WIDEST).clamp(min=1), spread)
 
 
 def is_stiffer(hessian: Tensor, known: Tensor, width: Tensor) -> Tensor:
@@ -88,13 +92,12 @@ def is_stiffer(hessian: Tensor, known: Tensor, width: Tensor) -> Tensor:
 
 
 def moved_aim(
-    state: State, rows: Rows, clock: Tensor, stale: Tensor, foreseen: bool
+    state: State, rows: Rows, clock: Tensor, stale: Tensor, pinned: Tensor, foreseen: bool
 ) -> tuple[Tensor, Tensor]:
     """Each plant's aim for the next block, and how far their mean has moved.
 
     The aim for u is its recent mean. So is that for x, until there is a design to say where x will
-    settle. If the costs are `foreseen`, each round has already moved the aim for x. A `stale`
-    design does not move it, since its step would overshoot.
+    settle. If the costs are `foreseen`, each round has already moved the aim for x.
     """
     plants, settling = state.plants, state.law.settling
     aim, seeks = plants.aim.mean(1, keepdim=True), settling.high.isfinite()
@@ -104,5 +107,8 @@ def moved_aim(
         return torch.where(seeks, plants.aim, aim + to_mean), to_mean * ~seeks
     to_target = aims.step(settling, plants.target).mean(1, keepdim=True)
     share = (rows.length / AIM_ROUNDS).maximum(rate).clamp(max=aims.SHARE)
-    shift = torch.where(seeks, share * to_target * ~stale.view(-1, 1, 1), to_mean)
+    # A stale design's step would overshoot. And an aim that left a pinned plant further behind
+    # could cross a kink which the plant is far from.
+    held = stale.view(-1, 1, 1) | pinned.view(-1, 1, 1) & (to_target * to_mean < 0)
+    shift = torch.where(seeks, share * to_target * ~held, to_mean)
     return (aim + shift).expand_as(plants.aim), shift

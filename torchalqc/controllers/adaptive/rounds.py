@@ -200,8 +200,9 @@ def _end_blocks(
     """End the blocks that are over, some of them `early`, and review the findings if due."""
     due = state.clock == state.block.end
     if due.any():
+        cloud = clouds.with_steepness(setup.sizes, state.cloud, due, look.reading.all_gradients[0])
+        state = state._replace(cloud=cloud)
         state = blocks.end(setup, state, due, costs.followed, foreseen=costs.coming is not None)
-        state = diagnosis.with_slope(setup.sizes, state, due, look.reading.all_gradients[0])
         noteworthy = noteworthy | due & diagnosis.is_due(state, early)
     return diagnosis.review(setup, state, noteworthy) if noteworthy.any() else (state, None)
 

@@ -91,7 +91,7 @@ def new_state(setup: Setup, options: Options, seed: int) -> State:
         moments=no_moments(sizes, like),
         context_products=zeros(1 + sizes.dc, 1 + sizes.dc + dz),
         fit=fit,
-        cloud=Cloud(zeros(dz, dz), zeros(dz, dz), zeros(dz, dz), zeros(1, dz), zeros(1, dz)),
+        cloud=Cloud(*(zeros(rows, dz) for rows in (dz, dz, dz, 1, 1, 1))),
         design=design,
         experts=experts,
         exploration=Exploration(
