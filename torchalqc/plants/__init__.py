@@ -35,3 +35,7 @@ def __getattr__(name: str) -> Any:
     if name in _READERS:
         return getattr(import_module(_READERS[name], __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_READERS})
