@@ -1,1 +1,1 @@
-"""Measures everything that the README claims, and compares it with the committed figures."""
+"""Measures the default on every kind of problem, and compares it with the committed figures."""
