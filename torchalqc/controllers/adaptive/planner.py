@@ -43,7 +43,9 @@ class Paths(NamedTuple):
 def convolution(responses: Tensor) -> Tensor:
     """From the responses to one input, (learners, REACH, outputs, inputs), to the matrix that takes
     a whole sequence of them to all of the outputs."""
-    delayed = pad(responses, (0, 0, 0, 0, REACH - 1, 0)).unfold(1, REACH, 1).flip(-1)
+    # With no context some responses are empty, and torch 2.6 cannot pad those.
+    before = responses.new_zeros(len(responses), REACH - 1, *responses.shape[2:])
+    delayed = torch.cat([before, responses], 1).unfold(1, REACH, 1).flip(-1)
     return delayed.transpose(-2, -1).flatten(3).flatten(1, 2)
 
 
