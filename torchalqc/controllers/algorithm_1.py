@@ -227,7 +227,7 @@ class Algorithm1(WithOptimizer):
     @property
     def _plain_bfpl(self) -> bool:
         """Whether the selector is one that can be stepped with no read from the device."""
-        return type(self.selector) is BFPL and "update" not in vars(self.selector)
+        return type(self.selector) is BFPL and "update" not in self.selector.__dict__
 
     def _active_expert(self) -> Tensor:
         if self._plain_bfpl:

@@ -106,7 +106,9 @@ class FrozenPolicy(nn.Module):
     @property
     def sizes(self) -> Sizes:
         """The window is as long as the weights say, since the data chose the model's lags."""
-        return self._sizes._replace(rows=(self.model.shape[-1] - 1) // self._sizes.signals)
+        own = self._sizes  # torch 2.6 can compile neither its `_replace` nor a slice of it
+        rows = (self.model.shape[-1] - 1) // own.signals
+        return Sizes(own.dx, own.du, own.context_dim, own.memory, rows)
 
     def _load_from_state_dict(self, saved: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Another policy for the same signals may have another number of lags."""
@@ -223,11 +225,11 @@ class FrozenPolicy(nn.Module):
     ) -> tuple[Tensor, Tensor] | None:
         """An ordinary round of one plant on the CPU, of which nobody wants a gradient or a graph.
         For any other it returns None."""
+        if _is_captured() or type(state) is not Tensor:
+            return None
         tensors: dict[str, Any] = self._parameters | self._buffers
         given = [state, x, tensors["setpoint"] if setpoint is None else setpoint]
         given += [] if context is None else [context]
-        if _is_captured() or type(state) is not Tensor:
-            return None
         try:  # which raises for another device, a gradient that is wanted, or no numbers
             w = Weights._make([tensors[name].numpy() for name in Weights._fields])
             was, x, aim, *others = [_as_array(each) for each in given]
