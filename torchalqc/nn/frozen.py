@@ -210,7 +210,7 @@ class FrozenPolicy(nn.Module):
 
         predicted = torch.where(begun, predicted, seen[..., :dx])
         change = torch.where(aim.abs() < LARGEST, aim, self.designed) - self.designed + zero
-        weights = Weights._make(getattr(self, name) for name in Weights._fields)
+        weights = Weights(*[getattr(self, name) for name in Weights._fields])
         was = Memory(last, predicted, slow, mean, noises, window)
         now = step(TORCH, weights, was, seen, change, zero + 1, torch.finfo(seen.dtype).eps)
         held = last.minimum(self.high).maximum(self.low)
